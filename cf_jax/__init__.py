@@ -1,0 +1,44 @@
+"""Max-min clustering and power control for cell-free massive MIMO."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cf_jax.errors import InputError, RangeWarning
+from cf_jax.system import System
+
+if TYPE_CHECKING:
+    from cf_jax.radio.allocation import Allocation, Result
+    from cf_jax.radio.network import Network, make_network, random_network
+
+__version__ = "0.1.0"
+__all__ = [
+    "Allocation",
+    "InputError",
+    "Network",
+    "RangeWarning",
+    "Result",
+    "System",
+    "make_network",
+    "random_network",
+]
+
+# Loaded on first use, so that `cf-jax --help` imports no JAX.
+_HOME = {
+    "Allocation": "radio.allocation",
+    "Network": "radio.network",
+    "Result": "radio.allocation",
+    "make_network": "radio.network",
+    "random_network": "radio.network",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("files", "plots"):
+        return importlib.import_module(f"cf_jax.{name}")
+    if name not in _HOME:
+        raise AttributeError(f"module 'cf_jax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"cf_jax.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "files", "plots"})

@@ -1,0 +1,1 @@
+"""Decisions without learning: pilots, clusters, powers and the policies made of them."""

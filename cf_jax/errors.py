@@ -1,0 +1,9 @@
+"""What cf-jax raises and warns with."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause; the command line exits with 2."""
+
+
+class RangeWarning(UserWarning):
+    """A learned policy was given a network or a `System` unlike those it was trained on."""

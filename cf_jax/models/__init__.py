@@ -1,0 +1,1 @@
+"""The learned policies and their stored weights."""

@@ -1,0 +1,1 @@
+"""The simulator: from a network and an allocation to spectral efficiency."""

@@ -1,0 +1,1 @@
+"""Training: recipes, the compiled step, the loop and its checkpoints."""
