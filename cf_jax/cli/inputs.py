@@ -1,0 +1,56 @@
+"""The flags that name a user's files. This module imports no NumPy or JAX, for a fast `--help`."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from cf_jax.errors import InputError
+from cf_jax.system import System
+
+if TYPE_CHECKING:
+    from cf_jax.files import Setup
+
+# Each is a keyword of `read_setups`, which checks its value.
+_FILES = {
+    "aps": "table of AP positions: CSV, TSV, text, .xlsx or BOOK.xlsx:SHEET",
+    "ues": "table of UE positions, in metres or as latitude and longitude",
+    "gains": "table of gains in dB, a row for each UE; an empty cell is no link",
+    "network": "an .npz or .mat file with one setup or many, in place of the tables",
+}
+_OPTIONS = {
+    "gain_rows": ("ue|ap", "what a row of the gains is"),
+    "gain_unit": ("UNIT", "db, linear, db-over-noise, linear-over-noise or loss-db"),
+    "gain_variable": ("NAME", "the variable of --network that holds the gains"),
+    "position_unit": ("UNIT", "m, km, ft, or degrees in the order lat-lon or lon-lat"),
+    "decimal": ("point|comma", "the decimal mark, for numbers such as 1,234"),
+    "encoding": ("NAME", "the code page of text that is not Unicode, such as cp1251"),
+}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for files, and those that settle what a file leaves open."""
+    files = parser.add_argument_group("your own network")
+    for name, about in _FILES.items():
+        files.add_argument(_flag(name), metavar="FILE", help=about)
+    options = parser.add_argument_group("when a file is ambiguous (a message says which to give)")
+    for name, (metavar, about) in _OPTIONS.items():
+        options.add_argument(_flag(name), metavar=metavar, help=about)
+
+
+def read(args: argparse.Namespace, system: System) -> "list[Setup] | None":
+    """The setups in the files that `args` names, or `None` if it names none."""
+    given = {
+        name: value for name in (*_FILES, *_OPTIONS) if (value := vars(args)[name]) is not None
+    }
+    if not given:
+        return None
+    if not given.keys() & _FILES.keys():
+        flag = _flag(next(iter(given)))
+        raise InputError(f"{flag} describes a file; give --aps and --ues, --gains, or --network")
+
+    from cf_jax.files import read_setups
+
+    return read_setups(system, **given)

@@ -1,0 +1,98 @@
+"""From positions in any unit, or in degrees, to local metres."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cf_jax.errors import InputError
+from cf_jax.files.options import METRES, notice
+
+# Beyond this float32 rounds a position by centimetres, and a flat map starts to stretch.
+_LOCAL_M = 1e5
+_WGS84_RADIUS_M = 6378137.0
+_WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
+
+
+@dataclass(frozen=True)
+class Points:
+    """`[..., point, 2]` values in a `--position-unit`, or in `None` if the file names no unit."""
+
+    source: str
+    values: np.ndarray
+    unit: str | None
+    names: tuple[str, ...] | None = None
+
+
+def to_metres(aps: Points, ues: Points, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Both sets of points on one map. `unit` is what the user says of points that name none."""
+    both = aps.source if aps.source == ues.source else f"{aps.source} and {ues.source}"
+    values = [aps.values, ues.values]
+    units = [points.unit or unit for points in (aps, ues)]
+    if units == ["lon-lat", "lon-lat"] and unit in METRES:
+        units = [unit, unit]
+    if None in units and not {"lat-lon", "lon-lat"} & set(units):
+        _refuse_if_tiny(both, aps, ues, units)
+    lengths = [METRES.get(name or "m") for name in units]
+    if lengths[0] and lengths[1]:
+        return _near_origin(both, aps.values * lengths[0], ues.values * lengths[1])
+    if any(lengths):
+        angular, flat = (ues, aps) if lengths[0] else (aps, ues)
+        raise InputError(
+            f"{angular.source} has latitude and longitude, but {flat.source} has x and y. Give "
+            "both alike, or say what x and y are with --position-unit m, km, ft, lon-lat or lat-lon"
+        )
+    values = [v[..., ::-1] if u == "lat-lon" else v for v, u in zip(values, units, strict=True)]
+    return _project(both, values[0], values[1])
+
+
+def _together(*arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
+
+
+def _refuse_if_tiny(source: str, aps: Points, ues: Points, units: list[str | None]) -> None:
+    """A network that fits in a metre was written in degrees or kilometres."""
+    suspects = [(source, _together(aps.values, ues.values), 1.0)]
+    for points, unit in zip((aps, ues), units, strict=True):
+        if unit is None:
+            suspects.append((points.source, _together(points.values), 0.1))
+    for where, values, least in suspects:
+        span = np.ptp(values, axis=0).max()
+        if 0 < span <= least and np.abs(values).max() <= 360 and (values % 1).any():
+            raise InputError(
+                f"{where}: the positions span only {span:.2g}, so they may be degrees and not "
+                "metres. Say which with --position-unit lat-lon, lon-lat, km or m"
+            )
+
+
+def _near_origin(source: str, ap_m: np.ndarray, ue_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    corner = np.floor(_together(ap_m, ue_m).min(axis=0))
+    if np.abs(corner).max() < _LOCAL_M:
+        return ap_m, ue_m
+    notice(f"{source}: positions are now metres from x = {corner[0]:.0f}, y = {corner[1]:.0f}")
+    return ap_m - corner, ue_m - corner
+
+
+def _project(source: str, ap_deg: np.ndarray, ue_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """East and north on the plane that touches the Earth mid-network, from its south-west."""
+    lon_lat = _together(ap_deg, ue_deg)
+    advice = "Check which column is which; if they are metres, give --position-unit m"
+    if (np.abs(lon_lat) > (360, 90)).any():
+        raise InputError(f"{source}: a latitude is past 90 or a longitude past 360. {advice}")
+    earth = _earth_centred(lon_lat)
+    if (span := np.linalg.norm(np.ptp(earth, axis=0))) > 3 * _LOCAL_M:
+        raise InputError(f"{source}: as degrees the positions span {span / 1e3:,.0f} km. {advice}")
+    x, y, z = (earth.min(axis=0) + earth.max(axis=0)) / 2
+    lon = np.arctan2(y, x)
+    lat = np.arctan2(z, np.hypot(x, y) * (1 - _WGS84_ECCENTRICITY_SQUARED))
+    east = [-np.sin(lon), np.cos(lon), 0]
+    north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+    ap_m, ue_m = (_earth_centred(deg) @ np.transpose([east, north]) for deg in (ap_deg, ue_deg))
+    corner = _together(ap_m, ue_m).min(axis=0)
+    return ap_m - corner, ue_m - corner
+
+
+def _earth_centred(lon_lat: np.ndarray) -> np.ndarray:
+    lon, lat = np.moveaxis(np.radians(lon_lat), -1, 0)
+    radius = _WGS84_RADIUS_M / np.sqrt(1 - _WGS84_ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    z = radius * (1 - _WGS84_ECCENTRICITY_SQUARED) * np.sin(lat)
+    return np.stack([radius * np.cos(lat) * np.cos(lon), radius * np.cos(lat) * np.sin(lon), z], -1)

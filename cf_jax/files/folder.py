@@ -1,0 +1,123 @@
+"""A folder of results: changed whole or not at all, and never at the cost of a user's file."""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from cf_jax.errors import InputError
+from cf_jax.files.source import MAX_TABLE_BYTES
+from cf_jax.files.stored import VERSION_VARIABLE, check_version
+
+SETTINGS = "settings.json"
+FILES = ("ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat", "allocation.png")
+
+
+def check_destination(folder: str | PathLike[str]) -> None:
+    """Raise now the `InputError` that `write_results` would raise for `folder`. Creates nothing."""
+    folder = Path(folder).expanduser()
+    with _writing(folder):
+        _check_ours(folder)
+        _scratch(folder).rmdir()
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    """The folder's `settings.json`, if it is one of ours."""
+    path = folder / SETTINGS
+    if not path.is_file() or path.stat().st_size > MAX_TABLE_BYTES:
+        return None
+    try:
+        record = json.loads(path.read_bytes())
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(record, dict) or VERSION_VARIABLE not in record:
+        return None
+    check_version(path, record[VERSION_VARIABLE])
+    return record if isinstance(record.get("sha256"), dict) else None
+
+
+@contextmanager
+def replacing(folder: Path) -> Iterator[Path]:
+    """An empty folder to write in. Its files move to `folder` only if the block succeeds."""
+    with _writing(folder):
+        _check_ours(folder)
+        scratch = _scratch(folder)
+        new, old = scratch / "new", scratch / "old"
+        try:
+            new.mkdir()
+            yield new
+            for path in new.iterdir():
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+            if folder.exists():
+                _check_ours(folder)
+                _swap(folder, new, old)
+            else:
+                folder.resolve().parent.mkdir(parents=True, exist_ok=True)
+                new.rename(folder.resolve())
+        finally:
+            # Earlier results that could not be put back stay here rather than be lost.
+            if not (old.exists() and any(old.iterdir())):
+                shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _swap(folder: Path, new: Path, old: Path) -> None:
+    """The record leaves last and arrives first, so files of two runs are never seen together."""
+    old.mkdir()
+    moves = [(folder / name, old / name) for name in (*FILES, SETTINGS) if (folder / name).exists()]
+    moves += [(new / name, folder / name) for name in (SETTINGS, *FILES)]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.replace(source)
+        raise
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def _check_ours(folder: Path) -> None:
+    """Refuse to replace any file but one that an earlier run wrote and nobody has changed."""
+    record = read_record(folder)
+    for name in (SETTINGS, *FILES):
+        path = folder / name
+        if not os.path.lexists(path):
+            continue
+        if record is None or path.is_symlink() or not path.is_file():
+            why = "was not written by cf-jax"
+        elif name != SETTINGS and digest(path) != record["sha256"].get(name):
+            why = "was changed after cf-jax wrote it"
+        else:
+            continue
+        raise InputError(f"{path} {why}, and would be replaced; move it or choose another --out")
+
+
+def _scratch(folder: Path) -> Path:
+    """A hidden folder on the same disk, from which moving is atomic."""
+    folder = folder.resolve()
+    base = next(path for path in (folder, *folder.parents) if path.exists())
+    if not base.is_dir():
+        raise InputError(f"{base} is a file, and results need a folder; choose another --out")
+    return Path(tempfile.mkdtemp(prefix=".cf-jax-", dir=base))
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write results to {folder}: {error.strerror or error}") from error

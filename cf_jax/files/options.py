@@ -1,0 +1,43 @@
+"""What the user says about files that do not say it themselves."""
+
+import warnings
+from dataclasses import dataclass
+
+from cf_jax.errors import InputError
+
+METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
+_CHOICES = {
+    "gain_rows": ("ue", "ap"),
+    "gain_unit": ("db", "linear", "db-over-noise", "linear-over-noise", "loss-db"),
+    "position_unit": (*METRES, "lat-lon", "lon-lat"),
+    "decimal": ("point", "comma"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `read_setups` that settle ambiguity. `None` leaves it to the file."""
+
+    gain_rows: str | None
+    gain_unit: str | None
+    gain_variable: str | None
+    position_unit: str | None
+    decimal: str | None
+    encoding: str | None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{flag} must be one of {', '.join(choices)}; got {value!r}")
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"--encoding {self.encoding!r} is unknown; try utf-8, cp1252, cp1251 or gbk"
+            ) from None
+
+
+def notice(message: str) -> None:
+    """Tell the user what was assumed or left out."""
+    warnings.warn(message, stacklevel=2)

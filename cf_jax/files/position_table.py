@@ -1,0 +1,217 @@
+"""A table of AP or UE positions: which columns hold them, in what unit, under what names."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from cf_jax.errors import InputError
+from cf_jax.files.cells import (
+    StoredNumber,
+    counts_up,
+    degrees,
+    is_number,
+    quoted,
+    readings,
+    words,
+)
+from cf_jax.files.coordinates import Points
+from cf_jax.files.options import METRES, Options
+from cf_jax.files.table import KIND_WORDS, PREAMBLE_ROWS, Table, name_rank, repeated
+from cf_jax.files.table_file import open_table
+from cf_jax.limits import MAX_APS, MAX_UES
+
+_AXES = {
+    "x": "x|east|easting",
+    "y": "y|north|northing",
+    "lon": "lon|long|lng|longitude|longitud|longitudine|länge|längengrad|долгота|经度|経度|경도",
+    "lat": "lat|latitude|latitud|latitudine|breite|breitengrad|широта|纬度|緯度|위도",
+}
+_UNITS = {"m": "m|meters?|metres?", "km": "km", "ft": "ft|feet", "lon-lat": "deg|degrees?|dd"}
+_FILLER = "|".join(
+    [*KIND_WORDS.values(), "pos|position|coord|coordinate|loc|location|point|utm|gps|wgs84|in"]
+)
+_HEADING = re.compile(
+    f"(?:{_FILLER})*(?:{'|'.join(f'(?P<{axis}>{form})' for axis, form in _AXES.items())})"
+    f"(?:{_FILLER})*(?P<unit>{'|'.join(_UNITS.values())})?"
+)
+
+
+def read_positions(path: Path, kind: str, options: Options) -> Points:
+    """The positions of APs or UEs, as `kind` says."""
+    whole = open_table(path, kind, options.encoding, has_coordinates)
+    header_at = _header_at(whole)
+    table = whole.below(_unknown_header_at(whole) if header_at is None else header_at)
+    most = MAX_APS if kind == "ap" else MAX_UES
+    if len(table.rows) > most:
+        raise InputError(
+            f"{table.source} has {len(table.rows):,} {kind.upper()}s, past the limit of {most:,}"
+        )
+    if header_at is None:
+        columns, unit = _bare_columns(table, options), None
+    else:
+        columns, unit = _headed_columns(table, kind, options)
+    if options.position_unit not in METRES and (unit or options.position_unit or "m") not in METRES:
+        values = _angles(table, columns, unit or options.position_unit)
+    else:
+        values = _lengths(table, columns, options.decimal)
+    return Points(table.source, values, unit, _names(table, columns, kind))
+
+
+def axis_of(heading: str) -> str | None:
+    """`x`, `y`, `lon` or `lat`, if `heading` names a coordinate."""
+    match = _HEADING.fullmatch(words(heading))
+    return next(axis for axis in _AXES if match[axis]) if match else None
+
+
+def has_coordinates(table: Table) -> bool:
+    return _header_at(table) is not None
+
+
+def _header_at(table: Table) -> int | None:
+    for place, row in enumerate(table.rows[:PREAMBLE_ROWS]):
+        axes = set(map(axis_of, row.cells))
+        if axes >= {"x", "y"} or axes >= {"lon", "lat"}:
+            return place
+    return None
+
+
+def _unknown_header_at(table: Table) -> int | None:
+    """The last row of several words above the first number."""
+    found = None
+    for place, row in enumerate(table.rows[:PREAMBLE_ROWS]):
+        if row.comment or row.filled[0].endswith(":"):
+            continue
+        if any(degrees(cell) is not None for cell in row.cells):
+            break
+        if len(row.filled) > 1 and len(row.cells) == len(table.rows[-1].cells):
+            found = place
+    return found
+
+
+def _headed_columns(table: Table, kind: str, options: Options) -> tuple[list[int], str | None]:
+    axes = list(map(axis_of, table.header))
+    pairs = [pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= set(axes)]
+    if not pairs:
+        raise InputError(f"{table.source}: the unit under a coordinate is not m, km, ft or degrees")
+    # Beside degrees, x and y are often a map's own grid in some other unit.
+    filled = {axis for column, axis in enumerate(axes) if any(table.column(column))}
+    pairs = [pair for pair in pairs if set(pair) <= filled] or pairs
+    pair = pairs[-1] if options.position_unit in METRES else pairs[0]
+    columns = []
+    for axis in pair:
+        found = [column for column in range(table.width) if axes[column] == axis]
+        found = [c for c in found if re.match(KIND_WORDS[kind], words(table.header[c]))] or found
+        if len(found) > 1:
+            first, second = (column + table.first_column for column in found[:2])
+            raise InputError(
+                f"{table.source}: columns {first} and {second} both hold {axis}; rename one"
+            )
+        columns.append(found[0])
+    if pair[0] == "lon":
+        return columns, "lon-lat"
+    units = {_unit_of(table.header[column]) for column in columns} - {None}
+    if len(units) > 1:
+        raise InputError(f"{table.source}: x and y are in different units; give both in one")
+    return columns, next(iter(units), None)
+
+
+def _unit_of(heading: str) -> str | None:
+    match = _HEADING.fullmatch(words(heading))
+    unit = "deg" if "°" in heading else (match and match["unit"]) or ""
+    return next((name for name, form in _UNITS.items() if re.fullmatch(form, unit)), None)
+
+
+def _bare_columns(table: Table, options: Options) -> list[int]:
+    """The two columns of numbers in a table whose header, if it has one, says nothing."""
+    columns = [
+        column
+        for column in range(table.width)
+        if 2 * sum(degrees(cell) is not None for cell in table.column(column)) >= len(table.rows)
+        and name_rank(table.heading(column), "ap") is None
+    ]
+    if len(columns) > 2 and counts_up(table.column(columns[0])):
+        columns = columns[1:]
+    if len(columns) == 3 and len(table.rows) > 2 and len(set(table.column(columns[2]))) == 1:
+        columns = columns[:2]  # The third is a common height.
+    needed = "columns headed x and y, or latitude and longitude"
+    if len(columns) != 2:
+        raise InputError(
+            f"{table.source} has {len(columns)} column(s) of numbers; positions need two, "
+            f"or {needed}"
+        )
+    if table.header and options.position_unit is None:
+        first, second = (quoted(table.header[column]) for column in columns)
+        raise InputError(
+            f"{table.source} has no {needed}. If {first} and {second} are the position, "
+            "give --position-unit m, km, ft, lat-lon or lon-lat"
+        )
+    return columns
+
+
+def _angles(table: Table, columns: list[int], unit: str | None) -> np.ndarray:
+    values = np.empty((len(table.rows), 2))
+    for row, axis in np.ndindex(values.shape):
+        name = "latitude" if (axis == 0) == (unit == "lat-lon") else "longitude"
+        value = degrees(table.rows[row].cells[columns[axis]])
+        if value is None:
+            raise table.refuse(row, columns[axis], f"a {name} in degrees")
+        if abs(value) > (90 if name == "latitude" else 360):
+            expected = f"a {name} in degrees (for metres, give --position-unit m)"
+            raise table.refuse(row, columns[axis], expected)
+        values[row, axis] = value
+    return values
+
+
+def _lengths(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+    """Lengths can run to thousands, so `1,234` is read as the other cells show it should be."""
+    cells = [row.cells[column] for row in table.rows for column in columns]
+    found = [{"stored": float(c)} if isinstance(c, StoredNumber) else readings(c) for c in cells]
+    shown = {mark for options in found if len(options) == 1 for mark in options} - {"stored"}
+    decimal = decimal or (shown.pop() if len(shown) == 1 else None)
+    values = []
+    for place, (cell, options) in enumerate(zip(cells, found, strict=True)):
+        row, column = place // 2, columns[place % 2]
+        if not options or not np.isfinite(list(options.values())).all():
+            raise table.refuse(row, column, "a number")
+        mark = next(iter(options))
+        if len(set(options.values())) > 1:
+            mark = decimal or (None if shown else _usual_mark(cell, cells, table.separator))
+        if mark is None:
+            raise InputError(
+                f"{table.at(row, column)}: {quoted(cell)} may be {options['point']:g} or "
+                f"{options['comma']:g}; give --decimal point or --decimal comma"
+            )
+        values.append(options[mark])
+    return np.reshape(values, (-1, 2))
+
+
+def _usual_mark(cell: str, cells: list[str], separator: str) -> str | None:
+    """Semicolons go with decimal commas, and there a point among whole numbers is in doubt."""
+    if "," in cell:
+        return "comma" if separator == ";" else None
+    return "point" if separator != ";" or all("." in other for other in cells) else None
+
+
+def _names(table: Table, coordinates: list[int], kind: str) -> tuple[str, ...] | None:
+    others = [c for c in range(table.width) if c not in coordinates and any(table.column(c))]
+    ranks = {column: name_rank(table.heading(column), kind) for column in others}
+    headed = sorted((rank, column) for column, rank in ranks.items() if rank is not None)
+    named = [column for _, column in headed]
+    # Failing a heading, names are text ahead of the coordinates or in a column without one.
+    unheaded = [
+        column
+        for column in others
+        if (column < min(coordinates) or not table.heading(column))
+        and (not all(map(is_number, table.column(column))) or _is_index(table, column))
+    ]
+    for column in named + unheaded:
+        if all(cells := table.column(column)) and not repeated(cells):
+            return table.names(column, kind)
+    if not table.header:
+        named = [column for column in unheaded if column < min(coordinates)]
+    return table.names(named[0], kind) if named else None
+
+
+def _is_index(table: Table, column: int) -> bool:
+    return not table.header and column == 0 and counts_up(table.column(column))

@@ -1,0 +1,135 @@
+"""Writing results as tables, arrays and a picture, and opening them again."""
+
+import csv
+import dataclasses
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cf_jax import __version__
+from cf_jax.errors import InputError
+from cf_jax.files import stored
+from cf_jax.files.cells import FORMULA_STARTS
+from cf_jax.files.folder import FILES, SETTINGS, digest, read_record, replacing
+from cf_jax.files.records import Outcome, SavedResults, Setup, plain
+from cf_jax.files.source import opening
+from cf_jax.files.variables import open_variables
+from cf_jax.system import System
+
+
+def write_results(
+    folder: str | PathLike[str],
+    system: System,
+    outcomes: Sequence[Outcome],
+    settings: Mapping[str, Any],
+) -> None:
+    """Write tables, `.npz`, `.mat`, a picture, and `system` and `settings` as JSON.
+
+    Earlier results in `folder` are replaced all at once, or kept if anything fails. No other
+    file is touched. Several outcomes must have the same UEs and APs.
+    """
+    from scipy.io import savemat
+
+    arrays = stored.stacked(system, outcomes)
+    setup = outcomes[0].setup
+    try:
+        json.dumps(dict(settings), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"settings must be ready for JSON: {error}") from None
+    with replacing(Path(folder).expanduser()) as new:
+        for name, columns in _tables(arrays, setup).items():
+            _write_table(new / name, columns)
+        np.savez_compressed(new / "results.npz", **stored.npz_variables(arrays, setup))
+        variables = stored.mat_variables(arrays, setup, system)
+        savemat(new / "results.mat", variables, oned_as="column", do_compression=True)
+        _draw(new / "allocation.png", outcomes[0], arrays)
+        record = {
+            stored.VERSION_VARIABLE: stored.VERSION,
+            "cf_jax_version": __version__,
+            "settings": dict(settings),
+            "system": dataclasses.asdict(system),
+            "sha256": {name: digest(new / name) for name in FILES},
+        }
+        (new / SETTINGS).write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+
+
+def read_results(folder: str | PathLike[str]) -> SavedResults:
+    """The system, outcomes and settings that `write_results` wrote to `folder`."""
+    folder = Path(folder).expanduser()
+    path = folder / "results.npz"
+    with opening(folder / SETTINGS, "a record of results"):
+        if (record := read_record(folder)) is None:
+            raise InputError(f"{folder} holds no results: it has no {SETTINGS} written by cf-jax")
+        system, settings = System(**record["system"]), record["settings"]
+    with open_variables(path) as (variables, _), opening(path, "a file of results"):
+        if digest(path) != record["sha256"].get(path.name):
+            raise InputError(f"{path} was changed after cf-jax wrote it; --network may read it")
+        outcomes = stored.outcomes_from({name: found.load() for name, found in variables.items()})
+    return SavedResults(system, outcomes, settings)
+
+
+def _tables(arrays: Mapping[str, np.ndarray], setup: Setup) -> dict[str, dict[str, np.ndarray]]:
+    """Columns by heading for each table. A row is a UE, an AP or a served link of one setup."""
+    names = {"ue": _as_text(setup.ue), "ap": _as_text(setup.ap)}
+    serves = arrays["serves"]
+
+    def table(kind: str, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        index, member = np.indices((len(serves), len(names[kind])))
+        if (xy_m := arrays.get(f"{kind}_xy_m")) is not None:
+            columns = {"x_m": xy_m[..., 0], "y_m": xy_m[..., 1]} | columns
+        return {kind: names[kind][member]} | columns | {"setup": index}
+
+    per_ue = ("pilot", "uplink_mw", "downlink_mw", "uplink_se", "downlink_se")
+    index, ue, ap = np.nonzero(serves)
+    return {
+        "ues.csv": table("ue", {"num_aps": serves.sum(2)} | {key: arrays[key] for key in per_ue}),
+        "aps.csv": table("ap", {"num_ues": serves.sum(1), "ap_power_mw": arrays["ap_power_mw"]}),
+        "links.csv": {
+            "ue": names["ue"][ue],
+            "ap": names["ap"][ap],
+            "gain_db": arrays["gain_db"][index, ue, ap],
+            "setup": index,
+        },
+    }
+
+
+def _as_text(names: Sequence[str]) -> np.ndarray:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    risky = [name.lstrip(" ").startswith(FORMULA_STARTS) for name in names]
+    return np.array(["'" * mark + name for mark, name in zip(risky, names, strict=True)], object)
+
+
+def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    # Excel takes -inf for a formula; no link is an empty cell, as in the tables we read.
+    values = [[None if v == -np.inf else v for v in plain(c.ravel())] for c in columns.values()]
+    rows = list(zip(*values, strict=True))
+    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
+    is_ascii = all(cell.isascii() for row in rows for cell in row[:2] if isinstance(cell, str))
+    with path.open("w", encoding="ascii" if is_ascii else "utf-8-sig", newline="") as file:
+        csv.writer(file).writerow(columns)
+        # Quotes keep a name whole where a spreadsheet splits at semicolons or tabs too.
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+
+
+def _draw(path: Path, first: Outcome, arrays: Mapping[str, np.ndarray]) -> None:
+    from matplotlib.figure import Figure
+
+    from cf_jax import plots
+
+    # A bare Figure needs no display and leaves pyplot alone.
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    setup, count = first.setup, len(arrays["serves"])
+    plots.cluster_map(setup.network, first.allocation, ue=setup.ue, ap=setup.ap, ax=left)
+    plots.se_distribution({link: arrays[f"{link}_se"] for link in ("uplink", "downlink")}, ax=right)
+    left.set_title("Clusters" if count == 1 else f"Clusters in the first of {count} setups")
+    right.set_title("SE of the UEs" if count == 1 else "SE of the UEs in all setups")
+    with warnings.catch_warnings():
+        # A name in a script that no installed font has is still right in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(path, dpi=130)

@@ -1,0 +1,77 @@
+"""Opening a user's file: what kind it is, and whether it is small enough."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cf_jax.errors import InputError
+
+MB = 2**20
+MAX_TABLE_BYTES = 32 * MB
+MAX_TABLE_ROWS = 2**20
+MAX_TABLE_CELLS = 2**22
+MAX_WORKSPACE_BYTES = 1024 * MB
+MAX_VARIABLE_ENTRIES = 2**24
+MAX_SETUPS = 10_000
+
+_SIGNATURES = {
+    b"PK\x03\x04": "zip",
+    b"PK\x05\x06": "zip",
+    b"MATLAB 7.3 MAT": "hdf5",
+    b"\x89HDF": "hdf5",
+    b"MATLAB 5.0 MAT": "mat",
+}
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "an old .xls or a workbook with a password; save it as plain .xlsx",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"%PDF": "a PDF; save the table as CSV or .xlsx",
+    b"\x93NUMPY": "a bare .npy array; save it with numpy.savez(file, gain_db=...) for --network",
+    b"\x80\x04\x95": "a pickle, which is never opened; save it with numpy.savez",
+    b"\x80\x05\x95": "a pickle, which is never opened; save it with numpy.savez",
+}
+
+
+def kind_of(path: Path, start: bytes) -> str:
+    """`zip`, `hdf5`, `mat` or `other`, from the first bytes, since extensions are often wrong."""
+    if not start:
+        raise InputError(f"{path} is empty")
+    for signature, what in _UNREADABLE.items():
+        if start.startswith(signature):
+            raise InputError(f"{path} is {what}")
+    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "other")
+
+
+def check_bytes(what: object, size: int, most: int) -> None:
+    if size > most:
+        raise InputError(f"{what} is past the limit of {most // MB:,} MB")
+
+
+def check_table_size(what: object, rows: int, cells: int) -> None:
+    if rows > MAX_TABLE_ROWS or cells > MAX_TABLE_CELLS:
+        raise InputError(
+            f"{what} is past the limit of {MAX_TABLE_ROWS:,} rows or {MAX_TABLE_CELLS:,} cells"
+        )
+
+
+def check_unpacked(path: Path, archive: zipfile.ZipFile, most: int) -> None:
+    # zipfile never yields more than a member's stated size, so the sum is a true bound.
+    check_bytes(f"{path}, once unpacked,", sum(item.file_size for item in archive.infolist()), most)
+
+
+@contextmanager
+def opening(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a missing or damaged file makes a library raise into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: no such file") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder, not a file") from None
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read it") from None
+    except Exception as error:
+        why = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(f"{path} is damaged or is not {kind} ({why})") from error

@@ -1,0 +1,167 @@
+"""A table as rows of text, and the steps that tables of positions and of gains share."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from cf_jax.errors import InputError
+from cf_jax.files.cells import FORMULA_STARTS, counts_up, is_number, quoted, words
+from cf_jax.files.options import notice
+
+# A header is looked for this far down.
+PREAMBLE_ROWS = 100
+KIND_WORDS = {
+    "ue": "ue|user|terminal|device|client|mobile",
+    "ap": "ap|accesspoint|site|bs|basestation|station|rru|ru",
+}
+_NAME = "name|nom|nombre|nome|label"
+_ID = "id|index|number|no|nr"
+_TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|average|mean")
+_UNIT = re.compile(r"[(\[]?(m|km|ft|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?")
+
+
+@dataclass(frozen=True)
+class Row:
+    """`number` counts from 1, as an editor does. A comment may be a header but is never data."""
+
+    number: int
+    cells: list[str]
+    comment: bool = False
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last that holds anything."""
+        return next((end for end in range(len(self.cells), 0, -1) if self.cells[end - 1]), 0)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows that are not empty. `header` is empty until `below` finds one."""
+
+    source: str
+    rows: list[Row]
+    separator: str = ""
+    header: list[str] = field(default_factory=list)
+    first_column: int = 1
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].cells)
+
+    def column(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.rows]
+
+    def heading(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
+    def at(self, row: int, column: int) -> str:
+        """Where a cell is, as the user sees it."""
+        heading = f" ({quoted(self.header[column])})" if self.heading(column) else ""
+        place = f"row {self.rows[row].number}, column {column + self.first_column}"
+        return f"{self.source}, {place}{heading}"
+
+    def refuse(self, row: int, column: int, expected: str) -> InputError:
+        cell = self.rows[row].cells[column]
+        found = quoted(cell) if cell else "an empty cell"
+        return InputError(f"{self.at(row, column)}: expected {expected}, found {found}")
+
+    def below(self, header_at: int | None) -> "Table":
+        """The data under the header in `rows[header_at]`, or under any title, as a rectangle."""
+        start = self._past_title() if header_at is None else header_at + 1
+        header = [] if header_at is None else self.rows[header_at].cells
+        rows = [row for row in self.rows[start:] if not row.comment]
+        if header and rows and _is_units(rows[0]):
+            units = rows.pop(0).cells + [""] * len(header)
+            header = [
+                f"{name} ({unit})" if name and words(unit) not in ("", "db", "text") else name
+                for name, unit in zip(header, units, strict=False)
+            ]
+        if len(rows) > 1 and _TOTAL.fullmatch(words(rows[-1].filled[0])):
+            notice(f"{self.source}: left out row {rows[-1].number}, {quoted(rows[-1].filled[0])}")
+            rows.pop()
+        if not rows:
+            raise InputError(f"{self.source} has no rows of numbers")
+        if header and _lacks_corner(header, rows):
+            header = ["", *header]
+        self._check_lengths(Row(0, header) if header else rows[0], rows)
+        width = max(Row(0, header).width, *(row.width for row in rows))
+        rows = [Row(row.number, (row.cells + [""] * width)[:width]) for row in rows]
+        header = (header + [""] * width)[:width] if header else []
+        return Table(self.source, rows, self.separator, header, self.first_column)
+
+    def names(self, column: int, kind: str) -> tuple[str, ...] | None:
+        """The column as names, or `None` if it is empty. An empty cell gets its default name."""
+        if not any(cells := self.column(column)):
+            return None
+        names = tuple(as_name(cell) or f"{kind}{row}" for row, cell in enumerate(cells))
+        if pair := repeated(names):
+            raise InputError(
+                f"{self.at(pair[1], column)}: {quoted(names[pair[1]])} is also the name in row "
+                f"{self.rows[pair[0]].number}; each {kind.upper()} needs its own"
+            )
+        return names
+
+    def _past_title(self) -> int:
+        for start, row in enumerate(self.rows):
+            if row.comment or row.filled[0].endswith(":"):
+                continue
+            if len(row.filled) > 1 or is_number(row.filled[0]):
+                return start
+            # Padded with empty cells, a title looks just like a name that lacks its numbers.
+            if len(row.cells) > 1 and " " not in row.filled[0]:
+                notice(f"{self.source}: took row {row.number}, {quoted(row.filled[0])}, as a title")
+        return len(self.rows)
+
+    def _check_lengths(self, model: Row, rows: list[Row]) -> None:
+        least = model.width if model.number == 0 else max(row.width for row in rows)
+        for row in rows:
+            if row.width > len(model.cells) or len(row.cells) < min(least, len(model.cells)):
+                other = f"row {model.number}" if model.number else "the header"
+                column = min(len(row.cells), len(model.cells)) + self.first_column
+                raise InputError(
+                    f"{self.source}, row {row.number}, column {column}: the row has "
+                    f"{len(row.cells)} cells, but {other} has {len(model.cells)}"
+                )
+
+
+def as_name(cell: str) -> str:
+    """The name in a cell, less the apostrophe that keeps a spreadsheet from running it."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
+
+
+def repeated(names: Sequence[str]) -> tuple[int, int] | None:
+    """The places of the first name that stands twice."""
+    seen: dict[str, int] = {}
+    for place, name in enumerate(names):
+        if seen.setdefault(name, place) != place:
+            return seen[name], place
+    return None
+
+
+def name_rank(heading: str, kind: str) -> int | None:
+    """How surely a column under `heading` names UEs or APs; 0 is surest and `None` is not."""
+    own = KIND_WORDS[kind]
+    patterns = (f"({own})s?({_NAME})?", _NAME, f"({own})({_ID})", _ID, ".*name", "objectid|fid")
+    text = words(heading)
+    return next((rank for rank, form in enumerate(patterns) if re.fullmatch(form, text)), None)
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell.casefold() for cell in row.cells]
+    return all(map(_UNIT.fullmatch, cells)) and any(cell.strip("-") for cell in cells)
+
+
+def _lacks_corner(header: list[str], rows: list[Row]) -> bool:
+    """Whether the header skips the column of names, as R and printed data frames do."""
+    names = [row.cells[0] for row in rows]
+    return (
+        all(len(row.cells) == len(header) + 1 for row in rows)
+        and any(row.cells[-1] for row in rows)
+        and all(name_rank(header[0], kind) is None for kind in KIND_WORDS)
+        and bool(header[0])
+        and (counts_up(names) or (all(names) and not any(map(is_number, names))))
+    )

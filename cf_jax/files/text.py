@@ -1,0 +1,143 @@
+"""From the bytes of a text file to rows: its encoding, separator and comments."""
+
+import codecs
+import csv
+import io
+import re
+from pathlib import Path
+
+from cf_jax.errors import InputError
+from cf_jax.files.cells import clean, degrees, is_number
+from cf_jax.files.options import notice
+from cf_jax.files.source import check_table_size
+from cf_jax.files.table import Row, Table
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
+# In order of preference: a comma may also be a decimal mark, and a space may be anywhere.
+_SEPARATORS = "\t;,| "
+_COMMENT = re.compile(r"[#%]+( |$)|//")
+# Excel's separator line, and the fences and rules of Markdown.
+_DECORATION = re.compile(r'^("?sep=.*|```.*|(?=.*---)[-=+|: ]+)$', re.MULTILINE | re.IGNORECASE)
+
+
+def text_table(path: Path, data: bytes, encoding: str | None) -> Table:
+    text = _decode(path, data, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    check_table_size(path, text.count("\n"), max(map(text.count, _SEPARATORS[:-1])))
+    if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1:] in ("}", ">"):
+        raise InputError(f"{path} is JSON or markup, not a table; save it as CSV or .xlsx")
+    text = _DECORATION.sub("", text)
+    separator = _separator(path, text)
+    return Table(str(path), _rows(path, text, separator, strict=True), separator)
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if data.startswith(codecs.BOM_UTF8):
+        data, encoding = data[len(codecs.BOM_UTF8) :], None
+    # Digits in UTF-16 have a zero in every other byte.
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if not marked and max(even, odd) > len(data[:4096]) / 4:
+        marked = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        # One `encoding` serves every file, so a file that shows its own keeps it.
+        text = data.decode(marked or "utf-8")
+    except UnicodeError:
+        encoding = marked or encoding
+        try:
+            text = data.decode(encoding) if encoding else _guess(path, data)
+        except UnicodeError:
+            raise InputError(f"{path} is not {encoding} text; check --encoding") from None
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 4 + len(text[:4096]) / 20:
+        raise InputError(f"{path} is not a table of text or an .xlsx workbook")
+    return text
+
+
+def _guess(path: Path, data: bytes) -> str:
+    """Text in an old code page. A wrong guess can spoil names, but never numbers."""
+    escaped = data.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    # Western text has accents here and there; other scripts have long runs of high bytes.
+    if not re.search(rb"[\x80-\xff]{3}|([\x80-\xff][@-~]){3}", data):
+        name, text = "cp1252", data.decode("cp1252", "replace")
+    elif len(re.findall("[\x80-\ud7ff]", escaped)) > 2 * len(stray.findall(escaped)):
+        name = "UTF-8 with stray cp1252 bytes"
+        text = stray.sub(lambda s: bytes([ord(s[0]) & 255]).decode("cp1252", "replace"), escaped)
+    else:
+        from charset_normalizer import from_bytes
+
+        # Numbers would drown the little text there is.
+        sample = b" ".join(re.findall(rb"[@-\xff]*[\x80-\xff][@-\xff]*", data[: 2**16]))
+        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        name = best.encoding if best else "cp1252"
+        text = data.decode(name, "replace")
+    notice(f"{path} is not UTF-8; read it as {name}. If names look wrong, give --encoding")
+    return text
+
+
+def _separator(path: Path, text: str) -> str:
+    """The separator that sets numbers apart in most rows and leaves the fewest run together."""
+    lines = text.strip().split("\n")
+    sample = "\n".join(line[:2000] for line in lines[-60:])
+    found, broken = {}, {}
+    for separator in _SEPARATORS:
+        rows = [row for row in _rows(path, sample, separator, strict=False) if not row.comment]
+        rows = [
+            r for r in rows if len(r.cells) > 1 and any(degrees(c) is not None for c in r.cells)
+        ]
+        found[separator] = len(rows)
+        spoilt = [any(_runs_together(cell, separator) for cell in row.cells) for row in rows]
+        broken[separator] = sum(spoilt) > len(rows) / 2
+    if not any(found.values()):
+        return max(_SEPARATORS[:-1], key=sample.count)
+    likely = [mark for mark in _SEPARATORS if 2 * found[mark] >= max(found.values())]
+    return min(likely, key=broken.__getitem__)
+
+
+def _runs_together(cell: str, separator: str) -> bool:
+    if not re.search(r"[,; ]", cell) or is_number(cell):
+        return False
+    return separator == " " or all(is_number(part) for part in re.split(r"[,; ]", cell) if part)
+
+
+def _rows(path: Path, text: str, separator: str, strict: bool) -> list[Row]:
+    if separator == " ":
+        # Columns may be lined up with any white space, and `x (m)` is one heading.
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text))
+        text = re.sub(r" (?=[(\[][^\W\d]+[)\]])", "\N{NO-BREAK SPACE}", text)
+        check_table_size(path, 0, text.count(" "))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows, number = [], 1
+    try:
+        for raw in reader:
+            if strict and any(cell.count("\n") and _swallows(cell, separator) for cell in raw):
+                raise csv.Error("a quote is never closed")
+            row = _row(number, [clean(cell) for cell in raw], separator)
+            if any(row.cells):
+                rows.append(row)
+            number = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise InputError(f"{path}, row {number}: not a row of a table ({error})") from None
+    return rows
+
+
+def _swallows(cell: str, separator: str) -> bool:
+    """Whether a quoted cell of several lines holds what must have been later rows."""
+    later = [line.split(separator) for line in cell.split("\n")[1:]]
+    return any(sum(is_number(part.strip()) for part in line) > 1 for line in later)
+
+
+def _row(number: int, cells: list[str], separator: str) -> Row:
+    first = cells[0] if cells else ""
+    marker = _COMMENT.match(first)
+    if marker and (rest := first[marker.end() :].strip()):
+        return Row(number, [rest, *cells[1:]], comment=True)
+    if marker and separator == " ":
+        return Row(number, cells[1:], comment=True)
+    return Row(number, cells, comment=len(cells) == 1 and first.startswith(("#", "%")))
