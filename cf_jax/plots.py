@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from cf_jax.errors import InputError
 from cf_jax.radio.allocation import Allocation
@@ -84,10 +85,10 @@ def cluster_map(
     # Links fade as they fall below the UE's best, so that a full mesh stays legible.
     best = np.where(serves, gain_db, -300).max(axis=1).clip(min=-300)
     strength = (1 + (gain_db[rows, columns] - best[rows]) / 25).clip(0, 1)
-    colours = np.column_stack([np.tile((0, 0.45, 0.7), (len(rows), 1)), 0.1 + 0.75 * strength**2])
+    colours = np.column_stack([np.tile((0, 0.45, 0.7), (len(rows), 1)), 0.2 + 0.6 * strength**2])
     segments = list(np.stack([ue_xy[rows], ap_xy[columns]], axis=1))
     ax.add_collection(LineCollection(segments, colors=colours, linewidths=0.4 + 1.2 * strength))
-    ax.plot([], [], color="#0072B2", label="served link (bolder is stronger)")
+    ax.plot([], [], color="#0072B2", label="served link")
     size = float(np.clip(60 / np.sqrt(sum(serves.shape)), 2, 8))
     for xy, label, marker, edge, face in (
         (ap_xy[serves.any(0)], "AP", "^", "black", "black"),
@@ -97,14 +98,13 @@ def cluster_map(
     ):
         if len(xy):
             ax.plot(*xy.T, marker, ms=size, mec=edge, mfc=face, mew=0.7, label=label)
-    for xy, names, colour, rise in ((ap_xy, ap, "black", 5), (ue_xy, ue, "#A04000", -11)):
-        for point, name in zip(xy, _short(names), strict=False):
-            place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 7}
-            ax.annotate(name, point, (0, rise), color=colour, **place, **_LITERAL)
+    _write_names(ax, [(ap_xy, _short(ap), "black"), (ue_xy, _short(ue), "#A04000")])
     ax.set(xlabel="x (m)", ylabel="y (m)")
     ax.margins(0.07)
     ax.set_aspect("equal", adjustable="datalim")
-    _legend_below(ax)
+    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    where: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(loc="upper center", ncols=5, frameon=False, fontsize="small", **where)
     return ax
 
 
@@ -197,6 +197,25 @@ def _read_log(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path} is not a training log: {error}") from None
 
 
+def _write_names(ax: Axes, groups: list[tuple[np.ndarray, list[str], str]]) -> None:
+    """Put each name on the side of its marker where it covers least. Lengths are in points."""
+    everyone = np.concatenate([xy for xy, _, _ in groups])
+    room = ax.bbox.size * 72 / ax.figure.dpi
+    scale = (room / np.ptp(everyone, axis=0).clip(min=1e-3)).min()
+    centres, halves = list(everyone * scale), [np.array([4.0, 4.0])] * len(everyone)
+    sides = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
+    for xy, names, colour in groups:
+        for point, name in zip(xy, names, strict=False):
+            half = np.array([2.2 * len(name), 4.0])
+            shifts = sides * (half + 4.5)
+            apart = np.abs(point * scale + shifts[:, None] - centres)
+            shift = shifts[(half + halves - apart).clip(min=0).prod(-1).sum(-1).argmin()]
+            centres.append(point * scale + shift)
+            halves.append(half)
+            place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
+            ax.annotate(name, point, shift, color=colour, size=7, **place, **_LITERAL)
+
+
 def _draw_matrix(
     ax: Axes, gain_db: np.ndarray, serves: np.ndarray, ue: list[str], ap: list[str]
 ) -> None:
@@ -204,9 +223,7 @@ def _draw_matrix(
     ax.figure.colorbar(image, ax=ax, label="Channel gain (dB); blank is no link")
     size = float(np.clip(150 / max(serves.shape), 1, 6))
     rows, columns = np.nonzero(serves)
-    ax.plot(
-        columns, rows, "o", ms=size, mfc="white", mec="black", mew=size / 8, label="served link"
-    )
+    ax.plot(columns, rows, "o", ms=size, mfc="white", mec="black", mew=size / 8)
     for axis, names, turn in ((ax.xaxis, ap, 90), (ax.yaxis, ue, 0)):
         if names:
             axis.set_ticks(range(len(names)), names, size=7, rotation=turn, **_LITERAL)
@@ -235,14 +252,6 @@ def _finite(label: str, values: Any) -> np.ndarray:
     if not values.size or not np.isfinite(values).all():
         raise InputError(f"{label!r} must hold one or more numbers, all finite")
     return values
-
-
-def _legend_below(ax: Axes) -> None:
-    from matplotlib.transforms import ScaledTranslation
-
-    under_label = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
-    where: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": under_label}
-    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small", **where)
 
 
 def _finish(ax: Axes, xlabel: str, ylabel: str, from_zero: str = "y") -> Axes:

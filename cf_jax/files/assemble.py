@@ -5,6 +5,7 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.files.cells import quoted
 from cf_jax.files.records import Setup, default_names
+from cf_jax.files.source import blaming
 from cf_jax.limits import check_size
 from cf_jax.radio.geometry import path_gain_db
 from cf_jax.radio.network import FAINTEST_OVER_NOISE_DB, make_network
@@ -20,7 +21,7 @@ def assemble(
     ap: tuple[str, ...] | None,
 ) -> Setup:
     """`make_network` of AP and UE positions, gains or both, with errors in the user's terms."""
-    try:
+    with blaming(source):
         if xy_m is not None and gain_db is None:
             check_size(len(xy_m[1]), len(xy_m[0]), system.antennas)
             with np.errstate(over="ignore"):
@@ -38,5 +39,3 @@ def assemble(
         # Numbers such as -1e308 stand for no link, and would overflow float32.
         gain_db = np.where(gain_db < np.finfo(np.float32).min, -np.inf, gain_db)
         return Setup(make_network(system, *(xy_m or (None, None)), gain_db), ue, ap)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None

@@ -61,11 +61,13 @@ def readings(cell: str) -> dict[str, float]:
 
 def number(cell: str) -> float | None:
     """The value of a cell too small to have thousands, in which either mark is the decimal one."""
+    if _PLAIN.fullmatch(cell) and "," not in cell:  # Nearly every cell of a large table.
+        return float(cell)
     return min(readings(cell).values(), key=abs, default=None)
 
 
 def is_number(cell: str) -> bool:
-    return bool(readings(cell))
+    return number(cell) is not None
 
 
 def is_whole(cell: str) -> bool:

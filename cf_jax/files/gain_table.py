@@ -10,7 +10,7 @@ from cf_jax.files.cells import MISSING, counts_up, is_number, is_whole, number, 
 from cf_jax.files.gains import Gains, to_gain_db
 from cf_jax.files.options import Options, notice
 from cf_jax.files.position_table import axis_of, has_coordinates
-from cf_jax.files.source import check_table_size
+from cf_jax.files.source import blaming, check_table_size
 from cf_jax.files.table import (
     KIND_WORDS,
     PREAMBLE_ROWS,
@@ -21,23 +21,28 @@ from cf_jax.files.table import (
     repeated,
 )
 from cf_jax.files.table_file import open_table
+from cf_jax.limits import check_size
 from cf_jax.system import System
 
 _GAIN_HEADING = re.compile(r"(channel|path)?(gain|loss)(overnoise)?(db)?|db")
 _INFINITE = re.compile(r"[-+\u2212]?(inf|infinity|∞)")
 # A cell that was meant to be a gain, or a spreadsheet's error in place of one.
-_SPOILT = re.compile(r"[-\u2212(] ?[\d.]|#|[\d.,]+ ?(-|db)$", re.IGNORECASE)
+_SPOILT = re.compile(r"[-\u2212(] ?[\d.]|#[a-z]|[\d.,]+ ?(-|db)$", re.IGNORECASE)
 
 
 def read_gains(path: Path, system: System, options: Options) -> tuple[Gains, str | None]:
     """The table as it is laid out, and whether it shows its rows to be `ue`, `ap` or `unsure`."""
     whole = open_table(path, "gain", options.encoding, lambda table: not has_coordinates(table))
-    in_db = options.gain_unit in (None, "db")
+    # Among gains in dB, which are negative, a whole number can only be a name.
+    first_cells = (cell for row in whole.rows[:PREAMBLE_ROWS] for cell in row.cells)
+    in_db = options.gain_unit in (None, "db") and any((number(c) or 0) < 0 for c in first_cells)
     table = whole.below(_header_at(whole, in_db))
     if columns := _link_columns(table):
         return _links(table, *columns, system, options), "ue"
     name_column = _name_column(table, in_db)
     columns = _gain_columns(table, name_column)
+    with blaming(table.source):
+        check_size(len(table.rows), len(columns), system.antennas)
     gain_db = _gain_db(table, columns, system, options)
     rows = None if name_column is None else table.names(name_column, "ue")
     headings = tuple(as_name(table.header[c]) for c in columns) if table.header else None
@@ -56,19 +61,20 @@ def _is_name_heading(heading: str) -> bool:
 
 
 def _header_at(table: Table, in_db: bool) -> int | None:
-    """The fullest row of names above the first gains."""
-    best, best_score = None, (0, False)
+    """Of the rows of names above the first gains, the last that best fits the table."""
+    best, best_score, width = None, (False, 0, False), len(table.rows[-1].cells)
     for place, row in enumerate(table.rows[:PREAMBLE_ROWS]):
-        if row.filled[0].endswith(":") or (row.comment and row.width != table.rows[-1].width):
+        if table.is_aside(row) and not (row.comment and row.width == width):
             continue
         if _could_be_header(row, in_db):
-            lone_column = len(table.rows[-1].cells) == 1
-            names = set(row.cells[0 if lone_column else 1 :]) - {""}
-            score = len(names), any(map(_is_name_heading, row.cells))
-            if names and score > best_score:
+            names = set(row.cells[1:] if width > 1 else row.cells) - {""}
+            fits = len(row.cells) >= width - 1 and row.width <= width
+            score = fits, len(names), any(map(_is_name_heading, row.cells))
+            # Under a corner such as `ue`, a second row of words is spoilt data and no header.
+            if names and (score > best_score or (score == best_score and not score[2])):
                 best, best_score = place, score
-        # A label with one value may be an export's detail, with the header still to come.
-        elif not row.comment and (best_score[0] > 1 or row.width > 2 or is_number(row.filled[0])):
+        # A label with one value may be a detail of the export, with the header still to come.
+        elif not row.comment and (best_score[1] > 1 or row.width > 2 or is_number(row.filled[0])):
             break
     return best
 
@@ -77,7 +83,7 @@ def _could_be_header(row: Row, in_db: bool) -> bool:
     values = [cell for cell in row.cells[1:] if cell]
     if values and all(c.casefold() in MISSING or _INFINITE.fullmatch(c.lower()) for c in values):
         return False
-    numbers = [cell for cell in row.cells if is_number(cell) or re.match(r"-\d", cell)]
+    numbers = [cell for cell in row.cells if is_number(cell) or _SPOILT.match(cell)]
     if not numbers or (_is_name_heading(row.cells[0]) and "-" not in "".join(numbers)):
         return True
     # Numbers are names only where they could not be gains.
@@ -104,8 +110,9 @@ def _name_column(table: Table, in_db: bool) -> int | None:
     if all(map(is_whole, cells)) and not repeated(cells) and table.width > 1:
         unheaded = bool(table.header) and not table.header[column]
         return column if in_db or unheaded or (counts_up(cells) and len(cells) > 1) else None
-    texts = sum(_is_text(cell) for cell in cells)
-    return column if texts and 2 * texts >= sum(map(bool, cells)) else None
+    texts = sum(_is_text(cell) and not _SPOILT.match(cell) for cell in cells)
+    names = texts + sum(map(is_whole, cells))
+    return column if texts and 2 * names > sum(map(bool, cells)) else None
 
 
 def _holds_gains(cells: list[str]) -> bool:
@@ -119,7 +126,7 @@ def _is_text(cell: str) -> bool:
 
 def _gain_columns(table: Table, name_column: int | None) -> list[int]:
     axes = [axis_of(table.heading(column)) for column in range(table.width)]
-    located = {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes)
+    in_degrees, in_metres = {"lon", "lat"} <= set(axes), {"x", "y"} <= set(axes)
     columns, left_out = [], []
     for column in range(table.width):
         cells, heading = table.column(column), table.heading(column)
@@ -128,8 +135,9 @@ def _gain_columns(table: Table, name_column: int | None) -> list[int]:
         if column == name_column or (margin and not heading and not any(cells)):
             continue
         if (
-            (located and axes[column] and len(words(heading)) > 1)
-            or (axes[column] in ("x", "y") and located and not _holds_gains(cells))
+            (in_degrees and axes[column] in ("lon", "lat"))
+            # APs may be called East and North too.
+            or (in_metres and axes[column] and any(cells) and not _holds_gains(cells))
             or (_is_name_heading(heading) and any(cells) and not _holds_gains(cells))
             or (table.header and not heading and counts_up(cells))
             or _is_remarks(cells)

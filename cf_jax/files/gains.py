@@ -29,8 +29,8 @@ def to_gain_db(
     if not given.any():
         held = "only zeros, as if it was never filled in" if given.size else "no gains"
         raise InputError(f"{source} holds {held}")
-    if unit is None:
-        _refuse_if_not_db(source, given)
+    if unit in (None, "db"):
+        _refuse_if_not_db(source, given, stated=unit is not None)
     unit = unit or "db"
 
     def refuse_where(bad: np.ndarray, why: str) -> None:
@@ -55,14 +55,14 @@ def to_gain_db(
     return np.where(np.isnan(gain_db), -np.inf, gain_db)
 
 
-def _refuse_if_not_db(source: str, given: np.ndarray) -> None:
+def _refuse_if_not_db(source: str, given: np.ndarray, stated: bool) -> None:
     if given.min() >= 0:
         raise InputError(
             f"{source}: values from {given.min():g} to {given.max():g} are not gains in dB, and "
             "may be linear or losses. Give --gain-unit linear, linear-over-noise, loss-db or "
             "db-over-noise"
         )
-    if given.max() < 0 and (median := np.median(given)) > _STRONGEST_MEDIAN_DB:
+    if not stated and given.max() < 0 and (median := np.median(given)) > _STRONGEST_MEDIAN_DB:
         raise InputError(
             f"{source}: a typical value of {median:.0f} dB is high for a channel gain, and may be "
             "divided by noise. Give --gain-unit db-over-noise or --gain-unit db"

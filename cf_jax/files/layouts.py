@@ -1,8 +1,14 @@
 """Which axis of a stored array runs over setups, which over UEs and which over APs."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
+
+from cf_jax.errors import InputError
+from cf_jax.files.cells import words
+from cf_jax.files.options import notice
+from cf_jax.files.variables import Variable, Workspace
 
 
 @dataclass(frozen=True)
@@ -32,36 +38,86 @@ class GainLayout:
         return " x ".join(f"{size} {axis}" for size, axis in zip(self.shape, axes, strict=True))
 
 
-def gain_layouts(shape: tuple[int, ...], rows: list[str], setups_first: bool) -> list[GainLayout]:
-    """Every way to read gains of `shape`, the likeliest first."""
-    ends = [setups_first, not setups_first] if len(shape) == 3 else [setups_first]
-    return [GainLayout(row, end, shape) for end in ends for row in rows]
+def gain_layouts(gains: Variable, rows: list[str], setups_first: bool) -> list[GainLayout]:
+    """Every way to read `gains` with one of `rows`, the likeliest first."""
+    gains.check_numeric()
+    if len(gains.shape) not in (2, 3):
+        raise InputError(f"{gains.path}: {gains} must be a matrix, or one for each setup")
+    ends = [setups_first, not setups_first] if len(gains.shape) == 3 else [setups_first]
+    return [GainLayout(row, end, gains.shape) for end in ends for row in rows]
 
 
-def position_layouts(values: np.ndarray, setups_first: bool, planar: bool) -> list[np.ndarray]:
-    """Every way to read `values` as `[setup, point, 2]`, the likeliest first.
+def fit_together(
+    space: Workspace, places: list[Variable], gains: Variable | None, layouts: list[GainLayout]
+) -> tuple[list[np.ndarray], list[GainLayout]]:
+    """AP and UE positions as `[setup, point, 2]`, and the `layouts` of gains that fit them."""
+    choices = list(itertools.product(*(_positions(space, place) for place in places)))
+    for end, xy in itertools.product(
+        [layout.setups_first for layout in layouts] or [True], choices
+    ):
+        counts, sizes = [len(stack) for stack in xy], tuple(stack.shape[1] for stack in xy[::-1])
+        fits = [
+            layout
+            for layout in layouts
+            if layout.setups_first == end
+            and _agree(*counts, layout.sizes[0])
+            and sizes in ((), layout.sizes[1:])
+        ]
+        if fits or (gains is None and _agree(*counts)):
+            return list(xy), fits
+    arrays = ", ".join(str(variable) for variable in (gains, *places) if variable)
+    advice = "; see --gain-rows" if len({layout.rows for layout in layouts}) == 1 else ""
+    raise InputError(f"{space.path}: the sizes of {arrays} do not fit together{advice}")
 
-    `planar` says that they should be x + iy, which MATLAB saves as real when every y is 0.
-    """
-    values = np.atleast_2d(values)
-    found = []
+
+def choose(space: Workspace, gains: Variable, fits: list[GainLayout], known: bool) -> GainLayout:
+    """The layout that the workspace points to, else the textbook's if `gains` has a known name."""
+    pilots = space.find("pilotIndex")
+    lengths = [size for size in pilots[0].shape if size > 1] if pilots else []
+    hints = [(1, space.scalar("K")), (1, lengths[0] if lengths else None), (2, space.scalar("L"))]
+    for axis, count in hints:
+        fits = [layout for layout in fits if layout.sizes[axis] == count] or fits
+    layout = fits[0]
+    if len(fits) > 1 and not known:
+        raise InputError(
+            f"{space.path}: nothing shows whether a row of {gains} is a UE or an AP; "
+            "give --gain-rows ue or --gain-rows ap"
+        )
+    if len(fits) > 1:
+        notice(
+            f"{space.path}: read {gains.name} as {layout} (L x K, as in the textbook); "
+            "if a row is a UE, give --gain-rows ue"
+        )
+    elif len(gains.shape) == 3 and (not known or (space.matlab and layout.setups_first)):
+        notice(f"{space.path}: read {gains.name} as {layout}")
+    return layout
+
+
+def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
+    """Every way to read `variable` as `[setup, point, 2]`, the likeliest first."""
+    values = np.atleast_2d(variable.numbers())
+    if (bad := np.argwhere(~np.isfinite(values))).size:
+        raise InputError(f"{space.at(variable, *bad[0])}: a position must be a finite number")
+    setups_first, found = variable.name.endswith("_xy_m"), []
     if not np.iscomplexobj(values) and values.ndim <= 3:
         stacks = [values[None]] if values.ndim == 2 else [np.moveaxis(values, -1, 0), values]
         stacks = stacks[::-1] if setups_first else stacks
-        turned = [stack.swapaxes(1, 2) for stack in stacks]
+        stacks += [stack.swapaxes(1, 2) for stack in stacks]
         # A third column is a height.
         for columns in (2, 3):
-            found += [stack[..., :2] for stack in stacks + turned if stack.shape[2] == columns]
-    if values.ndim > 2:
-        values = np.atleast_2d(values.squeeze())
-    if values.ndim == 2 and (np.iscomplexobj(values) or (planar and 1 in values.shape)):
-        points = np.stack([values.real, values.imag], axis=-1)
-        by_row, by_column = points, points.swapaxes(0, 1)
-        one_row = len(points) == 1 or (setups_first and points.shape[1] > 1)
-        found += [by_row, by_column] if one_row else [by_column, by_row]
+            found += [stack[..., :2] for stack in stacks if stack.shape[2] == columns]
+    values = np.atleast_2d(values.squeeze()) if values.ndim > 2 else values
+    # MATLAB saves x + iy as real when every y is 0.
+    on_a_line = words(variable.name).endswith("positions") and 1 in values.shape
+    if values.ndim == 2 and (np.iscomplexobj(values) or on_a_line):
+        by_row = np.stack([values.real, values.imag], axis=-1)
+        by_column = by_row.swapaxes(0, 1)
+        found += [by_row, by_column] if len(by_row) == 1 else [by_column, by_row]
+    if not found:
+        raise InputError(f"{space.path}: {variable} must be complex, or have columns x and y")
     return found
 
 
-def setups_in(*counts: int) -> int | None:
-    """The number of setups in arrays that each hold one for all or one for each."""
-    return max(counts) if len(set(counts) - {1}) <= 1 else None
+def _agree(*counts: int) -> bool:
+    """Whether arrays with these numbers of setups each hold one for all, or one for each."""
+    return len(set(counts) - {1}) <= 1

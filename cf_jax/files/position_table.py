@@ -80,7 +80,7 @@ def _unknown_header_at(table: Table) -> int | None:
     """The last row of several words above the first number."""
     found = None
     for place, row in enumerate(table.rows[:PREAMBLE_ROWS]):
-        if row.comment or row.filled[0].endswith(":"):
+        if table.is_aside(row):
             continue
         if any(degrees(cell) is not None for cell in row.cells):
             break

@@ -18,7 +18,7 @@ from cf_jax.files.cells import FORMULA_STARTS
 from cf_jax.files.folder import FILES, SETTINGS, digest, read_record, replacing
 from cf_jax.files.records import Outcome, SavedResults, Setup, plain
 from cf_jax.files.source import opening
-from cf_jax.files.variables import open_variables
+from cf_jax.files.variables import open_workspace
 from cf_jax.system import System
 
 
@@ -33,8 +33,6 @@ def write_results(
     Earlier results in `folder` are replaced all at once, or kept if anything fails. No other
     file is touched. Several outcomes must have the same UEs and APs.
     """
-    from scipy.io import savemat
-
     arrays = stored.stacked(system, outcomes)
     setup = outcomes[0].setup
     try:
@@ -45,8 +43,7 @@ def write_results(
         for name, columns in _tables(arrays, setup).items():
             _write_table(new / name, columns)
         np.savez_compressed(new / "results.npz", **stored.npz_variables(arrays, setup))
-        variables = stored.mat_variables(arrays, setup, system)
-        savemat(new / "results.mat", variables, oned_as="column", do_compression=True)
+        _write_mat(new / "results.mat", stored.mat_variables(arrays, setup, system))
         _draw(new / "allocation.png", outcomes[0], arrays)
         record = {
             stored.VERSION_VARIABLE: stored.VERSION,
@@ -66,10 +63,10 @@ def read_results(folder: str | PathLike[str]) -> SavedResults:
         if (record := read_record(folder)) is None:
             raise InputError(f"{folder} holds no results: it has no {SETTINGS} written by cf-jax")
         system, settings = System(**record["system"]), record["settings"]
-    with open_variables(path) as (variables, _), opening(path, "a file of results"):
+    with open_workspace(path) as space, opening(path, "a file of results"):
         if digest(path) != record["sha256"].get(path.name):
             raise InputError(f"{path} was changed after cf-jax wrote it; --network may read it")
-        outcomes = stored.outcomes_from({name: found.load() for name, found in variables.items()})
+        outcomes = stored.outcomes_from({name: v.load() for name, v in space.variables.items()})
     return SavedResults(system, outcomes, settings)
 
 
@@ -114,6 +111,16 @@ def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
         csv.writer(file).writerow(columns)
         # Quotes keep a name whole where a spreadsheet splits at semicolons or tabs too.
         csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+
+
+def _write_mat(path: Path, variables: Mapping[str, Any]) -> None:
+    from scipy.io import savemat
+
+    with path.open("wb") as file:
+        savemat(file, variables, oned_as="column", do_compression=True)
+        # In place of the time of writing, so that equal results are equal files.
+        file.seek(0)
+        file.write(b"MATLAB 5.0 MAT-file, written by cf-jax".ljust(116))
 
 
 def _draw(path: Path, first: Outcome, arrays: Mapping[str, np.ndarray]) -> None:

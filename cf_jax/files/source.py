@@ -18,7 +18,6 @@ MAX_SETUPS = 10_000
 _SIGNATURES = {
     b"PK\x03\x04": "zip",
     b"PK\x05\x06": "zip",
-    b"MATLAB 7.3 MAT": "hdf5",
     b"\x89HDF": "hdf5",
     b"MATLAB 5.0 MAT": "mat",
 }
@@ -39,6 +38,8 @@ def kind_of(path: Path, start: bytes) -> str:
     for signature, what in _UNREADABLE.items():
         if start.startswith(signature):
             raise InputError(f"{path} is {what}")
+    if start.startswith(b"\x89HDF", 512):  # MAT 7.3 is HDF5 after MATLAB's own header.
+        return "hdf5"
     return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "other")
 
 
@@ -57,6 +58,15 @@ def check_table_size(what: object, rows: int, cells: int) -> None:
 def check_unpacked(path: Path, archive: zipfile.ZipFile, most: int) -> None:
     # zipfile never yields more than a member's stated size, so the sum is a true bound.
     check_bytes(f"{path}, once unpacked,", sum(item.file_size for item in archive.infolist()), most)
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Name the file in the errors of checks that know nothing of files."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 @contextmanager

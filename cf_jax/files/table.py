@@ -69,12 +69,20 @@ class Table:
         found = quoted(cell) if cell else "an empty cell"
         return InputError(f"{self.at(row, column)}: expected {expected}, found {found}")
 
+    def is_aside(self, row: Row) -> bool:
+        """Whether `row` is a comment, or a detail of the export such as `Rows:, 30`."""
+        labelled = row.filled[0].endswith(":") and not self.rows[-1].filled[0].endswith(":")
+        return row.comment or (labelled and len(row.filled) <= 2)
+
     def below(self, header_at: int | None) -> "Table":
         """The data under the header in `rows[header_at]`, or under any title, as a rectangle."""
         start = self._past_title() if header_at is None else header_at + 1
         header = [] if header_at is None else self.rows[header_at].cells
         rows = [row for row in self.rows[start:] if not row.comment]
-        if header and rows and _is_units(rows[0]):
+        for row in self.rows[start:]:
+            if row.comment and sum(map(is_number, row.cells)) > 1:
+                notice(f"{self.source}: left out row {row.number}, which is marked as a comment")
+        if header and rows and all(_UNIT.fullmatch(cell.casefold()) for cell in rows[0].cells):
             units = rows.pop(0).cells + [""] * len(header)
             header = [
                 f"{name} ({unit})" if name and words(unit) not in ("", "db", "text") else name
@@ -107,7 +115,7 @@ class Table:
 
     def _past_title(self) -> int:
         for start, row in enumerate(self.rows):
-            if row.comment or row.filled[0].endswith(":"):
+            if self.is_aside(row):
                 continue
             if len(row.filled) > 1 or is_number(row.filled[0]):
                 return start
@@ -148,11 +156,6 @@ def name_rank(heading: str, kind: str) -> int | None:
     patterns = (f"({own})s?({_NAME})?", _NAME, f"({own})({_ID})", _ID, ".*name", "objectid|fid")
     text = words(heading)
     return next((rank for rank, form in enumerate(patterns) if re.fullmatch(form, text)), None)
-
-
-def _is_units(row: Row) -> bool:
-    cells = [cell.casefold() for cell in row.cells]
-    return all(map(_UNIT.fullmatch, cells)) and any(cell.strip("-") for cell in cells)
 
 
 def _lacks_corner(header: list[str], rows: list[Row]) -> bool:

@@ -44,30 +44,30 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if not marked and max(even, odd) > len(data[:4096]) / 4:
         marked = "utf-16-be" if even > odd else "utf-16-le"
+    controls = re.findall(rb"[\x00-\x08\x0e-\x19]", data[:4096])
+    if not marked and len(controls) > 4 + len(data[:4096]) / 20:
+        raise InputError(f"{path} is not a table of text or an .xlsx workbook")
     try:
         # One `encoding` serves every file, so a file that shows its own keeps it.
-        text = data.decode(marked or "utf-8")
+        return data.decode(marked or "utf-8")
     except UnicodeError:
         encoding = marked or encoding
         try:
-            text = data.decode(encoding) if encoding else _guess(path, data)
+            return data.decode(encoding) if encoding else _guess(path, data)
         except UnicodeError:
             raise InputError(f"{path} is not {encoding} text; check --encoding") from None
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 4 + len(text[:4096]) / 20:
-        raise InputError(f"{path} is not a table of text or an .xlsx workbook")
-    return text
 
 
 def _guess(path: Path, data: bytes) -> str:
     """Text in an old code page. A wrong guess can spoil names, but never numbers."""
     escaped = data.decode("utf-8", "surrogateescape")
     stray = re.compile("[\udc80-\udcff]")
-    # Western text has accents here and there; other scripts have long runs of high bytes.
-    if not re.search(rb"[\x80-\xff]{3}|([\x80-\xff][@-~]){3}", data):
-        name, text = "cp1252", data.decode("cp1252", "replace")
-    elif len(re.findall("[\x80-\ud7ff]", escaped)) > 2 * len(stray.findall(escaped)):
+    if len(re.findall("[\x80-\ud7ff]", escaped)) > 2 * len(stray.findall(escaped)):
         name = "UTF-8 with stray cp1252 bytes"
         text = stray.sub(lambda s: bytes([ord(s[0]) & 255]).decode("cp1252", "replace"), escaped)
+    # Western text has accents here and there; other scripts have long runs of high bytes.
+    elif not re.search(rb"[\x80-\xff]{3}|([\x80-\x9f][@-~]){2}", data):
+        name, text = "cp1252", data.decode("cp1252", "replace")
     else:
         from charset_normalizer import from_bytes
 
@@ -82,7 +82,7 @@ def _guess(path: Path, data: bytes) -> str:
 
 def _separator(path: Path, text: str) -> str:
     """The separator that sets numbers apart in most rows and leaves the fewest run together."""
-    lines = text.strip().split("\n")
+    lines = [line for line in text.split("\n") if re.search(r"\d", line)] or [text]
     sample = "\n".join(line[:2000] for line in lines[-60:])
     found, broken = {}, {}
     for separator in _SEPARATORS:
@@ -92,7 +92,7 @@ def _separator(path: Path, text: str) -> str:
         ]
         found[separator] = len(rows)
         spoilt = [any(_runs_together(cell, separator) for cell in row.cells) for row in rows]
-        broken[separator] = sum(spoilt) > len(rows) / 2
+        broken[separator] = sum(spoilt) > len(rows) / 4
     if not any(found.values()):
         return max(_SEPARATORS[:-1], key=sample.count)
     likely = [mark for mark in _SEPARATORS if 2 * found[mark] >= max(found.values())]
@@ -100,9 +100,10 @@ def _separator(path: Path, text: str) -> str:
 
 
 def _runs_together(cell: str, separator: str) -> bool:
-    if not re.search(r"[,; ]", cell) or is_number(cell):
+    parts = re.split(r"[,;]" if separator == " " else r"[,; ]", cell)
+    if len(parts) == 1 or is_number(cell):
         return False
-    return separator == " " or all(is_number(part) for part in re.split(r"[,; ]", cell) if part)
+    return separator == " " or all(is_number(part) for part in parts if part)
 
 
 def _rows(path: Path, text: str, separator: str, strict: bool) -> list[Row]:

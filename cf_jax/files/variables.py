@@ -15,6 +15,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from cf_jax.errors import InputError
+from cf_jax.files.cells import words
+from cf_jax.files.options import notice
 from cf_jax.files.source import (
     MAX_VARIABLE_ENTRIES,
     MAX_WORKSPACE_BYTES,
@@ -50,27 +52,59 @@ class Variable:
         with opening(self.path, _KIND):
             return np.asarray(self.unpack())
 
-    def numbers(self) -> np.ndarray:
-        """The values as float64 or complex128."""
-        if not self.numeric or (values := self.load()).dtype.kind not in "iufc":
+    def check_numeric(self) -> None:
+        if not self.numeric:
             raise InputError(
                 f"{self.path}: {self.name} must be a plain array of numbers, "
                 "not text, truth values, cells or pickled objects"
             )
-        if not values.size:
+
+    def numbers(self) -> np.ndarray:
+        """The values as float64 or complex128."""
+        self.check_numeric()
+        if not (values := self.load()).size:
             raise InputError(f"{self.path}: {self.name} is empty")
-        with np.errstate(all="ignore"):
+        with opening(self.path, _KIND), np.errstate(all="ignore"):
             return values.astype(complex if values.dtype.kind == "c" else float)
 
 
+@dataclass(frozen=True)
+class Workspace:
+    """A file's variables by name. `matlab` says that its author counts from 1."""
+
+    path: Path
+    variables: dict[str, Variable]
+    matlab: bool
+
+    def __str__(self) -> str:
+        shown = ", ".join(map(str, list(self.variables.values())[:6])) or "nothing"
+        return shown + (", ..." if len(self.variables) > 6 else "")
+
+    def find(self, *names: str) -> list[Variable]:
+        """The variables with these names, whatever their letter case and underscores."""
+        alike = {words(name): variable for name, variable in self.variables.items()}
+        found = (self.variables.get(name, alike.get(words(name))) for name in names)
+        return [variable for variable in found if variable]
+
+    def scalar(self, name: str) -> float | None:
+        found = self.variables.get(name)
+        if found and found.numeric and set(found.shape) <= {1}:
+            return found.numbers().real.item()
+        return None
+
+    def at(self, variable: Variable, *index: int) -> str:
+        """An entry as its author would write it."""
+        place = ", ".join(str(count + self.matlab) for count in index)
+        return f"{self.path}, {variable.name}" + (f"({place})" if self.matlab else f"[{place}]")
+
+
 @contextmanager
-def open_variables(path: Path) -> Iterator[tuple[dict[str, Variable], bool]]:
-    """The file's variables by name, and whether it is MATLAB's, which counts from 1."""
+def open_workspace(path: Path) -> Iterator[Workspace]:
     with ExitStack() as stack:
         with opening(path, _KIND):
             file = stack.enter_context(path.open("rb"))
             check_bytes(path, path.stat().st_size, MAX_WORKSPACE_BYTES)
-            kind = kind_of(path, start := file.read(_MAT_HEADER_BYTES))
+            kind = kind_of(path, start := file.read(1024))
             file.seek(0)
             if kind == "zip":
                 found = _npz(path, stack.enter_context(zipfile.ZipFile(file)))
@@ -78,7 +112,7 @@ def open_variables(path: Path) -> Iterator[tuple[dict[str, Variable], bool]]:
                 import h5py
 
                 found = _mat73(path, stack.enter_context(h5py.File(file)))
-            elif kind == "mat" or start.endswith((b"\x01IM", b"\x00MI")):
+            elif kind == "mat" or start[125:128] in (b"\x01IM", b"\x00MI"):
                 found = _mat5(path, file)
             elif 0 in start[:4] and path.suffix.lower() == ".mat":
                 found = _listed(path, file)  # Version 4 has no signature, and no compression.
@@ -87,7 +121,9 @@ def open_variables(path: Path) -> Iterator[tuple[dict[str, Variable], bool]]:
             else:
                 raise InputError(f"{path} is not {_KIND}; tables go to --aps, --ues or --gains")
             variables = {variable.name: variable for variable in found}
-        yield variables, kind != "zip"
+        if kind == "hdf5" and not start.startswith(b"MATLAB"):
+            notice(f"{path} is plain HDF5; read it as MATLAB 7.3, which reverses the axes")
+        yield Workspace(path, variables, matlab=kind != "zip")
 
 
 def _npz(path: Path, archive: zipfile.ZipFile) -> Iterator[Variable]:
@@ -102,10 +138,11 @@ def _npz(path: Path, archive: zipfile.ZipFile) -> Iterator[Variable]:
         if not item.filename.endswith(".npy"):
             continue
         with archive.open(item) as member:
-            if np.lib.format.read_magic(member) == (1, 0):
-                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-            else:
-                shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+            header = io.BytesIO(member.read(2**14))
+        if np.lib.format.read_magic(header) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(header)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(header)
         load = partial(unpack, item, math.prod(shape) * dtype.itemsize)
         if dtype.hasobject:
             load = partial(_refuse_pickle, path, item.filename[:-4])

@@ -1,0 +1,214 @@
+import csv
+import dataclasses
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat
+
+from cf_jax import Allocation, InputError, Result, System, make_network
+from cf_jax.files import (
+    Outcome,
+    Setup,
+    check_destination,
+    read_results,
+    read_setups,
+    results,
+    write_results,
+)
+
+SYSTEM = System(noise_dbm=-90)
+UE, AP = ("=1+1", "Zoë $\\bad$", "007"), ("北京 📡", 'a,"b";c')
+OUT = Path("out")
+
+
+def outcome(shift=0.0, positions=True, num_ues=3, num_aps=2):
+    ues, aps = slice(num_ues), slice(num_aps)
+    gain_db = np.array([[-80, -np.inf], [-90, -85.5], [-100, -70]])[ues, aps] - shift
+    xy = np.array([[0, 0], [100, 50]])[aps], np.array([[10, 20], [50, 5], [90, 40]])[ues] + shift
+    network = make_network(SYSTEM, *(xy if positions else (None, None)), gain_db)
+    each = np.array([0.1, 0.2, 0.3], np.float32)[ues]
+    serves = np.array([[1, 0], [1, 1], [0, 1]], bool)[ues, aps]
+    allocation = Allocation(serves, np.array([0, 1, 0])[ues], each, each * 8, each * 4)
+    result = Result(each + 1, each + 2, each * 2, np.array([0.5, 0.7], np.float32)[aps])
+    return Outcome(Setup(network, UE[ues], AP[aps]), allocation, result)
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """The picture takes most of the time."""
+    monkeypatch.setattr(results, "_draw", lambda path, *_: path.write_bytes(b"picture"))
+
+
+def table(name):
+    with (OUT / name).open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def snapshot():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def test_to_dict_is_plain_json_with_powers_as_radiated():
+    assert json.loads(json.dumps(outcome().to_dict())) == {
+        "ue": list(UE),
+        "ap": list(AP),
+        "serves": [[1, 0], [1, 1], [0, 1]],
+        "pilot": [0, 1, 0],
+        "uplink_mw": [0.1, 0.2, 0.3],
+        "downlink_mw": [0.2, 0.4, 0.6],
+        "uplink_se": [1.1, 1.2, 1.3],
+        "downlink_se": [2.1, 2.2, 2.3],
+        "ap_power_mw": [0.5, 0.7],
+    }
+
+
+def test_setups_have_a_name_for_everyone():
+    network = outcome().setup.network
+    assert Setup.unnamed(network).ap == ("ap0", "ap1")
+    with pytest.raises(InputError, match="2 UE names"):
+        Setup(network, AP, UE)
+
+
+@pytest.mark.parametrize("positions", [True, False])
+def test_the_folder_holds_a_picture_whatever_the_names(positions):
+    write_results(OUT, SYSTEM, [outcome(positions=positions)], {})
+    assert (OUT / "allocation.png").read_bytes().startswith(b"\x89PNG")
+    assert len(list(Path().rglob("*"))) == 8
+
+
+def test_tables_keep_names_as_text(quick):
+    write_results(OUT, SYSTEM, [outcome(), outcome(1)], {})
+    assert [row["ue"] for row in table("ues.csv")] == ["'=1+1", *UE[1:]] * 2
+    assert table("aps.csv")[3] == {
+        "ap": AP[1],
+        "x_m": "100.0",
+        "y_m": "50.0",
+        "num_ues": "2",
+        "ap_power_mw": "0.7",
+        "setup": "1",
+    }
+    assert len(table("links.csv")) == 8
+    assert table("links.csv")[6] == {"ue": UE[1], "ap": AP[1], "gain_db": "-86.5", "setup": "1"}
+
+
+def test_tables_read_back_as_input(quick):
+    write_results(OUT, SYSTEM, [outcome()], {})
+    (setup,) = read_setups(SYSTEM, aps=OUT / "aps.csv", ues=OUT / "ues.csv")
+    assert (setup.ue, setup.ap) == (UE, AP)
+    assert_array_equal(setup.network.ue_xy_m, outcome().setup.network.ue_xy_m)
+
+
+def test_the_mat_file_follows_the_textbook(quick):
+    write_results(OUT, SYSTEM, [outcome()], {})
+    stored = loadmat(OUT / "results.mat")
+    assert_array_equal(stored["gainOverNoisedB"], [[10, 0, -10], [-np.inf, 4.5, 20]])
+    assert_array_equal(stored["D"], [[1, 1, 0], [0, 1, 1]])
+    assert_array_equal(stored["pilotIndex"], [[1], [2], [1]])
+    assert_array_equal(stored["APpositions"], [[0], [100 + 50j]])
+    assert_allclose(stored["downlink_mw"], [[0.2], [0.4], [0.6]], 1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("positions", [True, False])
+@pytest.mark.parametrize("size", [(3, 2), (2, 2), (3, 1), (1, 1)])
+def test_everything_reads_back_exactly(quick, count, positions, size):
+    outcomes = [outcome(shift / 3, positions, *size) for shift in range(count)]
+    write_results(OUT, SYSTEM, outcomes, {"seed": 3})
+    saved = read_results(OUT)
+    assert (saved.system, saved.settings) == (SYSTEM, {"seed": 3})
+    for found, written in zip(saved.outcomes, outcomes, strict=True):
+        assert found.to_dict() == written.to_dict()
+        jax.tree.map(assert_array_equal, found.allocation, written.allocation)
+    for name in ("results.npz", "results.mat"):
+        for setup, written in zip(read_setups(System(), network=OUT / name), outcomes, strict=True):
+            assert (setup.ue, setup.ap) == (written.setup.ue, written.setup.ap)
+            jax.tree.map(assert_array_equal, setup.network, written.setup.network)
+
+
+def test_a_second_run_replaces_the_first_and_nothing_else(quick):
+    write_results(OUT, SYSTEM, [outcome()], {"seed": 1})
+    (OUT / "notes.txt").write_text("mine")
+    first = snapshot()
+    write_results(OUT, SYSTEM, [outcome(1)], {"seed": 2})
+    assert read_results(OUT).settings == {"seed": 2}
+    write_results(OUT, SYSTEM, [outcome()], {"seed": 1})
+    assert snapshot() == first
+
+
+@pytest.mark.parametrize("name", ["aps.csv", "settings.json"])
+@pytest.mark.parametrize("earlier", [False, True])
+def test_a_users_own_file_is_never_replaced(quick, name, earlier):
+    OUT.mkdir()
+    if earlier:
+        write_results(OUT, SYSTEM, [outcome()], {})
+    (OUT / name).write_text("{}")
+    before = snapshot()
+    with pytest.raises(InputError, match=f"{name} was"):
+        check_destination(OUT)
+    with pytest.raises(InputError, match=f"{name} was"):
+        write_results(OUT, SYSTEM, [outcome()], {})
+    assert snapshot() == before
+
+
+def test_checking_a_destination_creates_nothing():
+    check_destination("a/b/c")
+    assert snapshot() == {}
+    Path("a").touch()
+    with pytest.raises(InputError, match="a is a file"):
+        check_destination("a/b/c")
+
+
+def test_a_full_disk_leaves_no_folder(monkeypatch):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(results, "_draw", fail)
+    with pytest.raises(InputError, match="No space left"):
+        write_results("a/b", SYSTEM, [outcome()], {})
+    assert snapshot() == {}
+
+
+@pytest.mark.parametrize("failing_move", [0, 3, 7, 13])
+def test_an_interrupted_run_leaves_earlier_results(quick, monkeypatch, failing_move):
+    write_results(OUT, SYSTEM, [outcome()], {})
+    before, moves, replace = snapshot(), iter(range(99)), Path.replace
+
+    def move(source, target):
+        if next(moves) == failing_move:
+            raise KeyboardInterrupt
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", move)
+    with pytest.raises(KeyboardInterrupt):
+        write_results(OUT, SYSTEM, [outcome(1)], {})
+    assert snapshot() == before
+
+
+def test_what_cannot_be_written_is_refused():
+    good = outcome()
+    spoilt = dataclasses.replace(good.result, uplink_se=np.array([1, np.nan, 1]))
+    for outcomes, settings, expected in [
+        ([], {}, "no outcomes"),
+        ([good, outcome(num_ues=2)], {}, "setup 1 differs"),
+        ([dataclasses.replace(good, result=spoilt)], {}, r"uplink_se\[1\] is not a finite"),
+        ([good], {"seed": {1}}, "JSON"),
+    ]:
+        with pytest.raises(InputError, match=expected):
+            write_results(OUT, SYSTEM, outcomes, settings)
+    assert snapshot() == {}
+
+
+def test_only_whole_results_of_a_known_format_are_opened(quick):
+    with pytest.raises(InputError, match="holds no results"):
+        read_results(OUT)
+    write_results(OUT, SYSTEM, [outcome()], {})
+    np.savez(OUT / "results.npz", gain_db=[[-80.0]])
+    with pytest.raises(InputError, match="was changed"):
+        read_results(OUT)
+    (OUT / "settings.json").write_text('{"cf_jax_format": 2}')
+    with pytest.raises(InputError, match="upgrade"):
+        read_results(OUT)
