@@ -200,7 +200,7 @@ def _read_log(path: Path) -> dict[str, np.ndarray]:
 def _write_names(ax: Axes, groups: list[tuple[np.ndarray, list[str], str]]) -> None:
     """Put each name on the side of its marker where it covers least. Lengths are in points."""
     everyone = np.concatenate([xy for xy, _, _ in groups])
-    room = ax.bbox.size * 72 / ax.figure.dpi
+    room = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     scale = (room / np.ptp(everyone, axis=0).clip(min=1e-3)).min()
     centres, halves = list(everyone * scale), [np.array([4.0, 4.0])] * len(everyone)
     sides = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
@@ -213,7 +213,7 @@ def _write_names(ax: Axes, groups: list[tuple[np.ndarray, list[str], str]]) -> N
             centres.append(point * scale + shift)
             halves.append(half)
             place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
-            ax.annotate(name, point, shift, color=colour, size=7, **place, **_LITERAL)
+            ax.annotate(name, point, tuple(shift), color=colour, size=7, **place, **_LITERAL)
 
 
 def _draw_matrix(

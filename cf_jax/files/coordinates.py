@@ -1,5 +1,6 @@
 """From positions in any unit, or in degrees, to local metres."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +50,7 @@ def _together(*arrays: np.ndarray) -> np.ndarray:
     return np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
 
 
-def _refuse_if_tiny(source: str, aps: Points, ues: Points, units: list[str | None]) -> None:
+def _refuse_if_tiny(source: str, aps: Points, ues: Points, units: Sequence[str | None]) -> None:
     """A network that fits in a metre was written in degrees or kilometres."""
     suspects = [(source, _together(aps.values, ues.values), 1.0)]
     for points, unit in zip((aps, ues), units, strict=True):

@@ -232,7 +232,7 @@ def _links(table: Table, ue: int, ap: int, gain: int, system: System, options: O
             f"{table.at(pair[1], gain)}: row {table.rows[pair[0]].number} has this link already"
         )
     ues, aps = ({name: at for at, name in enumerate(dict.fromkeys(cells))} for cells in names)
-    check_table_size(table.source, len(ues), len(ues) * len(aps))
+    check_table_size(table.source, cells=len(ues) * len(aps))
     gain_db = np.full((len(ues), len(aps)), -np.inf)
     places = [ues[name] for name in names[0]], [aps[name] for name in names[1]]
     gain_db[places] = _gain_db(table, [gain], system, options)[:, 0]

@@ -110,7 +110,7 @@ def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
     # MATLAB saves x + iy as real when every y is 0.
     on_a_line = words(variable.name).endswith("positions") and 1 in values.shape
     if values.ndim == 2 and (np.iscomplexobj(values) or on_a_line):
-        by_row = np.stack([values.real, values.imag], axis=-1)
+        by_row = np.stack([np.real(values), np.imag(values)], axis=-1)
         by_column = by_row.swapaxes(0, 1)
         found += [by_row, by_column] if len(by_row) == 1 else [by_column, by_row]
     if not found:

@@ -9,7 +9,8 @@ from cf_jax.errors import InputError
 
 MB = 2**20
 MAX_TABLE_BYTES = 32 * MB
-MAX_TABLE_ROWS = 2**20
+MAX_TABLE_ROWS = 100_000
+MAX_TABLE_COLUMNS = 2**14
 MAX_TABLE_CELLS = 2**22
 MAX_WORKSPACE_BYTES = 1024 * MB
 MAX_VARIABLE_ENTRIES = 2**24
@@ -48,11 +49,15 @@ def check_bytes(what: object, size: int, most: int) -> None:
         raise InputError(f"{what} is past the limit of {most // MB:,} MB")
 
 
-def check_table_size(what: object, rows: int, cells: int) -> None:
-    if rows > MAX_TABLE_ROWS or cells > MAX_TABLE_CELLS:
-        raise InputError(
-            f"{what} is past the limit of {MAX_TABLE_ROWS:,} rows or {MAX_TABLE_CELLS:,} cells"
-        )
+def check_table_size(what: object, *, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+    """`rows` leaves out empty ones, each of which counts as a cell."""
+    for count, most, unit in (
+        (rows, MAX_TABLE_ROWS, "rows"),
+        (columns, MAX_TABLE_COLUMNS, "columns"),
+        (cells, MAX_TABLE_CELLS, "cells"),
+    ):
+        if count > most:
+            raise InputError(f"{what} is past the limit of {most:,} {unit}")
 
 
 def check_unpacked(path: Path, archive: zipfile.ZipFile, most: int) -> None:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -28,12 +29,14 @@ _DECORATION = re.compile(r'^("?sep=.*|```.*|(?=.*---)[-=+|: ]+)$', re.MULTILINE 
 
 def text_table(path: Path, data: bytes, encoding: str | None) -> Table:
     text = _decode(path, data, encoding).replace("\r\n", "\n").replace("\r", "\n")
-    check_table_size(path, text.count("\n"), max(map(text.count, _SEPARATORS[:-1])))
+    check_table_size(path, cells=text.count("\n") + max(map(text.count, _SEPARATORS[:-1])))
     if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1:] in ("}", ">"):
         raise InputError(f"{path} is JSON or markup, not a table; save it as CSV or .xlsx")
     text = _DECORATION.sub("", text)
     separator = _separator(path, text)
-    return Table(str(path), _rows(path, text, separator, strict=True), separator)
+    if not (rows := _rows(path, text, separator, strict=True)):
+        raise InputError(f"{path} is empty")
+    return Table(str(path), rows, separator)
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
@@ -82,8 +85,8 @@ def _guess(path: Path, data: bytes) -> str:
 
 def _separator(path: Path, text: str) -> str:
     """The separator that sets numbers apart in most rows and leaves the fewest run together."""
-    lines = [line for line in text.split("\n") if re.search(r"\d", line)] or [text]
-    sample = "\n".join(line[:2000] for line in lines[-60:])
+    numbered = (line[:2000] for line in reversed(text.split("\n")) if re.search(r"\d", line))
+    sample = "\n".join(reversed(list(itertools.islice(numbered, 60)))) or text[:2000]
     found, broken = {}, {}
     for separator in _SEPARATORS:
         rows = [row for row in _rows(path, sample, separator, strict=False) if not row.comment]
@@ -111,16 +114,18 @@ def _rows(path: Path, text: str, separator: str, strict: bool) -> list[Row]:
         # Columns may be lined up with any white space, and `x (m)` is one heading.
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text))
         text = re.sub(r" (?=[(\[][^\W\d]+[)\]])", "\N{NO-BREAK SPACE}", text)
-        check_table_size(path, 0, text.count(" "))
+        check_table_size(path, cells=text.count(" "))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, number = [], 1
     try:
         for raw in reader:
             if strict and any(cell.count("\n") and _swallows(cell, separator) for cell in raw):
                 raise csv.Error("a quote is never closed")
-            row = _row(number, [clean(cell) for cell in raw], separator)
-            if any(row.cells):
-                rows.append(row)
+            if any(raw):
+                check_table_size(path, rows=len(rows), columns=len(raw))
+                row = _row(number, [clean(cell) for cell in raw], separator)
+                if any(row.cells):
+                    rows.append(row)
             number = reader.line_num + 1
     except csv.Error as error:
         if strict:

@@ -89,7 +89,7 @@ class Workspace:
     def scalar(self, name: str) -> float | None:
         found = self.variables.get(name)
         if found and found.numeric and set(found.shape) <= {1}:
-            return found.numbers().real.item()
+            return found.numbers().item().real
         return None
 
     def at(self, variable: Variable, *index: int) -> str:

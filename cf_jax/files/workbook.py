@@ -56,13 +56,13 @@ def _table(source: str, values: Any, formulas: Any) -> Table:
     for number, raw in enumerate(values.iter_rows(), 1):
         row = Row(number, list(map(_text, raw, next(twins) if twins else raw)))
         cells, characters = cells + len(raw), characters + sum(map(len, row.cells))
-        check_table_size(source, number, cells)
+        check_table_size(source, rows=len(rows), columns=len(raw), cells=number + cells)
         check_bytes(source, characters, MAX_TABLE_BYTES)
         if any(row.cells):
             rows.append(row)
     left = min((row.cells.index(row.filled[0]) for row in rows), default=0)
     right = max((row.width for row in rows), default=0)
-    check_table_size(source, len(rows), len(rows) * right)
+    check_table_size(source, cells=len(rows) * right)
     rows = [Row(row.number, (row.cells + [""] * right)[left:right]) for row in rows]
     return Table(source, rows, first_column=left + 1)
 

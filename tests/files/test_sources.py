@@ -49,6 +49,12 @@ def test_a_large_table_is_refused():
     assert "4,194,304 cells" in refusal(gains=write("g.csv", "," * (source.MAX_TABLE_CELLS + 1)))
 
 
+def test_a_long_wide_or_blank_table_is_refused():
+    assert "100,000 rows" in refusal(gains=write("g.csv", "-80\n" * 200_000))
+    assert "16,384 columns" in refusal(gains=write("g.csv", "-80," * 20_000))
+    assert refusal(gains=write("g.csv", "\t\n")) == "g.csv is empty"
+
+
 def test_a_workbook_is_measured_unpacked():
     with zipfile.ZipFile(workbook("g.xlsx", Sheet=[[-80]]), "a", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/worksheets/sheet2.xml", bytes(source.MAX_TABLE_BYTES), compresslevel=1)

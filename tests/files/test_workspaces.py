@@ -1,4 +1,5 @@
 import pickle
+import struct
 from pathlib import Path
 
 import h5py
@@ -75,6 +76,17 @@ def test_published_names_units_and_orientations(save, gains, places):
     assert_setups(read_setups(SYSTEM, network=save(**gains, **places)), 4)
     first = {name: array[..., 0] for name, array in (gains | places).items()}
     assert_setups(read_setups(SYSTEM, network=save(**first)), 1)
+
+
+def test_a_matlab_object_such_as_a_string_is_passed_over():
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    labels = b"".join(element(1, text) for text in (b"title", b"MCOS", b"string"))
+    opaque = element(14, element(6, struct.pack("<II", 17, 0)) + labels + element(14, b""))
+    data = Path(mat(gain_db=GAIN_DB[0])).read_bytes()
+    path = write("net.mat", data[:128] + opaque + data[128:])
+    assert_setups(read_setups(SYSTEM, network=path), 1, positions=False)
 
 
 def test_version_4():
