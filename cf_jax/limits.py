@@ -1,8 +1,11 @@
-"""Size limits. Past one we refuse at once, before memory or patience runs out."""
+"""Default sizes and size limits. Past a limit we refuse at once, before memory or patience runs out."""
 
 import numbers
 
 from cf_jax.errors import InputError
+
+SOLVER_DRAWS = 500
+SCORE_DRAWS = 1000
 
 MAX_UES = 4096
 MAX_APS = 4096

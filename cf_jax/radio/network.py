@@ -40,6 +40,12 @@ def gain_over_noise(system: System, network: Network) -> Float[Array, "ue ap"]:
     return jnp.where(heard, 10 ** (jnp.where(heard, relative_db, 0) / 10), 0)
 
 
+def seen_from_positions(system: System, network: Network, reader: str) -> Network:
+    """The network as its positions alone suggest it: path gains, with no shadowing."""
+    ap_xy_m, ue_xy_m = (xy.astype(jnp.float32) for xy in positions(network, reader))
+    return Network(ap_xy_m, ue_xy_m, path_gain_db(system, ap_xy_m, ue_xy_m))
+
+
 def positions(network: Network, reader: str) -> tuple[Float[Array, "ap 2"], Float[Array, "ue 2"]]:
     """AP and UE positions, for a `reader` that cannot do without them."""
     if network.ap_xy_m is None or network.ue_xy_m is None:
@@ -163,3 +169,15 @@ def _check_gains(system: System, gain_db: np.ndarray) -> None:
             f"no AP hears UE {unheard[0]} (counting from 0): "
             f"all its gains are missing or below {faintest_db:g} dB"
         )
+
+
+def check_network(system: System, network: Network) -> None:
+    """Refuse what is not one network of a size that we handle."""
+    if not isinstance(network, Network):
+        raise InputError(f"expected a network from make_network; got {type(network).__name__}")
+    if network.gain_db.ndim != 2:
+        raise InputError(
+            f"expected one network, with gain_db [UEs, APs]; got shape {network.gain_db.shape}. "
+            "Use jax.vmap for a batch"
+        )
+    check_size(network.gain_db.shape[0], network.gain_db.shape[1], system.antennas)

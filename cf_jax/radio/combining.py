@@ -1,0 +1,188 @@
+"""The five combiners (textbook, section 5.1), each by the cheapest system that gives it.
+
+With estimates H, design powers P and error-plus-noise covariance Z on a UE's cluster,
+
+    v = (H P H^H + Z)^-1 h          (one row for each antenna of the cluster)
+      = Z^-1 H (P^-1 + H^H Z^-1 H)^-1 e / p      (one row for each UE).
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from cf_jax.radio.batching import batch_max
+from cf_jax.radio.estimation import Estimator, mix
+from cf_jax.radio.linalg import contract, identity_like, lift, solve, squared_modulus
+from cf_jax.radio.moments import Moments, moments
+from cf_jax.system import System
+
+# Up to this many UEs, a row for each UE is cheap whatever the clusters are.
+_FEW_UES = 24
+# Up to this many antennas in all, one Gram matrix for the network beats one for each cluster.
+_FEW_ANTENNAS = 160
+# Cluster sizes that get a solver of their own. Each adds to the time to compile.
+_ROOMS = (4, 8, 16, 64, 256)
+
+
+class Design(NamedTuple):
+    """What the combiners need that does not change from draw to draw."""
+
+    serves: Bool[Array, "ue ap"]
+    power_mw: Float[Array, " ue"]
+    estimator: Estimator
+    noise: Complex[Array, "n n ap"]  # Z
+    whitened: Complex[Array, "n n ue ap"]  # Z^-1 mixing
+    scale: Float[Array, " ue"]  # brings each combiner near unit norm, far from underflow
+
+
+def design(system: System, estimator: Estimator, serves: Array, power_mw: Array) -> Design:
+    """Prepare combiners for uplink powers `power_mw`."""
+    noise = _noise(estimator.error, power_mw)
+    size, _, num_ues, num_aps = estimator.mixing.shape
+    whitened = solve(noise, estimator.mixing.reshape(size, -1, num_aps))
+    energy = (squared_modulus(estimator.mixing).sum((0, 1)) * serves).sum(1)
+    scale = lax.rsqrt(jnp.where(energy > 0, energy, 1))
+    if system.combiner != "mr":
+        scale = scale * (1 + power_mw * energy)
+    whitened = whitened.reshape(size, size, num_ues, num_aps)
+    return Design(serves, power_mw, estimator, noise, whitened, scale)
+
+
+def _noise(error: Array, power_mw: Array) -> Array:
+    noise = jnp.einsum("mnkl,k->mnl", error, power_mw)
+    return noise + identity_like(noise)
+
+
+def combine(system: System, plan: Design, signals: Array, counted: Array) -> Moments:
+    """Every UE's combiner in each draw of the pilot `signals`, summed into moments."""
+    estimates = mix(plan.estimator.mixing, signals)
+    num_ues = len(estimates)
+
+    def summed(combiners: Array) -> Moments:
+        masked = combiners * lift(plan.serves * plan.scale[:, None], 4)
+        return moments(system, masked, estimates, jnp.arange(num_ues), counted)
+
+    def over_all_aps() -> Moments:
+        return summed(_over_all_aps(plan, estimates, signals))
+
+    def by_cluster() -> Moments:
+        return _by_cluster(system, plan, estimates, counted)
+
+    if system.combiner == "mr":
+        return summed(estimates)
+    if system.combiner == "masked_mmse":
+        return over_all_aps()
+    if system.combiner != "cluster_mmse":
+        return by_cluster()
+    if num_ues <= _FEW_UES:
+        return summed(_by_ue_rows(plan, estimates, mix(plan.whitened, signals)))
+    return lax.cond(batch_max(~plan.serves.all()), by_cluster, over_all_aps)
+
+
+def _weighted_sum(whitened: Array, weights: Array) -> Array:
+    """`[ue, ap, n, draw]` combiners from `[other, ue, draw]` weights on the whitened estimates."""
+    if len(whitened) > 64:
+        return jnp.einsum("ilnd,ikd->klnd", whitened, weights)
+    return contract(whitened[:, None], weights[:, :, None, None])
+
+
+def _by_ue_rows(plan: Design, estimates: Array, whitened: Array) -> Array:
+    """Cluster MMSE for all UEs at once. Each UE's system sums the Gram matrices of its APs."""
+    left, right = (x.transpose(2, 1, 0, 3) for x in (estimates, whitened))
+    at_each_ap = contract(left[:, :, :, None].conj(), right[:, :, None])
+    mask = plan.serves.astype(jnp.float32)
+    gram = lax.complex(*(jnp.tensordot(mask, x, 1) for x in (at_each_ap.real, at_each_ap.imag)))
+    inverse_power = jnp.diag(1 / plan.power_mw)
+    gram = jnp.moveaxis(gram, 0, 2) + lift(inverse_power, 4)
+    unit = jnp.broadcast_to(inverse_power[:, None, :, None], gram[:, :1].shape)
+    return _weighted_sum(whitened, solve(gram, unit.astype(gram.dtype))[:, 0])
+
+
+def _over_all_aps(plan: Design, estimates: Array, signals: Array) -> Array:
+    """MMSE over the whole network, which takes one system for all UEs."""
+    num_ues, num_aps, size, draws = estimates.shape
+    if num_ues > num_aps * size:
+        flat = estimates.reshape(num_ues, -1, draws)
+        gram = _antenna_gram(flat, plan.power_mw, plan.noise)
+        return solve(gram, flat.swapaxes(0, 1)).swapaxes(0, 1).reshape(estimates.shape)
+    whitened = mix(plan.whitened, signals)
+    gram = _ue_gram(estimates, whitened, plan.power_mw)
+    unit = jnp.broadcast_to(lift(jnp.diag(1 / plan.power_mw), 3), gram.shape)
+    return _weighted_sum(whitened, solve(gram, unit.astype(gram.dtype)))
+
+
+def _ue_gram(estimates: Array, whitened: Array, power_mw: Array) -> Array:
+    gram = jnp.einsum("ilnd,jlnd->ijd", estimates.conj(), whitened)
+    return gram + lift(jnp.diag(1 / power_mw), 3)
+
+
+def _antenna_gram(flat: Array, power_mw: Array, noise: Array) -> Array:
+    size, _, num_aps = noise.shape
+    blocks = jnp.einsum("mnl,lj->lmjn", noise, jnp.eye(num_aps, dtype=jnp.float32))
+    gram = jnp.einsum("imd,ind->mnd", flat * lift(power_mw, 3), flat.conj())
+    return gram + blocks.reshape(num_aps * size, -1, 1)
+
+
+def _by_cluster(system: System, plan: Design, estimates: Array, counted: Array) -> Moments:
+    """One UE at a time, on its own antennas, so that the cost follows its cluster's size."""
+    num_ues, num_aps, size, draws = estimates.shape
+    small = num_aps * size <= _FEW_ANTENNAS
+    shared = None
+    if small and system.combiner == "cluster_mmse":
+        shared = _antenna_gram(estimates.reshape(num_ues, -1, draws), plan.power_mw, plan.noise)
+        shared = shared.reshape(num_aps, size, num_aps, size, draws)
+    # Each cluster's APs come first; the spare places of a room hold APs that are masked.
+    ranked = jnp.argsort(~plan.serves, axis=1, stable=True)
+
+    def in_room(room: int, ue: Array) -> Any:
+        aps = ranked[ue, :room]
+        combiner = _one_combiner(system, plan, estimates, shared, ue, aps) * plan.scale[ue]
+        if small:
+            return jnp.zeros_like(estimates[0]).at[aps].set(combiner, unique_indices=True)
+        sums = moments(system, combiner[None], estimates[:, aps], ue[None], counted)
+        outer = jnp.zeros((1, sums.own.shape[1], num_aps, size, size), sums.outer.dtype)
+        sums = sums._replace(outer=outer.at[:, :, aps].set(sums.outer, unique_indices=True))
+        return jax.tree.map(lambda x: x[0], sums)
+
+    rooms = [room for room in _ROOMS if room < num_aps] + [num_aps]
+    needs = (plan.serves.sum(1, keepdims=True) > jnp.array([rooms])).sum(1)
+    branches = [partial(in_room, room) for room in rooms]
+    ues = jnp.arange(num_ues)
+    each = lax.map(lambda ue: lax.switch(batch_max(needs[ue]), branches, ue), ues)
+    return moments(system, each, estimates, ues, counted) if small else each
+
+
+def _one_combiner(
+    system: System, plan: Design, estimates: Array, shared: Array | None, ue: Array, aps: Array
+) -> Complex[Array, "room n draw"]:
+    num_ues, _, size, draws = estimates.shape
+    live = plan.serves[ue, aps]
+    power_mw, noise = plan.power_mw, plan.noise[..., aps]
+    if system.combiner != "cluster_mmse":
+        power_mw = power_mw * (plan.serves[:, aps] & live[None]).any(1)
+        counts_errors = system.combiner == "partial_mmse"
+        noise = _noise(plan.estimator.error[..., aps], power_mw * counts_errors)
+    rows = len(aps) * size
+    if rows > max(num_ues, 32):
+        return _one_by_ue_rows(estimates[:, aps] * lift(live[None], 4), power_mw, noise, ue)
+    if shared is None:
+        gram = _antenna_gram(estimates[:, aps].reshape(num_ues, rows, draws), power_mw, noise)
+    else:
+        gram = shared[aps[:, None], :, aps[None, :]].swapaxes(1, 2).reshape(rows, rows, draws)
+    own = estimates[ue, aps].reshape(rows, 1, draws)
+    return solve(gram, own, keep=jnp.repeat(live, size)).reshape(len(aps), size, draws)
+
+
+def _one_by_ue_rows(estimates: Array, power_mw: Array, noise: Array, ue: Array) -> Array:
+    ignored = power_mw == 0
+    estimates, power_mw = jnp.where(lift(ignored, 4), 0, estimates), power_mw + ignored
+    inverse = solve(noise, jnp.broadcast_to(identity_like(noise), noise.shape))
+    whitened = mix(inverse[:, :, None], estimates)
+    gram = _ue_gram(estimates, whitened, power_mw)
+    unit = (jnp.arange(len(gram)) == ue) / power_mw
+    weights = solve(gram, jnp.broadcast_to(lift(unit, 3), gram[:, :1].shape).astype(gram.dtype))
+    return _weighted_sum(whitened, weights)[0]

@@ -1,0 +1,66 @@
+"""Spatial correlation from Gaussian local scattering (textbook, section 2.5.3)."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from cf_jax.radio.geometry import offsets_m
+from cf_jax.radio.network import Network, gain_over_noise
+from cf_jax.radio.numerics import full_precision
+from cf_jax.system import System
+
+# An isotropic part just above rounding error keeps a narrow beam's matrix positive definite.
+_FLOOR = 1e-6
+
+
+@functools.cache
+def _series(system: System) -> Float[np.ndarray, "2 lag azimuth elevation"]:
+    """Fourier coefficients of the array response: even harmonics for its real part, odd for its
+    imaginary part. A Gaussian spread of angles only damps each harmonic."""
+    phase = 2 * np.pi * system.antenna_spacing * np.arange(system.antennas)
+    terms = math.ceil((phase[-1] + 5 * phase[-1] ** (1 / 3)) / 2) + 2
+    spreads = np.radians([system.azimuth_spread_deg, system.elevation_spread_deg])
+    angle = np.linspace(0, 2 * np.pi, 4 * terms, endpoint=False)
+    parts = []
+    for odd, wave in enumerate((np.cos, np.sin)):
+        order = 2 * np.arange(terms) + odd
+        weight = np.where(order == 0, 1, 2) / len(angle)
+        azimuth, elevation = (
+            (basis(np.outer(angle, order)) * weight * np.exp(-((order * spread) ** 2) / 2))
+            for basis, spread in zip((wave, np.cos), spreads, strict=True)
+        )
+        shape = np.outer(np.sin(angle), np.cos(angle))
+        parts.append([azimuth.T @ wave(lag * shape) @ elevation for lag in phase])
+    return np.array(parts, np.float32)
+
+
+@full_precision
+def correlation_row(
+    system: System, azimuth_rad: Float[Array, "*link"], elevation_rad: Float[Array, "*link"]
+) -> Complex[Array, "lag *link"]:
+    """`E[exp(2 pi j spacing lag sin(azimuth) cos(elevation))]`: the Toeplitz matrix's first row."""
+    parts = []
+    for odd, (wave, series) in enumerate(zip((jnp.cos, jnp.sin), _series(system), strict=True)):
+        order = 2 * jnp.arange(series.shape[1], dtype=jnp.float32) + odd
+        along = jnp.tensordot(series, jnp.cos(jnp.outer(order, elevation_rad)), 1)
+        parts.append((along * wave(jnp.outer(order, azimuth_rad))[None]).sum(1))
+    return (parts[0] + 1j * parts[1]).reshape(-1, *azimuth_rad.shape)
+
+
+def correlation(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
+    """Each link's correlation matrix R, over the noise. Uncorrelated without positions."""
+    gain = gain_over_noise(system, network)[None, None]
+    identity = jnp.eye(system.antennas, dtype=jnp.complex64)[:, :, None, None]
+    if network.ap_xy_m is None or network.ue_xy_m is None:
+        return gain * identity
+    offset = offsets_m(system, network.ue_xy_m, network.ap_xy_m).astype(jnp.float32)
+    azimuth = jnp.arctan2(offset[..., 1], offset[..., 0])
+    elevation = jnp.arctan2(np.float32(system.height_m), jnp.linalg.norm(offset, axis=-1))
+    row = correlation_row(system, azimuth, elevation)
+    both_ways = jnp.concatenate([row[:0:-1].conj(), row])
+    size = system.antennas
+    toeplitz = jnp.stack([both_ways[size - 1 - m : 2 * size - 1 - m] for m in range(size)])
+    return gain * (toeplitz + _FLOOR * identity)
