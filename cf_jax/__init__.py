@@ -7,8 +7,12 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.system import System
 
 if TYPE_CHECKING:
+    from cf_jax.control.max_min import Solution, max_min_power
+    from cf_jax.policies import load_policy
     from cf_jax.radio.allocation import Allocation, Result
+    from cf_jax.radio.evaluation import evaluate
     from cf_jax.radio.network import Network, make_network, random_network
+    from cf_jax.training.loop import train
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,13 +21,23 @@ __all__ = [
     "Network",
     "RangeWarning",
     "Result",
+    "Solution",
     "System",
+    "evaluate",
+    "load_policy",
     "make_network",
+    "max_min_power",
     "random_network",
+    "train",
 ]
 
 # Loaded on first use, so that `cf-jax --help` imports no JAX.
 _HOME = {
+    "Solution": "control.max_min",
+    "max_min_power": "control.max_min",
+    "evaluate": "radio.evaluation",
+    "load_policy": "policies",
+    "train": "training.loop",
     "Allocation": "radio.allocation",
     "Network": "radio.network",
     "Result": "radio.allocation",

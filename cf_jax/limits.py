@@ -12,6 +12,7 @@ MAX_APS = 4096
 # Each link holds several N x N matrices.
 MAX_CORRELATION_ENTRIES = 2**25
 MAX_DRAWS = 10**7
+MAX_NETWORKS = 10**6
 MAX_SEED = 2**32 - 1
 
 

@@ -1,6 +1,7 @@
 """The flags that name a user's files. This module imports no NumPy or JAX, for a fast `--help`."""
 
 import argparse
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from cf_jax.errors import InputError
@@ -35,8 +36,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group("your own network")
     for name, about in _FILES.items():
         files.add_argument(_flag(name), metavar="FILE", help=about)
+    add_options(parser, _OPTIONS)
+
+
+def add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    """Add some of the flags that settle what a file leaves open."""
     options = parser.add_argument_group("when a file is ambiguous (a message says which to give)")
-    for name, (metavar, about) in _OPTIONS.items():
+    for name in names:
+        metavar, about = _OPTIONS[name]
         options.add_argument(_flag(name), metavar=metavar, help=about)
 
 

@@ -1,5 +1,7 @@
 """Max-min powers with no channel draw, by fixed-point steps on the deterministic equivalent."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -23,23 +25,38 @@ def balanced(link: Link, power_mw: Float[Array, " ue"], steps: int) -> Float[Arr
     def step(power: Array, _: None) -> tuple[Array, None]:
         needed = within_limits(floor * (weighted_rows(link.coupling, power) + 1))
         # Not quite all the way, or two UEs on one pilot would swap roles for ever.
-        return jnp.maximum(needed, 1e-20) ** 0.75 * jnp.maximum(power, 1e-20) ** 0.25, None
+        return 0.85 * needed + 0.15 * power, None
 
     return within_limits(lax.scan(step, within_limits(power_mw), length=steps)[0])
 
 
+class Estimate(NamedTuple):
+    """The equivalent, and the uplink powers that its receivers are designed for."""
+
+    state: Equivalent
+    uplink_mw: Float[Array, " ue"]
+
+
 @full_precision
-def matched(
-    system: System, estimator: Estimator, serves: Bool[Array, "ue ap"], room: int, rounds: int
-) -> tuple[Equivalent, Float[Array, " ue"]]:
-    """The equivalent and its max-min uplink powers, with receivers designed for those powers."""
-    layout = places(system, estimator, serves, room)
-    state = start(layout)
-    power_mw = jnp.maximum(jnp.diagonal(state.strength), 1e-20) ** -0.5 * serves.any(1)
-    power_mw = system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30)
+def matched_estimate(
+    system: System,
+    estimator: Estimator,
+    serves: Bool[Array, "ue ap"],
+    rounds: int,
+    near: Estimate | None = None,
+) -> Estimate:
+    """Balance the uplink and redesign the receivers in turn, from scratch or from a `near` one.
 
-    def round_(_: Array, carry: tuple[Equivalent, Array]) -> tuple[Equivalent, Array]:
-        state = refine(system, layout, *carry)
-        return state, balanced(state.links.uplink, carry[1], 4)
+    No AP may serve more than tau_p UEs.
+    """
+    layout = places(system, estimator, serves)
+    if near is None:
+        state = start(layout)
+        power_mw = lax.rsqrt(jnp.maximum(jnp.diagonal(state.strength), 1e-20)) * serves.any(1)
+        near = Estimate(state, system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30))
 
-    return lax.fori_loop(0, rounds, round_, (state, power_mw))
+    def redesign(_: Array, last: Estimate) -> Estimate:
+        state = refine(system, layout, *last)
+        return Estimate(state, balanced(state.links.uplink, last.uplink_mw, 6))
+
+    return lax.fori_loop(0, rounds, redesign, near)

@@ -1,13 +1,13 @@
 """Pilot assignment."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from cf_jax.radio.numerics import full_precision
+from cf_jax.radio.linalg import squared_modulus
 
-_SWEEPS = 6
+_SWEEPS = 4
 _NEAREST_APS = 8
 
 
@@ -25,39 +25,43 @@ def greedy_pilots(gain: Float[Array, "ue ap"], num_pilots: int) -> Int[Array, " 
     return lax.scan(assign, silence, (jnp.arange(len(gain)), gain))[1]
 
 
-def conflicts(correlation: Complex[Array, "n n ue ap"], h=(1., 1., 2., 0., 0., 1.)) -> Float[Array, "ue ue"]:
-    """How much each two UEs would lose by sharing a pilot."""
+def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
+    """How much each UE would lose by sharing its pilot with each other UE.
+
+    It is the square of the other's part of what the UE's nearest APs would receive on that pilot.
+    The other counts only as far as it arrives from the same direction, since MMSE estimation tells
+    directions apart.
+    """
     size = len(correlation)
     gain = correlation[0, 0].real
-    row = correlation[0] / jnp.where(gain > 0, gain, 1)[None]
-    lags = jnp.concatenate([jnp.array([size]), 2 * jnp.arange(size - 1, 0, -1)])[:, None, None]
-    row = row * jnp.sqrt(lags / (lags * jnp.abs(row) ** 2).sum(0, keepdims=True).clip(1e-9))
-    total = gain.sum(1, keepdims=True).clip(1e-30)
-    weight = (gain / total) ** h[0]
-    weight = weight / weight.sum(1, keepdims=True).clip(1e-30)
+    # A Toeplitz matrix holds each lag this often, so these rows' products are tr(R R'), normalised.
+    repeats = np.array([size, *range(2 * size - 2, 0, -2)], np.float32)[:, None, None]
+    row = correlation[0] / jnp.maximum(gain, 1e-30)[None] * np.sqrt(repeats)
+    row = row * lax.rsqrt(jnp.maximum(squared_modulus(row).sum(0, keepdims=True), 1e-9))
+    # Flatter than the shares of gain, because weak APs still help to null interference.
+    weight = gain**0.7
+    weight = weight / jnp.maximum(weight.sum(1, keepdims=True), 1e-30)
 
     def harm_to(ue: Array) -> Array:
         share, aps = lax.top_k(weight[ue], min(_NEAREST_APS, gain.shape[1]))
-        alike = (row[:, :, aps] * row[:, ue, aps][:, None].conj()).real.sum(0).clip(1e-6)
-        ratio = gain[:, aps] / gain[ue, aps][None].clip(1e-30) * (total[ue] / total) ** h[3]
-        ratio = ratio * alike ** h[1] * h[5]
-        return ((1 - 1 / (1 + ratio)) * alike ** h[6] * share[None]).sum(1)
+        alike = jnp.maximum((row[:, :, aps] * row[:, ue, aps][:, None].conj()).real.sum(0), 0)
+        felt = gain[:, aps] * alike
+        return (felt / jnp.maximum(felt + gain[ue, aps][None], 1e-30) * share[None]).sum(1)
 
-    harm = lax.map(harm_to, jnp.arange(len(gain)), batch_size=64) ** h[2] * total ** -h[4]
-    return jnp.where(jnp.eye(len(gain), dtype=bool), 0, harm + harm.T)
+    overlap = lax.map(harm_to, jnp.arange(len(gain)), batch_size=64)
+    return jnp.where(jnp.eye(len(gain), dtype=bool), 0, overlap**2)
 
 
-@full_precision
 def refined_pilots(
-    conflict: Float[Array, "ue ue"], order: Int[Array, " ue"], num_pilots: int, sweeps=_SWEEPS, swaps=True
+    harm: Float[Array, "ue other"], gain: Float[Array, "ue ap"], num_pilots: int
 ) -> Int[Array, " ue"]:
-    """Pilots with a low total conflict. In `order`, each UE takes the pilot that suits it best;
+    """Pilots with a low total `harm`. Weakest first, each UE takes the pilot that suits it best;
     then each in turn moves, or swaps with another UE, if that lowers the total."""
-    num_ues = len(order)
+    num_ues, order = len(gain), jnp.argsort(gain.sum(1))
     if num_ues <= num_pilots:
         return jnp.argsort(order).astype(jnp.int32)
     # A UE prefers an empty pilot even to one whose UEs it cannot hear.
-    conflict = conflict + 1e-6 * conflict.max() * (1 - jnp.eye(num_ues, dtype=conflict.dtype))
+    conflict = harm + harm.T + 1e-9 * (1 - jnp.eye(num_ues, dtype=harm.dtype))
 
     def join(cost: Array, ue: Array) -> tuple[Array, Array]:
         pilot = jnp.argmin(cost[:, ue]).astype(jnp.int32)
@@ -75,7 +79,7 @@ def refined_pilots(
         other = jnp.argmin(swap)
         # The margin keeps rounding from choosing between equals, which would depend on row order.
         margin = 1e-4 * cost[old, ue] + 1e-8 * conflict[ue].max()
-        swapped = (swap[other] < move.min() - margin) & swaps
+        swapped = swap[other] < move.min() - margin
         moved = jnp.where(move.min() < -margin, jnp.argmin(move), old)
         new = jnp.where(swapped, pilot[other], moved).astype(jnp.int32)
         change = conflict[ue] - swapped * conflict[other]
@@ -84,4 +88,4 @@ def refined_pilots(
         return pilot, cost.at[old].add(-change).at[new].add(change)
 
     state = joined[jnp.argsort(order)], cost
-    return lax.fori_loop(0, sweeps * num_ues, improve, state)[0]
+    return lax.fori_loop(0, _SWEEPS * num_ues, improve, state)[0]

@@ -56,9 +56,9 @@ def _square(flat: Array, size: int) -> Array:
     return jnp.moveaxis(rows, -1, 0).reshape(size, size, *flat.shape[:2])
 
 
-def places(system: System, estimator: Estimator, serves: Bool[Array, "ue ap"], room: int) -> Places:
-    """Lay out `serves`, in which no AP has more than `room` UEs."""
-    live, ue = lax.top_k(serves.T.astype(jnp.float32), min(room, len(serves)))
+def places(system: System, estimator: Estimator, serves: Bool[Array, "ue ap"]) -> Places:
+    """Lay out `serves`, in which no AP has more than tau_p UEs."""
+    live, ue = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
     mates = (estimator.pilot[:, None] == estimator.pilot[None]) & ~jnp.eye(len(serves), dtype=bool)
     mixing, error = estimator.mixing.swapaxes(2, 3), estimator.error.swapaxes(2, 3)
     known = matmul(mixing, adjoint(mixing))
@@ -114,7 +114,9 @@ def refine(
     filtered = _flat(matmul(inverse, _square(mixing, size)))
     overlap = [traced(x, layout.mixing) * layout.mates for x in (filtered, -times_j(filtered))]
     spare = 1 / (1 + power * strength)
-    taken = jnp.minimum((overlap[0] ** 2 + overlap[1] ** 2) / alone[:, None] * power * spare, 0.9999)
+    taken = jnp.minimum(
+        (overlap[0] ** 2 + overlap[1] ** 2) / alone[:, None] * power * spare, 0.9999
+    )
     mate_loss = (taken / (1 - taken)).sum(1)
     gain = alone / (1 + mate_loss)
     real, imag = (x * spare / (1 - taken) / (1 + mate_loss[:, None]) for x in overlap)
@@ -126,9 +128,11 @@ def refine(
     outer = matmul(wanted, adjoint(wanted)) + _square(nulls, size)
     outer = matmul(matmul(inverse, outer), inverse)
     at_ap = jnp.maximum(jnp.trace(outer).real, 0) * layout.live
-    at_ap = jnp.zeros((len(at_ap), num_ues), jnp.float32).at[
-        jnp.arange(len(at_ap))[:, None], layout.ue
-    ].add(at_ap)
+    at_ap = (
+        jnp.zeros((len(at_ap), num_ues), jnp.float32)
+        .at[jnp.arange(len(at_ap))[:, None], layout.ue]
+        .add(at_ap)
+    )
     leakage = jnp.maximum(traced(_flat(outer), layout.known), 0)
     unknown = jnp.maximum(traced(_flat(outer), layout.error), 0)
 

@@ -69,7 +69,9 @@ def mix(
     mixing: Complex[Array, "n n ue ap"], signals: Complex[Array, "ue ap n draw"]
 ) -> Complex[Array, "ue ap n draw"]:
     """`mixing @ signals` for each link and draw."""
-    return contract(mixing.transpose(1, 2, 3, 0)[..., None], jnp.moveaxis(signals, 2, 0)[:, :, :, None])
+    return contract(
+        mixing.transpose(1, 2, 3, 0)[..., None], jnp.moveaxis(signals, 2, 0)[:, :, :, None]
+    )
 
 
 def _normal_pair(key: PRNGKeyArray, shape: tuple[int, ...]) -> list[Array]:

@@ -13,7 +13,7 @@ from cf_jax.radio.combining import combine, design
 from cf_jax.radio.estimation import draw_pilot_signals, estimator
 from cf_jax.radio.linalg import squared_modulus
 from cf_jax.radio.moments import Moments, merged
-from cf_jax.radio.network import Network, gain_over_noise
+from cf_jax.radio.network import Network
 from cf_jax.radio.numerics import full_precision
 from cf_jax.radio.scattering import correlation
 from cf_jax.system import System
@@ -74,7 +74,13 @@ def link_statistics(
 
 @full_precision
 def _simulate(
-    system: System, draws: int, key: Array, network: Network, serves: Array, pilot: Array, design_mw: Array
+    system: System,
+    draws: int,
+    key: Array,
+    network: Network,
+    serves: Array,
+    pilot: Array,
+    design_mw: Array,
 ) -> Links:
     estimates = estimator(system, correlation(system, network), pilot)
     design_mw = jnp.maximum(design_mw.astype(jnp.float32), _LEAST_DESIGN * system.uplink_max_mw)
@@ -121,4 +127,6 @@ def _normalised(mean: Moments, error: Array) -> Link:
     # The errors are independent of the combiner, so their part is tr(C E[v v^H]), with no draws.
     unknown = jnp.maximum(jnp.einsum("klmn,nmil->ki", mean.outer, error).real, 0)
     known = jnp.where(jnp.eye(len(power), dtype=bool), mean.spread[:, None], mean.cross)
-    return Link(squared_modulus(mean.own) / power[:, 0], (known + unknown) / power, (at_ap / power).T)
+    return Link(
+        squared_modulus(mean.own) / power[:, 0], (known + unknown) / power, (at_ap / power).T
+    )

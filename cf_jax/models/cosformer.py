@@ -1,0 +1,137 @@
+"""The paper's ELU-CosFormer: one token for each UE, and heads for clusters and both powers."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from cf_jax.control.clusters import capped, log_share, top
+from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
+from cf_jax.models.attention import attend
+from cf_jax.models.proposal import Proposal, relative_power
+from cf_jax.radio.allocation import Allocation
+from cf_jax.radio.network import Network, gain_over_noise, seen_from_positions
+from cf_jax.radio.numerics import full_precision
+from cf_jax.radio.scattering import correlation
+from cf_jax.system import System
+
+WIDTH, HEADS, FEED_FORWARD = 64, 4, 256
+_THRESHOLD = 0.3
+_DROPOUT = 0.1
+
+
+def _dropout(values: Array, key: PRNGKeyArray | None, place: int) -> Array:
+    if key is None:
+        return values
+    kept = jax.random.uniform(jax.random.fold_in(key, place), values.shape, jnp.float32) > _DROPOUT
+    return values * kept / (1 - _DROPOUT)
+
+
+class Layer(nnx.Module):
+    """The paper's encoder layer, whose second residual starts from the normalised tokens."""
+
+    def __init__(self, attention: str, average: bool, rngs: nnx.Rngs) -> None:
+        self.attention, self.average = attention, average
+        self.attention_norm = nnx.LayerNorm(WIDTH, rngs=rngs)
+        self.project = nnx.Linear(WIDTH, 3 * WIDTH, rngs=rngs)
+        self.merge = nnx.Linear(WIDTH, WIDTH, rngs=rngs)
+        self.feed_norm = nnx.LayerNorm(WIDTH, rngs=rngs)
+        self.widen = nnx.Linear(WIDTH, FEED_FORWARD, rngs=rngs)
+        self.narrow = nnx.Linear(FEED_FORWARD, WIDTH, rngs=rngs)
+
+    def __call__(self, tokens: Array, key: PRNGKeyArray | None) -> Array:
+        heads = self.project(self.attention_norm(tokens)).reshape(len(tokens), 3, HEADS, -1)
+        attended = attend(self.attention, heads[:, 0], heads[:, 1], heads[:, 2], self.average)
+        tokens = tokens + _dropout(self.merge(attended.reshape(tokens.shape)), key, 0)
+        tokens = self.feed_norm(tokens)
+        return tokens + _dropout(self.narrow(jax.nn.relu(self.widen(tokens))), key, 1)
+
+
+class Encoder(nnx.Module):
+    """The embedding and the layers, from `[ue, 2 L + 2]` coordinates to `[ue, 64]` tokens."""
+
+    def __init__(self, num_aps: int, attention: str, average: bool, rngs: nnx.Rngs) -> None:
+        self.embed = nnx.Linear(2 * num_aps + 2, WIDTH, rngs=rngs)
+        self.first = Layer(attention, average, rngs)
+        self.second = Layer(attention, average, rngs)
+
+    def __call__(self, features: Array, key: PRNGKeyArray | None = None) -> Array:
+        keys = (None, None) if key is None else jax.random.split(key)
+        return self.second(self.first(self.embed(features), keys[0]), keys[1])
+
+
+class CosFormer(nnx.Module):
+    """The model as `published`, or with the default recipe's changes (`docs/equations.md`)."""
+
+    def __init__(
+        self,
+        num_aps: int,
+        *,
+        attention: str = "elu",
+        published: bool = False,
+        downlink_head: str = "per-ap",
+        rngs: nnx.Rngs,
+    ) -> None:
+        self.published = published
+        self.encoder = Encoder(num_aps, attention, not published, rngs)
+        # Zero heads make the default model start as the heuristic that it corrects.
+        start = nnx.initializers.lecun_normal() if published else nnx.initializers.zeros
+        outputs = num_aps if downlink_head == "per-ap" else 1
+        self.mask = nnx.Linear(WIDTH, num_aps, kernel_init=start, rngs=rngs)
+        self.uplink = nnx.Linear(WIDTH, 1, kernel_init=start, rngs=rngs)
+        self.downlink = nnx.Linear(WIDTH, outputs, kernel_init=start, rngs=rngs)
+
+    @full_precision
+    def __call__(
+        self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
+    ) -> Proposal:
+        seen = seen_from_positions(system, network, "this policy")
+        if self.published:
+            return self._as_published(system, seen, dropout_key)
+        return self._as_default(system, seen)
+
+    def _as_published(self, system: System, seen: Network, key: PRNGKeyArray | None) -> Proposal:
+        assert seen.ap_xy_m is not None and seen.ue_xy_m is not None
+        points = jnp.concatenate([seen.ap_xy_m, seen.ue_xy_m])
+        points = points - points.min(0, keepdims=True)
+        points = points / (points.max(0, keepdims=True) + 1e-6)
+        tokens = self.encoder(_features(*jnp.split(points, [len(seen.ap_xy_m)])), key)
+        logits = self.mask(tokens)
+        serves = top(logits.T, system.pilot_symbols).T & (jax.nn.sigmoid(logits) > _THRESHOLD)
+        uplink_mw = system.uplink_max_mw * jax.nn.sigmoid(self.uplink(tokens)[:, 0])
+        # sigmoid / its sum over UEs, in logs so that saturated outputs give no 0 / 0.
+        share = jax.nn.softmax(jax.nn.log_sigmoid(self.downlink(tokens)), axis=0)
+        downlink_mw = system.ap_max_mw * logits.shape[1] * share.mean(1)
+        pilot = greedy_pilots(gain_over_noise(system, seen), system.pilot_symbols)
+        return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw), logits)
+
+    def _as_default(self, system: System, seen: Network) -> Proposal:
+        assert seen.ap_xy_m is not None and seen.ue_xy_m is not None
+        centre = seen.ap_xy_m.mean(0, keepdims=True)
+        ap_xy, ue_xy = ((xy - centre) / system.area_m for xy in (seen.ap_xy_m, seen.ue_xy_m))
+        # The cosine weights go by index, so the index must come from geometry. The UE's two
+        # coordinates are stretched, or the 2 L constant ones would drown them.
+        order = jnp.lexsort((ue_xy[:, 1], ue_xy[:, 0]))
+        tokens = self.encoder(_features(ap_xy, 16 * ue_xy[order]))[jnp.argsort(order)]
+
+        gain, cap = gain_over_noise(system, seen), system.pilot_symbols
+        shares = log_share(gain)
+        last_place = jax.lax.top_k(shares.T, min(cap, len(gain)))[0][:, -1]
+        logits = shares - last_place[None] + self.mask(tokens)
+        serves = capped(jax.lax.stop_gradient(logits), gain > 0, cap)
+        pilot = refined_pilots(harm(correlation(system, seen)), gain, cap)
+
+        log_gain = jnp.log(jnp.maximum((gain * serves).sum(1), 1e-30))
+        uplink = relative_power(self.uplink(tokens)[:, 0] - 0.5 * log_gain, serves.any(1))
+        by_ap = jax.nn.logsumexp(shares + self.downlink(tokens), axis=1)
+        downlink = relative_power(by_ap - 0.5 * log_gain, serves.any(1))
+        uplink_mw = system.uplink_max_mw * uplink
+        # Positions cannot tell which AP fills up first: share out every budget, and let
+        # `evaluate` scale down to the tightest.
+        budget_mw = system.ap_max_mw * gain.shape[1]
+        downlink_mw = budget_mw * downlink / jnp.maximum(downlink.sum(), 1)
+        return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw), logits)
+
+
+def _features(ap_xy: Float[Array, "ap 2"], ue_xy: Float[Array, "ue 2"]) -> Array:
+    return jnp.concatenate([jnp.tile(ap_xy.reshape(1, -1), (len(ue_xy), 1)), ue_xy], axis=1)

@@ -1,0 +1,174 @@
+"""`edge` and `edge-positions`: one token for each link, so one set of weights for any network.
+
+Pilots are refined and clusters share-ranked. The deterministic equivalent then estimates each
+link's statistics, the tokens correct that estimate, and a few max-min steps turn it into powers.
+"""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from cf_jax.control.balance import Estimate, balanced, matched_estimate
+from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.pilots import harm, refined_pilots
+from cf_jax.control.power import at_limit
+from cf_jax.models.attention import link_attention
+from cf_jax.models.proposal import Proposal, relative_power
+from cf_jax.radio.allocation import Allocation
+from cf_jax.radio.estimation import Estimator, estimator
+from cf_jax.radio.linalg import squared_modulus
+from cf_jax.radio.links import Link, sinr, weighted_rows
+from cf_jax.radio.network import Network, gain_over_noise, seen_from_positions
+from cf_jax.radio.numerics import full_precision
+from cf_jax.radio.scattering import correlation
+from cf_jax.system import System
+
+_WIDTH, _HEADS, _HEAD_SIZE, _UE_WIDTH = 24, 2, 4, 96
+_LINK_FEATURES, _UE_FEATURES = 10, 14
+_ROUNDS, _BALANCE_STEPS = 10, 24
+# `evaluate` scales downlink powers down and never up, so aim a little past the estimated limit.
+_HEADROOM = 1.2
+
+
+class Block(nnx.Module):
+    """Attention along UEs, along APs and among pilot mates, then a feed-forward layer."""
+
+    def __init__(self, rngs: nnx.Rngs) -> None:
+        inner = _HEADS * _HEAD_SIZE
+        self.project = nnx.Linear(_WIDTH, 5 * inner, rngs=rngs)
+        self.widen = nnx.Linear(_WIDTH + 3 * inner, 2 * _WIDTH, rngs=rngs)
+        self.narrow = nnx.Linear(2 * _WIDTH, _WIDTH, rngs=rngs)
+
+    def __call__(self, tokens: Array, linked: Array, on_pilot: Array) -> Array:
+        heads = jnp.moveaxis(self.project(tokens), -1, 0)
+        heads = heads.reshape(5, _HEADS, _HEAD_SIZE, *linked.shape)
+        attended = link_attention(heads[:3], heads[3], heads[4], linked, on_pilot)
+        attended = jnp.moveaxis(attended.reshape(-1, *linked.shape), 0, -1)
+        hidden = jax.nn.silu(self.widen(jnp.concatenate([tokens, attended], axis=-1)))
+        return tokens + self.narrow(hidden)
+
+
+class EdgeModel(nnx.Module):
+    """Reads gains, and the directions of arrival if the network has positions; or positions
+    alone."""
+
+    def __init__(self, *, positions_only: bool, rngs: nnx.Rngs) -> None:
+        self.positions_only = positions_only
+        self.embed_link = nnx.Linear(_LINK_FEATURES, _WIDTH, rngs=rngs)
+        self.embed_ue = nnx.Linear(_UE_FEATURES, _WIDTH, rngs=rngs)
+        self.first = Block(rngs)
+        self.second = Block(rngs)
+        self.gather = nnx.Linear(2 * _WIDTH + 2 * _UE_FEATURES, _UE_WIDTH, rngs=rngs)
+        self.hidden = nnx.Linear(_UE_WIDTH, _UE_WIDTH, rngs=rngs)
+        # Zero, so that the untrained model gives the uncorrected estimate's powers.
+        self.head = nnx.Linear(_UE_WIDTH, 12, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    @full_precision
+    def __call__(
+        self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
+    ) -> Proposal:
+        if self.positions_only:
+            network = seen_from_positions(system, network, "this policy")
+        gain, matrices = gain_over_noise(system, network), correlation(system, network)
+        cap = system.pilot_symbols
+        pilot = refined_pilots(harm(matrices), gain, cap)
+        serves = capped(log_share(gain), gain > 0, cap)
+        estimates = estimator(system, matrices, pilot)
+        estimate = matched_estimate(system, estimates, serves, _ROUNDS)
+        links, served = estimate.state.links, serves.any(1)
+        guesses = estimate.uplink_mw, balanced(links.downlink, estimate.uplink_mw, _BALANCE_STEPS)
+
+        on_pilot = jax.nn.one_hot(pilot, cap, dtype=jnp.float32)
+        of_ue = _ue_features(system, estimate, guesses[1], gain, serves, on_pilot)
+        of_link = _link_features(system, estimate, guesses[1], gain, serves, estimates)
+        tokens = self.embed_link(of_link) + self.embed_ue(of_ue)[:, None]
+        for block in (self.first, self.second):
+            tokens = block(tokens, gain > 0, on_pilot)
+        weights = jnp.stack([system.ap_max_mw * links.downlink.limits.T, jnp.exp(log_share(gain))])
+        pooled = jnp.einsum("wkl,klf->kwf", weights, tokens).reshape(len(gain), -1)
+        inputs = [pooled, of_ue, of_ue - of_ue.mean(0, keepdims=True)]
+        hidden = jax.nn.silu(self.gather(jnp.concatenate(inputs, axis=1)))
+        outputs = self.head(hidden + jax.nn.silu(self.hidden(hidden))).T.reshape(2, 6, -1)
+
+        uplink, downlink = (
+            relative_power(_corrected(link, guess, 4 * jnp.tanh(output / 8)), served)
+            for link, guess, output in zip(links, guesses, outputs, strict=True)
+        )
+        uplink_mw = system.uplink_max_mw * uplink
+        downlink_mw = _HEADROOM * at_limit(links.downlink, downlink)
+        return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw))
+
+
+def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Array:
+    """Log powers, from `link` with each UE's corrections to it and then to its solution."""
+    signal, own, suffered, caused, shift, tilt = outputs
+    diagonal = jnp.eye(len(guess_mw), dtype=bool)
+    factor = jnp.where(diagonal, jnp.exp(own)[None], jnp.outer(jnp.exp(suffered), jnp.exp(caused)))
+    link = Link(link.signal * jnp.exp(signal), link.coupling * factor, link.limits)
+    log_power = jnp.log(jnp.maximum(balanced(link, guess_mw, _BALANCE_STEPS), 1e-12))
+    return log_power + shift + tilt * (log_power - log_power.mean()) / 4
+
+
+def _log(values: Array) -> Array:
+    """A logarithm of about unit size, and bounded, so that odd networks stay near known ones."""
+    return jnp.log(jnp.clip(values, 1e-4, 1e5)) / 3
+
+
+def _ue_features(
+    system: System,
+    estimate: Estimate,
+    downlink_mw: Array,
+    gain: Array,
+    serves: Array,
+    on_pilot: Array,
+) -> Float[Array, "ue feature"]:
+    state, uplink_mw = estimate
+    uplink, downlink = state.links
+    share = system.ap_max_mw * downlink.limits
+    total = gain.sum(1)
+    features = [
+        uplink_mw / system.uplink_max_mw * 5,
+        downlink_mw / system.ap_max_mw * 5,
+        sinr(uplink, uplink_mw) / 10,
+        sinr(downlink, downlink_mw) / 10,
+        weighted_rows(uplink.coupling, uplink_mw),
+        weighted_rows(downlink.coupling, downlink_mw),
+        jnp.diagonal(uplink.coupling) * uplink_mw * 10,
+        state.mate_loss + 0.03,
+        (state.variation * 4) ** 2,
+        total * uplink_mw / 10,
+        uplink.signal / jnp.maximum(total, 1e-30),
+        ((share**2).sum(0) * 2) ** 2,
+        serves.sum(1) / 6,
+        (on_pilot @ on_pilot.sum(0) / 2) ** 2,
+    ]
+    return _log(jnp.stack(features, axis=-1))
+
+
+def _link_features(
+    system: System,
+    estimate: Estimate,
+    downlink_mw: Array,
+    gain: Array,
+    serves: Array,
+    estimates: Estimator,
+) -> Float[Array, "ue ap feature"]:
+    limits = estimate.state.links.downlink.limits
+    share = system.ap_max_mw * limits.T
+    received = gain * estimate.uplink_mw[:, None]
+    known = squared_modulus(estimates.mixing).sum((0, 1)) / system.antennas
+    error = jnp.trace(estimates.error).real * estimate.uplink_mw[:, None]
+    features = [
+        serves.astype(jnp.float32),
+        3 * share,
+        _log(10 * share + 0.01),
+        _log(received),
+        _log(10 * jnp.exp(log_share(gain))),
+        _log(10 * received / (1 + received.sum(0, keepdims=True))),
+        known / jnp.maximum(gain, 1e-30),
+        _log(error + 0.01),
+        _log(1 + error.sum(0, keepdims=True)),
+        weighted_rows(limits, downlink_mw)[None],
+    ]
+    return jnp.stack(jnp.broadcast_arrays(*features), axis=-1)

@@ -1,0 +1,108 @@
+"""The two recipes, as the card of a run."""
+
+import dataclasses
+import math
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cf_jax.errors import InputError
+from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
+from cf_jax.models.card import Card
+from cf_jax.names import ENCODERS, MODELS, RECIPES
+from cf_jax.radio.network import make_network
+from cf_jax.system import System
+
+# The paper's data set: this many networks at each K, seen once an epoch.
+PUBLISHED_NETWORKS = 8000
+
+_PUBLISHED = {"steps": 5000, "batch_size": 64, "draws": 32, "learning_rate": 1e-3}
+_ENCODER = {"steps": 2000, "batch_size": 8, "draws": 32, "learning_rate": 1e-3}
+_EDGE = {"steps": 2400, "batch_size": 4, "draws": 48, "learning_rate": 2e-3}
+_EDGE_SIZES = ((40, 16), (20, 16), (5, 9), (40, 16), (20, 16), (48, 36))
+_GAINS_ONLY_SIZE = (24, 20)
+
+
+def _one_of(name: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def _sizes(
+    model: str, recipe: str, num_ues: Sequence[int] | None, num_aps: int | None
+) -> tuple[tuple[int, int, bool], ...]:
+    if model not in ENCODERS and num_ues is None and num_aps is None:
+        sizes = tuple((*size, True) for size in _EDGE_SIZES)
+        return (*sizes, (*_GAINS_ONLY_SIZE, False)) if model == "edge" else sizes
+    num_aps = 16 if num_aps is None else num_aps
+    if num_ues is None:
+        loads = (0.625, 1.25, 2.5)
+        num_ues = (5, 10) if recipe == "published" else [math.ceil(x * num_aps) for x in loads]
+    return tuple((count, num_aps, True) for count in num_ues)
+
+
+def plan_run(
+    model: str,
+    recipe: str,
+    system: System,
+    seed: int,
+    num_ues: Sequence[int] | None = None,
+    num_aps: int | None = None,
+    ap_xy_m: Any = None,
+    downlink_head: str = "per-ap",
+    start_from: str | None = None,
+    **changes: Any,
+) -> Card:
+    """A checked card: the recipe's own settings, except for `changes` that are not `None`."""
+    _one_of("model", model, MODELS)
+    _one_of("recipe", recipe, RECIPES)
+    _one_of("downlink_head", downlink_head, ("per-ap", "per-ue"))
+    if recipe == "published" and model not in ENCODERS:
+        raise InputError(f"the published recipe is for the paper's models, and {model} is not one")
+    if ap_xy_m is not None:
+        ap_xy_m = _layout(system, ap_xy_m, num_aps)
+        num_aps = len(ap_xy_m)
+    sizes = _sizes(model, recipe, num_ues, num_aps)
+    if not sizes:
+        raise InputError("num_ues is empty")
+    for ues, aps, _ in sizes:
+        check_size(ues, aps, system.antennas)
+        if recipe == "default":
+            check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
+    own = _PUBLISHED if recipe == "published" else _ENCODER if model in ENCODERS else _EDGE
+    given = {name: value for name, value in changes.items() if value is not None}
+    settings: dict[str, Any] = own | given
+    check_count("seed", seed, MAX_SEED, least=0)
+    for name, most in {"steps": 10**9, "batch_size": 2**16, "draws": MAX_DRAWS}.items():
+        check_count(name, settings[name], most)
+        settings[name] = int(settings[name])
+    if not 0 < settings["learning_rate"] < math.inf:
+        raise InputError(f"learning_rate must be above 0; got {settings['learning_rate']}")
+    card = Card(
+        model=model,
+        recipe=recipe,
+        system=system,
+        seed=int(seed),
+        sizes=tuple((int(ues), int(aps), placed) for ues, aps, placed in sizes),
+        ap_xy_m=ap_xy_m,
+        downlink_head=downlink_head,
+        start_from=start_from,
+        **settings,
+    )
+    flags = {"model": model, "recipe": recipe, "seed": seed} | settings
+    words = [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
+    return dataclasses.replace(card, command=shlex.join(["cf-jax", "train", *words]))
+
+
+def _layout(system: System, ap_xy_m: Any, num_aps: int | None) -> tuple[tuple[float, float], ...]:
+    """A user's APs, moved to the middle of the square that training fills with UEs."""
+    points = np.asarray(make_network(system, ap_xy_m, ap_xy_m).ap_xy_m, float)
+    if num_aps not in (None, len(points)):
+        raise InputError(f"num_aps is {num_aps}, but the layout has {len(points)} APs")
+    span_m = np.ptp(points, axis=0).max()
+    if span_m > system.area_m:
+        raise InputError(f"the APs span {span_m:.0f} m: raise area_m, which is {system.area_m:g}")
+    points += system.area_m / 2 - (points.min(0) + points.max(0)) / 2
+    return tuple((x, y) for x, y in points.round(3).tolist())
