@@ -1,4 +1,4 @@
-"""Default sizes and size limits. Past a limit we refuse at once, before memory or patience runs out."""
+"""Default sizes and size limits. Past a limit we refuse at once, before memory runs out."""
 
 import numbers
 

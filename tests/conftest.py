@@ -1,3 +1,19 @@
+import os
+import shutil
+import tempfile
+
 import jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    # Compiling is most of the tests' time, so workers and subprocesses share one fresh cache.
+    if "CF_JAX_TEST_CACHE" not in os.environ:
+        folder = os.environ["CF_JAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="cf-jax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["CF_JAX_CACHE"] = os.environ["CF_JAX_TEST_CACHE"]
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_compilation_cache_dir", os.environ["CF_JAX_CACHE"] + "/compiled")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)

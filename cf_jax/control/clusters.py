@@ -63,6 +63,8 @@ def _anchors(score: Array, linked: Array, cap: int) -> Int[Array, " ue"]:
 def _augment(score: Array, anchor: Array, ue: Array, cap: int) -> Array:
     """Place `ue`, moving other UEs along the shortest chain that ends at an AP with room."""
     num_aps = score.shape[1]
+    # Under `vmap` a finished network runs on with a UE that is placed, whose chain would loop.
+    anchor = anchor.at[ue].set(-1)
     room = jnp.zeros(num_aps, jnp.int32).at[anchor].add((anchor >= 0).astype(jnp.int32)) < cap
 
     # `mover[l]` is the UE that would move to AP l, and `worth[l]` its score there.

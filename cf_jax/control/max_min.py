@@ -68,7 +68,7 @@ def _solve(signal: Array, coupling: Array, limits: Array) -> Solution:
     it until its rows' sums settle.
     """
     precision = jnp.finfo(signal.dtype)
-    heard = signal > 0
+    heard = signal != 0
     floor = jnp.where(heard, 1 / jnp.where(heard, signal, 1), 0)
     interference = floor[:, None] * coupling
 

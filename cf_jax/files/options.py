@@ -18,12 +18,12 @@ _CHOICES = {
 class Options:
     """The keywords of `read_setups` that settle ambiguity. `None` leaves it to the file."""
 
-    gain_rows: str | None
-    gain_unit: str | None
-    gain_variable: str | None
-    position_unit: str | None
-    decimal: str | None
-    encoding: str | None
+    gain_rows: str | None = None
+    gain_unit: str | None = None
+    gain_variable: str | None = None
+    position_unit: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

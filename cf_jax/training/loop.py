@@ -99,7 +99,7 @@ def train(
     return folder
 
 
-def _run(folder: Path, card: Card, weights: Weights, show: Callable[[int, str], None]) -> int:
+def _run(folder: Path, card: Card, weights: Weights, show: Callable[..., None]) -> int:
     now = _Progress(initial_state(card, weights), weights, np.float32(-1))
     restored = run_folder.restore(folder, now)
     now = replicated(now if restored is None else restored)

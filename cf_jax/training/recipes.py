@@ -19,7 +19,7 @@ from cf_jax.system import System
 PUBLISHED_NETWORKS = 8000
 
 _PUBLISHED = {"steps": 5000, "batch_size": 64, "draws": 32, "learning_rate": 1e-3}
-_ENCODER = {"steps": 2000, "batch_size": 8, "draws": 32, "learning_rate": 1e-3}
+_ENCODER = {"steps": 1500, "batch_size": 8, "draws": 32, "learning_rate": 1e-3}
 _EDGE = {"steps": 2400, "batch_size": 4, "draws": 48, "learning_rate": 2e-3}
 _EDGE_SIZES = ((40, 16), (20, 16), (5, 9), (40, 16), (20, 16), (48, 36))
 _GAINS_ONLY_SIZE = (24, 20)

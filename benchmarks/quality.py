@@ -1,0 +1,173 @@
+"""Every policy on the same unseen networks: worst and mean SE, links, and time for a decision."""
+
+import argparse
+import dataclasses
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import cf_jax as cf
+from benchmarks.measure import save
+from cf_jax import plots
+from cf_jax.cli.tables import print_comparison, print_table
+from cf_jax.comparison import (
+    REFERENCE,
+    RULES,
+    Bench,
+    Case,
+    Entry,
+    Rule,
+    batched,
+    batches,
+    fractional_rule,
+    summary,
+)
+from cf_jax.control.joint import RECEIVER_ROUNDS
+from cf_jax.control.power import with_matched_receivers
+from cf_jax.names import POLICIES
+from cf_jax.progress import progress_bar
+from cf_jax.radio.network import seen_from_positions
+
+CASES = {
+    "k10": Case(cf.System(), 10),
+    "k20": Case(cf.System(), 20),
+    "k40": Case(cf.System(), 40),
+    "random": Case(cf.System(area_m=750, ap_layout="random"), 48, 36),
+}
+_TITLES = {"k10": "K=10", "k20": "K=20", "k40": "K=40", "random": "36 random APs, K=48"}
+_EXPONENTS = (-0.25, -0.4, -0.5, -0.6, -0.75)
+_BEST = "best fractional"
+
+
+def _from_positions(rule: Rule) -> Rule:
+    return lambda system, network, serves: rule(
+        system, seen_from_positions(system, network, "this rule"), serves
+    )
+
+
+def entries(case: Case, names: Sequence[str]) -> list[Entry]:
+    """The policies, each model with the simple rules that read the same input as it does."""
+    on_gains = {f"{_BEST} {x}": fractional_rule(x) for x in _EXPONENTS}
+    on_positions = {name: _from_positions(rule) for name, rule in on_gains.items()}
+    rules = {"dcc": RULES, "edge": RULES | on_gains}
+    rules |= dict.fromkeys(
+        ("cosformer", "edge-positions"), {"equal": RULES["equal"]} | on_positions
+    )
+    return [
+        Entry(
+            name,
+            cf.load_policy(name, case.system, draws=case.draws),
+            solver=name == "cosformer",
+            rules=rules.get(name, {}),
+        )
+        for name in dict.fromkeys([REFERENCE, *names])
+        # The shipped cosformer knows only the paper's 16 APs.
+        if name != "cosformer" or case.num_aps == 16
+    ]
+
+
+def ceiling(case: Case, key: jax.Array, network: cf.Network, joint: cf.Allocation) -> cf.Allocation:
+    """All APs serve everyone, with `joint`'s pilots and receivers matched as it matches them."""
+    everyone = dataclasses.replace(joint, serves=joint.serves | True)
+    # With all APs the masked combiner is the cluster's, and cheaper.
+    system = dataclasses.replace(case.system, combiner="masked_mmse")
+    return with_matched_receivers(key, system, network, everyone, case.draws, RECEIVER_ROUNDS + 1)
+
+
+def run_case(name: str, case: Case, names: Sequence[str], networks: int) -> list[dict[str, Any]]:
+    """One row for each policy and power rule. A time is the median over batches."""
+    bench, chosen_entries, lift = Bench(case), entries(case, names), batched(partial(ceiling, case))
+    values, times = defaultdict(list), defaultdict(list)
+    with progress_bar(_TITLES[name], networks) as show:
+        for numbers in batches(networks):
+            drawn = jax.block_until_ready(bench.draw(numbers))
+            for entry in chosen_entries:
+                start = time.perf_counter()
+                chosen = jax.block_until_ready(bench.decide(entry.policy)(drawn[1], drawn[0]))
+                times[entry.name].append((time.perf_counter() - start) / len(numbers))
+                scored = list(bench.score(entry, drawn, chosen))
+                if entry.name == "joint":
+                    lifted = lift(drawn[1], drawn[0], chosen)
+                    scored += bench.score(dataclasses.replace(entry, name="ceiling"), drawn, lifted)
+                for label, measured in scored:
+                    values[label].append(np.array(measured))
+            show(min(int(numbers[-1]) + 1, networks))
+    table = {label: np.concatenate(parts)[:networks] for label, parts in values.items()}
+    about = {"case": name, "num_ues": case.num_ues, "networks": networks}
+    rows = []
+    for label, measured in _with_best_exponents(table).items():
+        # The first batch's time includes compilation.
+        taken = float(np.median(times[label][1:])) if times[label][1:] else None
+        rows.append(
+            about | {"policy": label, "seconds": taken} | summary(measured, table[REFERENCE])
+        )
+    return rows
+
+
+def _with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each link's best exponent, picked on these very networks, which favours the rule."""
+    groups = defaultdict(list)
+    for label, values in table.items():
+        groups[label.rpartition(" ")[0] if _BEST in label else label].append(values)
+    best = {}
+    for label, options in groups.items():
+        up, down = (max(options, key=lambda x, link=link: x[:, link].mean()) for link in (0, 1))
+        best[label] = np.where([True, False, True, False, True], up, down)
+    return best
+
+
+def draw(rows: list[dict[str, Any]]) -> Figure:
+    """Relative score against time for a decision, a column for each case."""
+    cases = list(dict.fromkeys(row["case"] for row in rows))
+    figure = Figure(figsize=(2 + 2.6 * len(cases), 6), layout="constrained")
+    panels = figure.subplots(2, len(cases), sharey=True, squeeze=False)
+    for row in rows:
+        column = panels[:, cases.index(row["case"])]
+        for ax, link in zip(column, ("uplink", "downlink"), strict=True):
+            look, score = plots.style(row["policy"]), row[f"relative_{link}"]
+            if row["policy"] == "ceiling":
+                ax.axhline(score, color=look["color"], linestyle="--", label="ceiling")
+            elif row["seconds"] is not None:
+                look |= {"linestyle": "none", "label": row["policy"]}
+                ax.errorbar(row["seconds"] * 1e3, score, row[f"relative_{link}_ci"], **look)
+            ax.set(xscale="log", ylabel=f"Worst {link} SE / all-aps'")
+        column[0].set_title(_TITLES[row["case"]])
+        column[1].set_xlabel("Time for a decision (ms)")
+    for ax in panels.flat:
+        ax.label_outer()
+        ax.grid(alpha=0.3)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="12 networks at K=20")
+    parser.add_argument("--case", nargs="+", choices=CASES, help="default: all")
+    parser.add_argument("--policy", nargs="+", choices=POLICIES, default=POLICIES)
+    parser.add_argument("--networks", type=int, help="default 200")
+    parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
+    args = parser.parse_args(argv)
+    networks = (12 if args.quick else 200) if args.networks is None else args.networks
+    if networks < 2:
+        parser.error("--networks must be 2 or more, for a confidence interval")
+    rows = []
+    for name in args.case or (["k20"] if args.quick else CASES):
+        new = run_case(name, CASES[name], args.policy, networks)
+        print(f"\n{_TITLES[name]}, {networks} networks")
+        print_comparison(new)
+        timed = [[row["policy"], f"{row['seconds'] * 1e3:.2f}"] for row in new if row["seconds"]]
+        print_table(["Policy", "ms for a decision"], timed, 1)
+        rows += new
+        save(args.out, "quality", {"rows": rows}, draw(rows))
+
+
+if __name__ == "__main__":
+    main()

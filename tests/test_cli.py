@@ -1,0 +1,131 @@
+import json
+
+import numpy as np
+import pytest
+
+import cf_jax as cf
+from cf_jax.cli.arguments import build_parser, system_from
+from cf_jax.cli.main import main
+from cf_jax.comparison import summary
+from tests.support import KEY, SYSTEM, output_of, start
+
+QUICK = ["--draws=32", "--score-draws=32"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write(name, text):
+    with open(name, "w", encoding="utf-8") as file:
+        file.write(text)
+    return name
+
+
+def test_help_imports_no_jax():
+    code = """
+import contextlib, sys
+from cf_jax.cli.main import main
+for command in ("allocate", "train", "evaluate"):
+    with contextlib.suppress(SystemExit):
+        main([command, "--help"])
+assert not {"jax", "numpy"} & set(sys.modules)
+"""
+    assert "--noise-dbm" in output_of(start("-c", code))
+
+
+def test_importing_changes_no_jax_setting():
+    code = """
+import jax
+before = dict(jax.config.values)
+from cf_jax import *
+print([name for name in before if jax.config.values[name] != before[name]])
+"""
+    assert output_of(start("-c", code)).strip() == "[]"
+
+
+def test_positions_to_a_table_and_a_second_run_without_flax(tmp_path, capsys):
+    network = cf.random_network(KEY, SYSTEM, 5)
+    for kind, points in ("ap", network.ap_xy_m), ("ue", network.ue_xy_m):
+        rows = [f"[b]{kind}{i},{x},{y}" for i, (x, y) in enumerate(np.asarray(points))]
+        write(f"{kind}s.csv", "\n".join(["name,x,y", *rows]))
+    files = [f"--{kind}={tmp_path / kind}.csv" for kind in ("aps", "ues")]
+    command = ["allocate", *files, "--policy=cosformer", *QUICK]
+    assert main(command) == 0
+    table = capsys.readouterr().out
+    assert "[b]ue4" in table
+    assert "[b]ap15" in table
+    code = "import sys; from cf_jax.cli.main import main; main(sys.argv[1:])"
+    code += "; assert 'flax' not in sys.modules"
+    record = json.loads(output_of(start("-c", code, *command, "--json")))
+    assert f"{min(record['uplink_se']):.3f}" in table.splitlines()[-2]
+    assert f"{record['solver_worst_downlink_se']:.3f}" in table.splitlines()[-1]
+
+
+@pytest.mark.filterwarnings("default::cf_jax.RangeWarning")
+def test_gains_default_to_edge_with_json_and_a_folder(capsys):
+    gains = write("gains.csv", "ue,north,south,deaf\nann,-90,-100,\nbo,,-95,\n")
+    assert main(["allocate", "--gains", gains, "--json", "--out=out", *QUICK]) == 0
+    streams = capsys.readouterr()
+    record = json.loads(streams.out)
+    assert (record["policy"], record["ue"]) == ("edge", ["ann", "bo"])
+    assert record["serves"] == [[1, 1, 0], [0, 1, 0]]
+    assert max(record["ap_power_mw"]) == pytest.approx(200)
+    assert streams.err.startswith("cf-jax: warning: edge was trained on a range of")
+    saved = cf.files.read_results("out").outcomes[0]
+    np.testing.assert_allclose(saved.result.uplink_se, record["uplink_se"], rtol=1e-6)
+
+
+def test_evaluate_prints_policies_by_k(capsys):
+    small = ["--antennas=1", "--combiner=mr", "--num-aps=3", "--num-ues=2", "--networks=5"]
+    assert main(["evaluate", "--policy=all-aps", "--power", "solver", "equal", *small, *QUICK]) == 0
+    own, solver, equal = (line.split() for line in capsys.readouterr().out.splitlines()[2:5])
+    assert own[1:] == solver[3:]
+    assert own[6:8] == ["1.000", "+-0.000"]
+    assert float(equal[10]) < 1
+
+
+def test_intervals_follow_students_t():
+    values = np.tile([[1.0], [2.0], [3.0]], 5)
+    row = summary(values, 2 * values)
+    assert row["worst_uplink_se_ci"] == pytest.approx(4.3027 / 3**0.5, rel=1e-4)
+    assert (row["relative_downlink"], row["relative_downlink_ci"]) == (0.5, 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_flags_win_over_the_toml_file(tmp_path, encoding):
+    (tmp_path / "radio.toml").write_text("# 15°\r\nantennas = 2\r\nheight_m = 3\r\n", encoding)
+    flags = ["allocate", "--system=radio.toml", "--physics=paper", "--height-m=7", "--wrap-around"]
+    expected = cf.System.paper(antennas=2, height_m=7, wrap_around=True)
+    assert system_from(build_parser().parse_args(flags)) == expected
+
+
+@pytest.mark.parametrize(
+    ("command", "content", "cause"),
+    [
+        ("allocate --gains missing.csv", "", "missing.csv"),
+        ("allocate --gains file", "", "empty"),
+        ("allocate --gains file", "ue,a,b\nu,-90,far\nv,-90,-91\n", "far"),
+        ("allocate --gains file", "ue,a,b\nu,-90,-91\nlost,,\n", "lost"),
+        ("allocate --gains file --policy cosformer", "-90,-91\n-92,-93\n", "positions"),
+        ("allocate --policy nonsense", "", "neither a policy"),
+        ("allocate --pilot-symbols 300", "", "coherence_symbols"),
+        ("allocate --num-ues 100000", "", "past the limit"),
+        ("allocate --seed -1", "", "--seed"),
+        ("allocate --system file", "antenas = 2", "did you mean antennas"),
+        ("allocate --system file", "antennas = 'two'", "must be a number"),
+        ("evaluate --policy dcc --networks 1", "", "--networks"),
+        ("evaluate --policy dcc --process-id 1", "", "--coordinator"),
+        ("train --model edge --recipe published --out run", "", "published recipe"),
+        ("train --model cosformer --steps 0 --out run", "", "steps"),
+        ("train --model cosformer --aps file --out run", "x,y\n0,0\n900,0\n", "raise area_m"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(command, content, cause, capsys):
+    write("file", content)
+    assert main(command.split()) == 2
+    streams = capsys.readouterr()
+    assert streams.out == ""
+    assert cause in streams.err
+    assert len(streams.err.splitlines()) == 1

@@ -1,0 +1,148 @@
+"""The same program on other hardware. Lowering shows that it compiles there, not that it runs."""
+
+import json
+import re
+import shutil
+import signal
+import socket
+import time
+from functools import partial
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import cf_jax as cf
+from cf_jax.models.store import initial_weights
+from cf_jax.names import POLICIES
+from cf_jax.training.recipes import plan_run
+from cf_jax.training.step import initial_state, train_step
+from tests.support import KEY, SYSTEM, output_of, start
+
+
+def assert_lowers(function, *args):
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("tpu", "cuda")).as_text()
+    assert "f64" not in text
+    assert not re.search("callback|infeed|outfeed|lapack", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Trace as an accelerator would: a whole batch at once."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    yield
+    jax.clear_caches()
+
+
+def test_policies_and_evaluate_lower(accelerator):
+    keys = jax.random.split(KEY, 2)
+    draw = jax.vmap(lambda key: cf.random_network(key, SYSTEM, 40))
+    networks = jax.eval_shape(draw, keys)
+    for name in POLICIES:
+        policy = jax.vmap(cf.load_policy(name, SYSTEM))
+        assert_lowers(policy, keys, networks)
+    score = jax.vmap(lambda key, *rest: cf.evaluate(key, SYSTEM, *rest))
+    assert_lowers(score, keys, networks, jax.eval_shape(policy, keys, networks))
+
+
+@pytest.mark.parametrize(
+    ("model", "recipe"), [("cosformer", "default"), ("cosformer", "published"), ("edge", "default")]
+)
+def test_the_training_step_lowers(accelerator, model, recipe):
+    card = plan_run(model, recipe, SYSTEM, 0, [12])
+    state = jax.eval_shape(lambda: initial_state(card, initial_weights(card, KEY)))
+    assert_lowers(partial(train_step, card, card.sizes[0]), state)
+
+
+def test_a_batch_at_once_equals_networks_in_turn(request):
+    system = cf.System(antennas=1, combiner="partial_mmse")
+    keys = jax.random.split(KEY, 3)
+    networks = jax.vmap(lambda key: cf.random_network(key, system, 4, 6))(keys)
+    serves = np.arange(6) < np.array([[1, 2, 3, 4], [6, 5, 1, 1], [2, 2, 2, 6]])[..., None]
+    allocations = cf.Allocation(serves, np.tile(np.arange(4), (3, 1)), *np.ones((2, 3, 4)))
+    score = jax.vmap(lambda key, *rest: cf.evaluate(key, system, *rest, 32))
+    in_turn = score(keys, networks, allocations)
+    request.getfixturevalue("accelerator")
+    chex.assert_trees_all_close(score(keys, networks, allocations), in_turn, rtol=1e-3)
+
+
+def test_no_batched_lapack_call_can_deadlock_the_cpu():
+    keys = jax.random.split(KEY, 256)
+    batch = jax.vmap(
+        lambda key: cf.load_policy("dcc", SYSTEM)(key, cf.random_network(key, SYSTEM, 40))
+    )
+    calls = [
+        line for line in jax.jit(batch).lower(keys).as_text().splitlines() if "@lapack" in line
+    ]
+    assert calls
+    assert not any(re.search(r"tensor<\d+x\d+x\d+x", line) for line in calls)
+
+
+TINY = ["--antennas=1", "--pilot-symbols=2", "--combiner=mr", "--num-aps=3", "--num-ues=4"]
+STEPS = 12
+TRAIN = ["train", "--model=cosformer", f"--steps={STEPS}", "--batch-size=6", "--draws=8", *TINY]
+EVALUATE = ["evaluate", "--policy=all-aps", "--networks=7", "--draws=8", "--json", *TINY]
+FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}
+# The command line, but saving at every step, so that a kill is likely to land inside a save.
+EAGER_SAVER = """
+import sys
+from cf_jax.cli.main import main
+from cf_jax.training import loop
+loop._SAVE_SECONDS = 0
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def on_two_hosts(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        hosts = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"]
+    return output_of(
+        *(start("-m", "cf_jax", *arguments, *hosts, f"--process-id={i}") for i in (0, 1))
+    )
+
+
+def kill_at(step, folder, delay_s=0.0):
+    process = start("-c", EAGER_SAVER, *TRAIN, "--out", folder)
+    while process.poll() is None and not (folder / "checkpoints" / str(step)).exists():
+        time.sleep(0.002)
+    time.sleep(delay_s)
+    process.kill()
+    errors = process.communicate()[1]
+    assert process.returncode == -signal.SIGKILL, errors
+
+
+def outcome(folder):
+    with np.load(folder / "weights.npz") as stored:
+        return dict(stored), np.genfromtxt(folder / "log.csv", delimiter=",", skip_header=1)
+
+
+def test_training_survives_kills_and_moves_between_devices_and_hosts(tmp_path):
+    alone, killed = tmp_path / "alone", tmp_path / "killed"
+    output_of(start("-m", "cf_jax", *TRAIN, "--out", alone))
+    kill_at(2, killed, 0.02)
+    four, two = (shutil.copytree(killed, tmp_path / name) for name in ("four", "two"))
+    kill_at(6, killed)
+    output_of(start("-m", "cf_jax", *TRAIN, "--out", killed))
+    chex.assert_trees_all_equal(outcome(killed), outcome(alone))
+
+    output_of(start("-m", "cf_jax", *TRAIN, "--out", four, **FOUR_DEVICES))
+    on_two_hosts(*TRAIN, "--out", two)
+    # And back: one device opens what two hosts saved.
+    output_of(start("-m", "cf_jax", *TRAIN, "--out", two))
+    for folder in four, two:
+        chex.assert_trees_all_close(outcome(folder), outcome(alone), rtol=1e-3, atol=1e-4)
+
+
+def test_evaluate_agrees_across_devices_and_hosts():
+    one = json.loads(output_of(start("-m", "cf_jax", *EVALUATE)))
+    four = json.loads(output_of(start("-m", "cf_jax", *EVALUATE, **FOUR_DEVICES)))
+    two = json.loads(on_two_hosts(*EVALUATE))
+    assert one[0]["worst_uplink_se"] > 0
+    assert four[0] == pytest.approx(one[0], rel=1e-4)
+    assert two[0] == pytest.approx(one[0], rel=1e-4)

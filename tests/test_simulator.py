@@ -1,0 +1,169 @@
+import dataclasses
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cf_jax as cf
+from benchmarks import textbook
+from cf_jax.radio.geometry import path_gain_db
+from cf_jax.radio.linalg import solve
+from cf_jax.radio.links import link_statistics, sinr
+from cf_jax.radio.network import shadowed_network
+from cf_jax.radio.scattering import correlation
+from tests.support import KEY, SMALL, SYSTEM
+
+
+def assert_matches_numpy(system, network, cluster_sizes, draws=3001):
+    rng = np.random.default_rng(1)
+    num_ues = len(network.gain_db)
+    rank = np.argsort(np.argsort(-np.asarray(network.gain_db), axis=1), axis=1)
+    serves = rank < np.resize(cluster_sizes, num_ues)[:, None]
+    pilot = textbook.greedy_pilots(network.gain_db, system.pilot_symbols)
+    design_mw, power_mw = rng.uniform(5, 100, (2, num_ues)).astype(np.float32)
+    ours = link_statistics(KEY, system, network, serves, pilot, design_mw, draws)
+    matrices = textbook.correlation(system, network, 24)
+    theirs = textbook.problems(rng, system, matrices, serves, pilot, design_mw, draws)
+    for link, problem in zip(ours, theirs, strict=True):
+        found, expected = np.log1p(sinr(link, power_mw)), np.log1p(problem.sinr(power_mw))
+        np.testing.assert_allclose(found, expected, rtol=0.05, atol=0.03)
+        np.testing.assert_allclose(found.mean(), expected.mean(), rtol=0.015)
+        np.testing.assert_allclose(link.limits, problem.limits, atol=0.06 * problem.limits.max())
+
+
+@pytest.mark.parametrize(
+    ("changes", "num_ues", "num_aps", "cluster_sizes"),
+    [
+        pytest.param({"antennas": 1}, 1, 3, [3], id="one UE"),
+        pytest.param({"combiner": "mr", "wrap_around": True}, 7, 5, [1, 3], id="mr"),
+        pytest.param({"combiner": "masked_mmse", "antennas": 1}, 7, 5, [2, 4], id="masked"),
+        pytest.param({"pilot_symbols": 9}, 26, 18, [2, 7, 18], id="each kind of cluster"),
+        pytest.param({"antennas": 9, "precoder": "per_draw"}, 25, 18, [1, 5], id="many antennas"),
+    ],
+)
+def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
+    system = dataclasses.replace(SMALL, ap_layout="random", **changes)
+    assert_matches_numpy(system, cf.random_network(KEY, system, num_ues, num_aps), cluster_sizes)
+
+
+@pytest.mark.parametrize("num_ues", [8, 24])
+def test_measured_gains_that_span_80_db_with_missing_links(num_ues):
+    rng = np.random.default_rng(0)
+    gain_db = rng.uniform(-99, -70, (num_ues, 9))
+    gain_db[:, 0] = rng.uniform(-50, -15, num_ues)
+    gain_db[:, 1:][rng.random((num_ues, 8)) < 0.2] = -np.inf
+    assert_matches_numpy(SYSTEM, cf.make_network(SYSTEM, gain_db=gain_db), [6])
+
+
+def test_correlation_of_a_long_array_equals_quadrature():
+    system = cf.System(antennas=12, azimuth_spread_deg=5, elevation_spread_deg=3, wrap_around=True)
+    network = cf.random_network(KEY, system, 3, 4)
+    ours = np.moveaxis(jax.jit(correlation, static_argnums=0)(system, network), (0, 1), (2, 3))
+    theirs = textbook.correlation(system, network, 40)
+    np.testing.assert_allclose(ours / theirs[..., :1, :1], theirs / theirs[..., :1, :1], atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [11, 40])
+def test_solve_keeps_only_the_rows_it_is_told_to(size):
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((3, size, 4 * size)).view(complex)
+    matrix, rhs, keep = root @ root.conj().swapaxes(1, 2), root[..., :2], np.arange(size) % 3 > 0
+    ours = np.moveaxis(
+        jax.jit(solve)(np.moveaxis(matrix, 0, 2), np.moveaxis(rhs, 0, 2), keep), 2, 0
+    )
+    expected = np.linalg.solve(matrix[:, keep][:, :, keep], rhs[:, keep])
+    np.testing.assert_allclose(ours[:, keep], expected, atol=1e-5)
+    assert not ours[:, ~keep].any()
+
+
+def test_shadowing_has_its_spread_and_correlation():
+    ap_xy_m = jnp.zeros((20000, 2))
+    ue_xy_m = jnp.array([[50.0, 0], [50, 0], [59, 0], [400, 0]])
+    network = jax.jit(shadowed_network, static_argnums=1)(KEY, SYSTEM, ap_xy_m, ue_xy_m)
+    shadowing = np.asarray(network.gain_db - path_gain_db(SYSTEM, ap_xy_m, ue_xy_m))
+    np.testing.assert_allclose(shadowing.std(1), 4, rtol=0.02)
+    np.testing.assert_allclose(np.corrcoef(shadowing)[0], [1, 1, 0.5, 0], atol=0.02)
+
+
+def test_positions_alone_give_path_gains():
+    network = cf.make_network(SYSTEM, [[0, 0]], [[0, 0], [490, 0]])
+    wrapped = cf.make_network(cf.System(wrap_around=True), [[0, 0]], [[490, 0]])
+    np.testing.assert_allclose(network.gain_db[0, 0], -30.5 - 36.7, rtol=1e-6)
+    np.testing.assert_allclose(wrapped.gain_db[0, 0], -30.5 - 36.7 * np.log10(200**0.5), rtol=1e-6)
+
+
+NETWORK = cf.make_network(SMALL, gain_db=[[-90, -100], [-105, -85], [-95, -95]])
+ALLOCATION = cf.Allocation(
+    np.array([[1, 1], [0, 1], [0, 0]], bool), np.arange(3), np.full(3, 50.0), np.ones(3)
+)
+
+
+def scored(**changes):
+    return cf.evaluate(KEY, SMALL, NETWORK, dataclasses.replace(ALLOCATION, **changes), 64)
+
+
+def test_downlink_is_scaled_down_and_never_up():
+    np.testing.assert_array_equal(scored().downlink_mw, [1, 1, 0])
+    result = scored(downlink_mw=np.array([4000.0, 1000, 1000]))
+    np.testing.assert_allclose(result.ap_power_mw.max(), 200, rtol=1e-5)
+    np.testing.assert_allclose(result.downlink_mw[0], 4 * result.downlink_mw[1], rtol=1e-5)
+    np.testing.assert_allclose(result.ap_power_mw.sum(), result.downlink_mw.sum(), rtol=1e-5)
+
+
+def test_an_unserved_or_silent_ue_gets_zero_and_no_nan():
+    result = scored(uplink_mw=np.array([0.0, 50, 50]), design_mw=np.array([0.0, 50, 0]))
+    chex.assert_tree_all_finite(result)
+    np.testing.assert_array_equal(result.uplink_se > 0, [False, True, False])
+    np.testing.assert_array_equal(result.downlink_se > 0, [True, True, False])
+
+
+def test_vmap_and_grad_agree_with_plain_calls():
+    def se(uplink_mw):
+        return scored(uplink_mw=uplink_mw).uplink_se[0]
+
+    powers = jnp.array([[50.0, 50, 50], [49, 50, 50], [51, 50, 50]])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(se)))(powers)
+    np.testing.assert_allclose(values[0], scored().uplink_se[0], rtol=1e-5)
+    np.testing.assert_allclose(gradients[0, 0], (values[2] - values[1]) / 2, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"serves": np.ones((2, 3), bool)}, r"serves must have shape \(3, 2\)"),
+        ({"pilot": np.array([0, 1, 3])}, "pilot must hold whole numbers, from 0 to 2"),
+        ({"pilot": np.array([0, 1, 1.5])}, "got 1.5"),
+        ({"uplink_mw": np.array([1, 101, 1])}, "uplink_mw .* from 0 to 100"),
+        ({"downlink_mw": np.array([1, np.nan, 1])}, "downlink_mw .* got nan"),
+    ],
+)
+def test_a_bad_allocation_is_refused(changes, cause):
+    with pytest.raises(cf.InputError, match=cause):
+        scored(**changes)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: cf.make_network(SYSTEM), "needs positions"),
+        (lambda: cf.make_network(SYSTEM, [[0, 0]]), "ue_xy_m is missing"),
+        (lambda: cf.make_network(SYSTEM, [[0, np.inf]], [[0, 0]]), r"ap_xy_m\[0, 1\] is inf"),
+        (lambda: cf.make_network(SYSTEM, gain_db=[[-90, np.nan]]), "is NaN"),
+        (lambda: cf.make_network(SYSTEM, gain_db=[[-90, "far"]]), "real numbers"),
+        (lambda: cf.make_network(SYSTEM, gain_db=[[1e-9]]), "not linear"),
+        (lambda: cf.make_network(SYSTEM, gain_db=[[-90], [-np.inf]]), "no AP hears UE 1"),
+        (lambda: cf.make_network(SYSTEM, [[0, 0]], [[0, 0]], [[-90, -90]]), r"got \(1, 2\)"),
+        (lambda: cf.random_network(KEY, SYSTEM, 0), "number of UEs"),
+        (lambda: cf.random_network(KEY, SYSTEM, 5, 5000), "APs is 5,000, past the limit"),
+        (lambda: cf.random_network(KEY, SYSTEM, 4000, 4000), "antennas.2 is .* past the limit"),
+        (lambda: cf.System(pilot_symbols=50), "more than coherence_symbols"),
+        (lambda: cf.System(antennas=2.5), "whole number"),
+        (lambda: cf.System(noise_dbm=float("nan")), "noise_dbm must be a number"),
+        (lambda: cf.System(combiner="zf"), "combiner must be one of"),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises(cf.InputError, match=cause):
+        call()

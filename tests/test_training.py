@@ -1,0 +1,167 @@
+import csv
+import dataclasses
+import shutil
+from functools import partial
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cf_jax as cf
+from cf_jax.models.store import initial_weights, propose
+from cf_jax.sharding import replicated
+from cf_jax.training import loop, sampling, step
+from cf_jax.training.loss import labelled, network_loss
+from cf_jax.training.recipes import PUBLISHED_NETWORKS, plan_run
+from tests.support import KEY, SMALL
+
+SETTINGS = {"num_ues": [6], "num_aps": 4, "steps": 200, "batch_size": 8, "draws": 16}
+CARD = plan_run("cosformer", "default", SMALL, 0, **SETTINGS)
+
+
+def train(folder, **changes):
+    return cf.train(folder, "cosformer", SMALL, **SETTINGS | changes)
+
+
+def log_of(folder):
+    with (folder / "log.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def weights_of(folder):
+    with np.load(folder / "weights.npz") as stored:
+        return dict(stored)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return train(tmp_path_factory.mktemp("run"))
+
+
+@pytest.fixture(scope="module")
+def untrained():
+    return initial_weights(CARD, KEY)
+
+
+def test_a_short_run_improves_a_held_out_score(run, untrained):
+    # Another seed gives other networks than those that chose the best weights.
+    held_out = partial(step.validate, dataclasses.replace(CARD, seed=77))
+    before, after = held_out(untrained), held_out(weights_of(run))
+    assert after.prod() > 1.02 * before.prod()
+
+
+def test_the_log_has_a_row_for_each_step(run):
+    rows = log_of(run)
+    assert [int(row["step"]) for row in rows] == list(range(201))
+    assert sum(bool(row["uplink_se"]) for row in rows) == 11
+    assert np.isfinite([float(row["loss"]) for row in rows[1:]]).all()
+
+
+def test_no_gradient_passes_through_the_labels(untrained):
+    network = cf.random_network(KEY, SMALL, 6, 4)
+
+    def labels(weights):
+        allocation = propose(CARD, weights, SMALL, network).allocation
+        return sum(label.sum() for label in labelled(KEY, CARD, network, allocation)[1])
+
+    gradient = jax.jit(jax.grad(labels))(untrained)
+    chex.assert_trees_all_equal(gradient, jax.tree.map(jnp.zeros_like, untrained))
+
+
+@pytest.mark.parametrize(("recipe", "learns"), [("default", True), ("published", False)])
+def test_only_the_default_recipe_gives_the_mask_head_a_gradient(recipe, learns):
+    card = dataclasses.replace(CARD, recipe=recipe)
+    network = cf.random_network(KEY, SMALL, 6, 4)
+    gradient = jax.jit(jax.grad(partial(network_loss, card)))(
+        initial_weights(card, KEY), KEY, network
+    )
+    chex.assert_tree_all_finite(gradient)
+    assert gradient["uplink/kernel"].any()
+    assert bool(gradient["mask/kernel"].any()) == learns
+
+
+def test_a_step_is_traced_once_for_each_shape(tmp_path, monkeypatch):
+    traced = []
+
+    def counting(card, weights, key, network):
+        traced.append(len(network.gain_db))
+        return sum((leaf**2).sum() for leaf in weights.values())
+
+    monkeypatch.setattr(step, "network_loss", counting)
+    monkeypatch.setattr(loop, "validate", lambda *_: np.ones(2, np.float32))
+    train(tmp_path, num_ues=[2, 3, 2], steps=25)
+    assert traced == [2, 3]
+
+
+def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch):
+    def sometimes_nan(card, weights, key, network):
+        # A finite loss whose gradient is not.
+        return jnp.sqrt(weights["mask/bias"][0] ** 2 + jax.random.bernoulli(key, 0.9))
+
+    monkeypatch.setattr(step, "network_loss", sometimes_nan)
+    monkeypatch.setattr(loop, "validate", lambda *_: np.ones(2, np.float32))
+    with pytest.warns(RuntimeWarning, match=r"\d+ of 21 steps had a non-finite"):
+        train(tmp_path, steps=21, recipe="published")
+    assert 0 < int(log_of(tmp_path)[-1]["skipped"]) < 21
+    chex.assert_tree_all_finite(weights_of(tmp_path))
+
+
+def test_a_nan_loss_leaves_the_state_alone(run, untrained):
+    broken = untrained | {"uplink/bias": jnp.full(1, jnp.nan)}
+    state = replicated(step.initial_state(CARD, broken))
+    after, loss = step.train_step(CARD, CARD.sizes[0], state)
+    assert np.isnan(loss)
+    assert (after.step, after.skipped) == (1, 1)
+    chex.assert_trees_all_equal(after[:2], state[:2])
+
+
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(run, tmp_path):
+    def damage(checkpoint):
+        for path in checkpoint.rglob("*"):
+            if path.is_file():
+                path.write_bytes(b"damaged")
+
+    folder = shutil.copytree(run, tmp_path / "run")
+    damage(folder / "checkpoints" / "200")
+    with pytest.warns(UserWarning, match="damaged; resuming from the one before"):
+        train(folder)
+    chex.assert_trees_all_equal(weights_of(folder), weights_of(run))
+    assert log_of(folder) == log_of(run)
+    for checkpoint in (folder / "checkpoints").iterdir():
+        damage(checkpoint)
+    with pytest.raises(cf.InputError, match="damaged, and no earlier one"):
+        train(folder)
+
+
+def test_resuming_with_other_settings_names_the_difference(run):
+    with pytest.raises(cf.InputError, match="steps was 200, now 300"):
+        train(run, steps=300)
+    with pytest.raises(cf.InputError, match=r"height_m was 10\.0, now 5\.0"):
+        cf.train(run, "cosformer", dataclasses.replace(SMALL, height_m=5), **SETTINGS)
+
+
+def test_a_new_run_starts_from_old_weights(run, tmp_path, monkeypatch):
+    started = []
+    monkeypatch.setattr(loop, "_run", lambda folder, card, weights, show: started.append(weights))
+    train(tmp_path, start_from=run)
+    chex.assert_trees_all_equal(started[0], weights_of(run))
+
+
+def test_a_folder_of_other_files_is_left_alone(tmp_path):
+    (tmp_path / "log.csv").write_text("mine")
+    with pytest.raises(cf.InputError, match="not an empty folder"):
+        train(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_published_epoch_is_one_pass_over_fixed_networks():
+    card = plan_run("cosformer", "published", cf.System.paper(), 0)
+    steps, index = np.divmod(np.arange(2 * PUBLISHED_NETWORKS), card.batch_size)
+    keys = jax.jit(jax.vmap(partial(sampling.sample_key, card, card.sizes[0])))(2 * steps, index)
+    first, second = (list(map(tuple, x)) for x in np.split(np.array(jax.random.key_data(keys)), 2))
+    assert len(set(first)) == PUBLISHED_NETWORKS
+    assert set(first) == set(second)
+    assert first != second
+    assert card.steps * card.batch_size == 20 * 16000
