@@ -78,7 +78,7 @@ def ceiling(case: Case, key: jax.Array, network: cf.Network, joint: cf.Allocatio
     everyone = dataclasses.replace(joint, serves=joint.serves | True)
     # With all APs the masked combiner is the cluster's, and cheaper.
     system = dataclasses.replace(case.system, combiner="masked_mmse")
-    return with_matched_receivers(key, system, network, everyone, case.draws, RECEIVER_ROUNDS + 1)
+    return with_matched_receivers(key, system, network, everyone, case.draws, RECEIVER_ROUNDS)
 
 
 def run_case(name: str, case: Case, names: Sequence[str], networks: int) -> list[dict[str, Any]]:

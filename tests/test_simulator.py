@@ -8,6 +8,7 @@ import pytest
 
 import cf_jax as cf
 from benchmarks import textbook
+from cf_jax.radio import combining
 from cf_jax.radio.geometry import path_gain_db
 from cf_jax.radio.linalg import solve
 from cf_jax.radio.links import link_statistics, sinr
@@ -16,7 +17,7 @@ from cf_jax.radio.scattering import correlation
 from tests.support import KEY, SMALL, SYSTEM
 
 
-def assert_matches_numpy(system, network, cluster_sizes, draws=3001):
+def assert_matches_numpy(system, network, cluster_sizes, draws=12001):
     rng = np.random.default_rng(1)
     num_ues = len(network.gain_db)
     rank = np.argsort(np.argsort(-np.asarray(network.gain_db), axis=1), axis=1)
@@ -39,8 +40,7 @@ def assert_matches_numpy(system, network, cluster_sizes, draws=3001):
         pytest.param({"antennas": 1}, 1, 3, [3], id="one UE"),
         pytest.param({"combiner": "mr", "wrap_around": True}, 7, 5, [1, 3], id="mr"),
         pytest.param({"combiner": "masked_mmse", "antennas": 1}, 7, 5, [2, 4], id="masked"),
-        pytest.param({"pilot_symbols": 9}, 26, 18, [2, 7, 18], id="each kind of cluster"),
-        pytest.param({"antennas": 9, "precoder": "per_draw"}, 25, 18, [1, 5], id="many antennas"),
+        pytest.param({"pilot_symbols": 9, "antennas": 1}, 26, 9, [2, 7, 9], id="many UEs"),
     ],
 )
 def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
@@ -48,13 +48,23 @@ def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
     assert_matches_numpy(system, cf.random_network(KEY, system, num_ues, num_aps), cluster_sizes)
 
 
-@pytest.mark.parametrize("num_ues", [8, 24])
-def test_measured_gains_that_span_80_db_with_missing_links(num_ues):
+def test_the_way_for_large_networks_equals_numpy(monkeypatch):
+    for limit in ("_FEW_UES", "_FEW_ANTENNAS", "_FEW_ROWS"):
+        monkeypatch.setattr(combining, limit, 0)
+    system = dataclasses.replace(SMALL, precoder="per_draw")
+    assert_matches_numpy(system, cf.random_network(KEY, system, 9, 6), [2, 5])
+
+
+@pytest.mark.parametrize(
+    ("num_ues", "combiner"), [(8, "cluster_mmse"), (8, "masked_mmse"), (12, "cluster_mmse")]
+)
+def test_measured_gains_that_span_80_db_with_missing_links(num_ues, combiner):
     rng = np.random.default_rng(0)
     gain_db = rng.uniform(-99, -70, (num_ues, 9))
     gain_db[:, 0] = rng.uniform(-50, -15, num_ues)
     gain_db[:, 1:][rng.random((num_ues, 8)) < 0.2] = -np.inf
-    assert_matches_numpy(SYSTEM, cf.make_network(SYSTEM, gain_db=gain_db), [6])
+    system, aps = cf.System(combiner=combiner), 9 if combiner == "masked_mmse" else 6
+    assert_matches_numpy(system, cf.make_network(system, gain_db=gain_db), [aps], draws=3001)
 
 
 def test_correlation_of_a_long_array_equals_quadrature():

@@ -56,6 +56,13 @@ def start(args: argparse.Namespace) -> None:
     )
 
 
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    # For one network on a CPU, LLVM's deeper passes cost far more time than they save.
+    on_cpu = jax.default_backend() == "cpu"
+    options = {"xla_backend_optimization_level": 1} if on_cpu else None
+    return jax.jit(function, compiler_options=options)
+
+
 def traced_once(
     identity: Any, build: Callable[[], Callable[..., Any]], *args: Any
 ) -> Callable[..., Any]:
@@ -66,7 +73,7 @@ def traced_once(
     """
     folder = _cache_folder()
     if folder is None:
-        return jax.jit(build())
+        return _jit(build())
     shapes = [None if arg is None else (arg.shape, str(arg.dtype)) for arg in args]
     settings = [jax.config.values[x] for x in ("jax_enable_x64", "jax_default_prng_impl")]
     about = identity, shapes, jax.__version__, jax.default_backend(), settings
@@ -77,11 +84,11 @@ def traced_once(
     with contextlib.suppress(OSError):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return jax.jit(jax.export.deserialize(bytearray(content[32:])).call)
+            return _jit(jax.export.deserialize(bytearray(content[32:])).call)
     content = bytes(jax.export.export(jax.jit(build()))(*args).serialize())
     with contextlib.suppress(OSError):
         write_atomically(path, hashlib.sha256(content).digest() + content)
         for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_KEPT_PROGRAMS]:
             old.unlink()
     # Read back, so that the first run compiles the very program that later runs will ask for.
-    return jax.jit(jax.export.deserialize(bytearray(content)).call)
+    return _jit(jax.export.deserialize(bytearray(content)).call)

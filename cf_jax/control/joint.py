@@ -24,7 +24,7 @@ _TRIALS = 96
 _TRIAL_ROUNDS = 8
 # The first trials keep the starting point, to let its estimate settle.
 _SETTLING = 3
-RECEIVER_ROUNDS = 2
+RECEIVER_ROUNDS = 3
 
 
 class _Candidate(NamedTuple):

@@ -1,13 +1,17 @@
 """Pilot assignment."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from cf_jax.radio.linalg import squared_modulus
+from cf_jax.radio.linalg import contract, squared_modulus
+from cf_jax.radio.links import weighted_rows
 
-_SWEEPS = 4
+# Smaller savings, as a share of the worst conflict, are near rounding error.
+_LEAST_SAVING = 1e-5
 _NEAREST_APS = 8
 
 
@@ -44,48 +48,66 @@ def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
 
     def harm_to(ue: Array) -> Array:
         share, aps = lax.top_k(weight[ue], min(_NEAREST_APS, gain.shape[1]))
-        alike = jnp.maximum((row[:, :, aps] * row[:, ue, aps][:, None].conj()).real.sum(0), 0)
+        alike = jnp.maximum(contract(row[:, :, aps], row[:, ue, aps][:, None].conj()).real, 0)
         felt = gain[:, aps] * alike
-        return (felt / jnp.maximum(felt + gain[ue, aps][None], 1e-30) * share[None]).sum(1)
+        return weighted_rows(felt / jnp.maximum(felt + gain[ue, aps][None], 1e-30), share)
 
     overlap = lax.map(harm_to, jnp.arange(len(gain)), batch_size=64)
     return jnp.where(jnp.eye(len(gain), dtype=bool), 0, overlap**2)
+
+
+class _Search(NamedTuple):
+    pilot: Int[Array, " ue"]
+    cost: Float[Array, "pilot ue"]  # each UE's conflict with the UEs on each pilot
+    saving: Array
+    change: Array
+    count: Array
 
 
 def refined_pilots(
     harm: Float[Array, "ue other"], gain: Float[Array, "ue ap"], num_pilots: int
 ) -> Int[Array, " ue"]:
     """Pilots with a low total `harm`. Weakest first, each UE takes the pilot that suits it best;
-    then each in turn moves, or swaps with another UE, if that lowers the total."""
+    then the best move of one UE, or swap of two, is made until none helps."""
     num_ues, order = len(gain), jnp.argsort(gain.sum(1))
     if num_ues <= num_pilots:
         return jnp.argsort(order).astype(jnp.int32)
     # A UE prefers an empty pilot even to one whose UEs it cannot hear.
     conflict = harm + harm.T + 1e-9 * (1 - jnp.eye(num_ues, dtype=harm.dtype))
 
+    # From here on UEs go by their rank, so that not even rounding depends on row order.
+    conflict = conflict[order][:, order]
+
     def join(cost: Array, ue: Array) -> tuple[Array, Array]:
         pilot = jnp.argmin(cost[:, ue]).astype(jnp.int32)
-        return cost.at[pilot].add(conflict[ue]), pilot
+        return cost + (jnp.arange(num_pilots) == pilot)[:, None] * conflict[ue][None], pilot
 
-    cost, joined = lax.scan(join, jnp.zeros((num_pilots, num_ues), conflict.dtype), order)
+    cost, joined = lax.scan(
+        join, jnp.zeros((num_pilots, num_ues), conflict.dtype), jnp.arange(num_ues)
+    )
 
-    def improve(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        pilot, cost = state
-        ue = order[step % num_ues]
-        old = pilot[ue]
-        move = cost[:, ue] - cost[old, ue]
-        paid = cost[pilot, jnp.arange(num_ues)]
-        swap = jnp.where(pilot == old, 0, move[pilot] + cost[old] - paid - 2 * conflict[ue])
-        other = jnp.argmin(swap)
-        # The margin keeps rounding from choosing between equals, which would depend on row order.
-        margin = 1e-4 * cost[old, ue] + 1e-8 * conflict[ue].max()
-        swapped = swap[other] < move.min() - margin
-        moved = jnp.where(move.min() < -margin, jnp.argmin(move), old)
-        new = jnp.where(swapped, pilot[other], moved).astype(jnp.int32)
-        change = conflict[ue] - swapped * conflict[other]
-        change = jnp.where(new == old, 0, change)
-        pilot = pilot.at[other].set(jnp.where(swapped, old, pilot[other])).at[ue].set(new)
-        return pilot, cost.at[old].add(-change).at[new].add(change)
+    def best_change(pilot: Array, cost: Array) -> tuple[Array, Array]:
+        """The best move or swap, as its saving and (UE, row). Rows are pilots, then partners."""
+        saving = cost[pilot, jnp.arange(num_ues)][None] - cost
+        swap = saving[pilot] + saving[pilot].T + 2 * conflict
+        savings = jnp.concatenate([saving, jnp.where(pilot[:, None] == pilot[None], 0, swap)])
+        ue = jnp.argmax(savings.max(0))
+        return savings[:, ue].max(), jnp.stack([ue, jnp.argmax(savings[:, ue])])
 
-    state = joined[jnp.argsort(order)], cost
-    return lax.fori_loop(0, _SWEEPS * num_ues, improve, state)[0]
+    def improve(state: _Search) -> _Search:
+        ue, row = state.change
+        # A move is a swap with oneself that goes to the pilot of its row.
+        other = jnp.where(row < num_pilots, ue, row - num_pilots)
+        old = state.pilot[ue]
+        new = jnp.where(row < num_pilots, row, state.pilot[other])
+        pilot = state.pilot.at[other].set(old).at[ue].set(new.astype(jnp.int32))
+        shift = conflict[ue] - (row >= num_pilots) * conflict[other]
+        direction = (jnp.arange(num_pilots) == new) * 1.0 - (jnp.arange(num_pilots) == old)
+        cost = state.cost + jnp.outer(direction, shift).astype(conflict.dtype)
+        return _Search(pilot, cost, *best_change(pilot, cost), state.count + 1)
+
+    def worthwhile(state: _Search) -> Array:
+        return (state.saving > _LEAST_SAVING * conflict.max()) & (state.count < 2 * num_ues)
+
+    first = _Search(joined, cost, *best_change(joined, cost), jnp.int32(0))
+    return lax.while_loop(worthwhile, improve, first).pilot[jnp.argsort(order)]

@@ -31,11 +31,11 @@ def cos_attention(query: Heads, key: Heads, value: Heads, feature_map: str) -> H
 
     The cosine of a difference splits into two products, which keeps the cost linear in K.
     """
-    angle = (np.pi / 2 / len(query) * jnp.arange(len(query), dtype=query.dtype))[:, None, None]
+    angle = np.linspace(0, np.pi / 2, len(query), endpoint=False, dtype=np.float32)[:, None, None]
 
     def split(heads: Heads) -> Heads:
         mapped = FEATURE_MAPS[feature_map](heads)
-        return jnp.concatenate([mapped * jnp.cos(angle), mapped * jnp.sin(angle)], axis=-1)
+        return jnp.concatenate([mapped * np.cos(angle), mapped * np.sin(angle)], axis=-1)
 
     return linear_attention(split(query), split(key), value)
 

@@ -16,7 +16,15 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.radio.batching import batch_max
 from cf_jax.radio.estimation import Estimator, mix
-from cf_jax.radio.linalg import contract, identity_like, lift, solve, squared_modulus
+from cf_jax.radio.linalg import (
+    contract,
+    identity_like,
+    lift,
+    one_at_a_time,
+    solve,
+    squared_modulus,
+    whiten,
+)
 from cf_jax.radio.moments import Moments, moments
 from cf_jax.system import System
 
@@ -24,8 +32,12 @@ from cf_jax.system import System
 _FEW_UES = 24
 # Up to this many antennas in all, one Gram matrix for the network beats one for each cluster.
 _FEW_ANTENNAS = 160
+# Up to this many antennas in a cluster, a row for each is cheap however few the UEs are.
+_FEW_ROWS = 64
+# Two UEs this far above the noise can cancel each other in a Gram matrix past float32's digits.
+_STIFF_SNR = 2e5
 # Cluster sizes that get a solver of their own. Each adds to the time to compile.
-_ROOMS = (4, 8, 16, 64, 256)
+_ROOMS = (4, 8, 12, 16, 64, 256)
 
 
 class Design(NamedTuple):
@@ -37,6 +49,7 @@ class Design(NamedTuple):
     noise: Complex[Array, "n n ap"]  # Z
     whitened: Complex[Array, "n n ue ap"]  # Z^-1 mixing
     scale: Float[Array, " ue"]  # brings each combiner near unit norm, far from underflow
+    stiff: Bool[Array, ""]  # whether a row for each UE is past float32
 
 
 def design(system: System, estimator: Estimator, serves: Array, power_mw: Array) -> Design:
@@ -49,7 +62,9 @@ def design(system: System, estimator: Estimator, serves: Array, power_mw: Array)
     if system.combiner != "mr":
         scale = scale * (1 + power_mw * energy)
     whitened = whitened.reshape(size, size, num_ues, num_aps)
-    return Design(serves, power_mw, estimator, noise, whitened, scale)
+    snr = power_mw * (estimator.mixing.conj() * whitened).real.sum((0, 1, 3))
+    stiff = (snr > _STIFF_SNR).sum() > 1
+    return Design(serves, power_mw, estimator, noise, whitened, scale, stiff)
 
 
 def _noise(error: Array, power_mw: Array) -> Array:
@@ -66,8 +81,20 @@ def combine(system: System, plan: Design, signals: Array, counted: Array) -> Mom
         masked = combiners * lift(plan.serves * plan.scale[:, None], 4)
         return moments(system, masked, estimates, jnp.arange(num_ues), counted)
 
+    def by_qr(mask: Array, ues: Array) -> Array:
+        return _by_qr(estimates * lift(mask[None], 4), plan.power_mw, plan.noise, ues)
+
     def over_all_aps() -> Moments:
-        return summed(_over_all_aps(plan, estimates, signals))
+        careful = partial(by_qr, jnp.ones(estimates.shape[1], bool), jnp.arange(num_ues))
+        quick = partial(_over_all_aps, plan, estimates, signals)
+        return summed(lax.cond(batch_max(plan.stiff), careful, quick))
+
+    def by_ue_rows() -> Moments:
+        def careful() -> Array:
+            return lax.map(lambda ue: by_qr(plan.serves[ue], ue[None])[0], jnp.arange(num_ues))
+
+        quick = partial(_by_ue_rows, plan, estimates, signals)
+        return summed(lax.cond(batch_max(plan.stiff), careful, quick))
 
     def by_cluster() -> Moments:
         return _by_cluster(system, plan, estimates, counted)
@@ -79,7 +106,7 @@ def combine(system: System, plan: Design, signals: Array, counted: Array) -> Mom
     if system.combiner != "cluster_mmse":
         return by_cluster()
     if num_ues <= _FEW_UES:
-        return summed(_by_ue_rows(plan, estimates, mix(plan.whitened, signals)))
+        return by_ue_rows()
     return lax.cond(batch_max(~plan.serves.all()), by_cluster, over_all_aps)
 
 
@@ -90,8 +117,9 @@ def _weighted_sum(whitened: Array, weights: Array) -> Array:
     return contract(whitened[:, None], weights[:, :, None, None])
 
 
-def _by_ue_rows(plan: Design, estimates: Array, whitened: Array) -> Array:
+def _by_ue_rows(plan: Design, estimates: Array, signals: Array) -> Array:
     """Cluster MMSE for all UEs at once. Each UE's system sums the Gram matrices of its APs."""
+    whitened = mix(plan.whitened, signals)
     left, right = (x.transpose(2, 1, 0, 3) for x in (estimates, whitened))
     at_each_ap = contract(left[:, :, :, None].conj(), right[:, :, None])
     mask = plan.serves.astype(jnp.float32)
@@ -163,12 +191,14 @@ def _one_combiner(
     live = plan.serves[ue, aps]
     power_mw, noise = plan.power_mw, plan.noise[..., aps]
     if system.combiner != "cluster_mmse":
-        power_mw = power_mw * (plan.serves[:, aps] & live[None]).any(1)
+        neighbours = (plan.serves[:, aps] & live[None]).any(1)
+        power_mw = power_mw * neighbours.at[ue].set(True)
         counts_errors = system.combiner == "partial_mmse"
         noise = _noise(plan.estimator.error[..., aps], power_mw * counts_errors)
     rows = len(aps) * size
-    if rows > max(num_ues, 32):
-        return _one_by_ue_rows(estimates[:, aps] * lift(live[None], 4), power_mw, noise, ue)
+    if rows > max(num_ues, _FEW_ROWS):
+        near = estimates[:, aps] * lift(live[None], 4)
+        return _by_qr(near, power_mw, noise, ue[None])[0] * lift(live, 3)
     if shared is None:
         gram = _antenna_gram(estimates[:, aps].reshape(num_ues, rows, draws), power_mw, noise)
     else:
@@ -177,12 +207,19 @@ def _one_combiner(
     return solve(gram, own, keep=jnp.repeat(live, size)).reshape(len(aps), size, draws)
 
 
-def _one_by_ue_rows(estimates: Array, power_mw: Array, noise: Array, ue: Array) -> Array:
-    ignored = power_mw == 0
-    estimates, power_mw = jnp.where(lift(ignored, 4), 0, estimates), power_mw + ignored
-    inverse = solve(noise, jnp.broadcast_to(identity_like(noise), noise.shape))
-    whitened = mix(inverse[:, :, None], estimates)
-    gram = _ue_gram(estimates, whitened, power_mw)
-    unit = (jnp.arange(len(gram)) == ue) / power_mw
-    weights = solve(gram, jnp.broadcast_to(lift(unit, 3), gram[:, :1].shape).astype(gram.dtype))
-    return _weighted_sum(whitened, weights)[0]
+def _by_qr(estimates: Array, power_mw: Array, noise: Array, ues: Array) -> Array:
+    """MMSE combiners of `ues` with a row for each UE, but with no Gram matrix to lose digits in.
+
+    With `[Q1; Q2]` an orthonormal basis of `[Z^-1/2 H P^1/2; I]`, they are `Z^-H/2 Q1 Q2^H P^-1/2`.
+    """
+    num_ues, num_aps, size, _ = estimates.shape
+    root = whiten(noise, jnp.broadcast_to(identity_like(noise), noise.shape))
+    amplitude = jnp.sqrt(power_mw)
+
+    def one(draw: Array) -> Array:
+        white = jnp.einsum("mnl,iln->lmi", root, draw).reshape(-1, num_ues) * amplitude[None]
+        basis = jnp.linalg.qr(jnp.concatenate([white, jnp.eye(num_ues, dtype=white.dtype)]))[0]
+        combiners = basis[:-num_ues] @ basis[-num_ues:][ues].conj().T / amplitude[ues][None]
+        return jnp.einsum("mnl,lmk->kln", root.conj(), combiners.reshape(num_aps, size, -1))
+
+    return jnp.moveaxis(one_at_a_time(one, jnp.moveaxis(estimates, -1, 0)), 0, -1)

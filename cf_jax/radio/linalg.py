@@ -5,7 +5,7 @@ clear of batched LAPACK calls, which can deadlock XLA:CPU when two run side by s
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -166,5 +166,9 @@ def _solve_in_turn(matrix: Array, rhs: Array) -> Array:
         return jax.scipy.linalg.cho_solve((factor, True), pair[1])
 
     pairs = tuple(jnp.moveaxis(x.reshape(*x.shape[:2], -1), -1, 0) for x in (matrix, rhs))
-    solutions = lax.map(one, pairs, batch_size=None if jax.default_backend() == "cpu" else 1024)
-    return jnp.moveaxis(solutions, 0, -1).reshape(rhs.shape)
+    return jnp.moveaxis(one_at_a_time(one, pairs), 0, -1).reshape(rhs.shape)
+
+
+def one_at_a_time(function: Callable[[Any], Array], batch: Any) -> Array:
+    """Map a function that calls LAPACK: singly on a CPU, where a batch could deadlock."""
+    return lax.map(function, batch) if jax.default_backend() == "cpu" else jax.vmap(function)(batch)

@@ -3,11 +3,13 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from cf_jax.radio.geometry import offsets_m
+from cf_jax.radio.linalg import contract
 from cf_jax.radio.network import Network, gain_over_noise
 from cf_jax.radio.numerics import full_precision
 from cf_jax.system import System
@@ -42,12 +44,17 @@ def correlation_row(
     system: System, azimuth_rad: Float[Array, "*link"], elevation_rad: Float[Array, "*link"]
 ) -> Complex[Array, "lag *link"]:
     """`E[exp(2 pi j spacing lag sin(azimuth) cos(elevation))]`: the Toeplitz matrix's first row."""
-    parts = []
-    for odd, (wave, series) in enumerate(zip((jnp.cos, jnp.sin), _series(system), strict=True)):
-        order = 2 * jnp.arange(series.shape[1], dtype=jnp.float32) + odd
-        along = jnp.tensordot(series, jnp.cos(jnp.outer(order, elevation_rad)), 1)
-        parts.append((along * wave(jnp.outer(order, azimuth_rad))[None]).sum(1))
-    return (parts[0] + 1j * parts[1]).reshape(-1, *azimuth_rad.shape)
+    series = _series(system)
+    turn = jnp.exp(1j * jnp.stack([azimuth_rad.ravel(), elevation_rad.ravel()]))
+    # Powers of one phasor are far cheaper than a sine and a cosine for each harmonic.
+    _, powers = jax.lax.scan(
+        lambda power, _: (power * turn, power), jnp.ones_like(turn), length=2 * series.shape[2]
+    )
+    row = jnp.zeros((), turn.dtype)
+    for odd, wave in enumerate((powers[::2, 0].real + 0j, 1j * powers[1::2, 0].imag)):
+        along = jnp.tensordot(series[odd].swapaxes(0, 1), powers[odd::2, 1].real, 1)
+        row += contract(along, wave[:, None])
+    return row.reshape(-1, *azimuth_rad.shape)
 
 
 def correlation(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
