@@ -146,6 +146,9 @@ def _process(cache: str, *arguments: str) -> tuple[float, float]:
     )
     command = [sys.executable, "-c", go_between, sys.executable, *arguments]
     environment = os.environ | {"CF_JAX_CACHE": cache}
+    if cache:
+        # Without cached bytecode `import jax` is slow, which would flatter a ratio against it.
+        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
