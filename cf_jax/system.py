@@ -86,7 +86,7 @@ class System:
 
 def _checked(spec: Field[Any], value: Any) -> Any:
     """`value` as the field's own plain type, so that equal systems hash and save alike."""
-    kind = type(spec.default)
+    kind: Any = type(spec.default)
     if choices := spec.metadata.get("choices"):
         if value not in choices:
             expected = ", ".join(map(str, choices))
@@ -97,6 +97,6 @@ def _checked(spec: Field[Any], value: Any) -> Any:
     least, most = spec.metadata["range"]
     if not least <= value <= most:
         raise InputError(f"{spec.name} must be from {least:g} to {most:g}; got {value}")
-    if kind is int and float(value) % 1:
+    if isinstance(spec.default, int) and float(value) % 1:
         raise InputError(f"{spec.name} must be a whole number; got {value}")
     return kind(value)

@@ -1,4 +1,5 @@
 import json
+import shlex
 
 import numpy as np
 import pytest
@@ -7,6 +8,9 @@ import cf_jax as cf
 from cf_jax.cli.arguments import build_parser, system_from
 from cf_jax.cli.main import main
 from cf_jax.comparison import summary
+from cf_jax.models.card import model_folder, read_card
+from cf_jax.names import SHIPPED
+from cf_jax.training import loop
 from tests.support import KEY, SYSTEM, output_of, start
 
 QUICK = ["--draws=32", "--score-draws=32"]
@@ -72,7 +76,7 @@ def test_gains_default_to_edge_with_json_and_a_folder(capsys):
     assert (record["policy"], record["ue"]) == ("edge", ["ann", "bo"])
     assert record["serves"] == [[1, 1, 0], [0, 1, 0]]
     assert max(record["ap_power_mw"]) == pytest.approx(200)
-    assert streams.err.startswith("cf-jax: warning: edge was trained on a range of")
+    assert streams.err.startswith("cf-jax: warning: edge is outside its range")
     saved = cf.files.read_results("out").outcomes[0]
     np.testing.assert_allclose(saved.result.uplink_se, record["uplink_se"], rtol=1e-6)
 
@@ -129,3 +133,13 @@ def test_bad_input_exits_with_2_and_one_line(command, content, cause, capsys):
     assert streams.out == ""
     assert cause in streams.err
     assert len(streams.err.splitlines()) == 1
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_shipped_models_command_asks_for_its_card(name, monkeypatch):
+    card, asked = read_card(model_folder(name)), []
+    monkeypatch.setattr(loop, "_run", lambda folder, card, *_: asked.append(card))
+    monkeypatch.setattr(loop, "initial_weights", lambda *_: {})
+    assert main(shlex.split(card.command)[1:]) == 0
+    assert asked == [card]
+    assert asked[0].command == card.command

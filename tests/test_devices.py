@@ -59,6 +59,19 @@ def test_the_training_step_lowers(accelerator, model, recipe):
     assert_lowers(partial(train_step, card, card.sizes[0]), state)
 
 
+def test_float32_stays_when_a_user_turns_on_float64():
+    code = """
+import jax, cf_jax as cf
+from cf_jax.names import POLICIES
+system, key = cf.System(), jax.random.key(0)
+def run(name):
+    network = cf.random_network(key, system, 12)
+    return cf.evaluate(key, system, network, cf.load_policy(name, system)(key, network))
+print({x.dtype.name for n in POLICIES for x in jax.tree.leaves(jax.eval_shape(lambda: run(n)))})
+"""
+    assert output_of(start("-c", code, JAX_ENABLE_X64="1")).strip() == "{'float32'}"
+
+
 def test_a_batch_at_once_equals_networks_in_turn(request):
     system = cf.System(antennas=1, combiner="partial_mmse")
     keys = jax.random.split(KEY, 3)

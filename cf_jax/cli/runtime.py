@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import hashlib
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -46,6 +47,9 @@ def start(args: argparse.Namespace) -> None:
         raise InputError(f"--coordinator must be HOST:PORT; got {args.coordinator!r}")
     check_count("--num-processes", args.num_processes, 2**16)
     check_count("--process-id", args.process_id, args.num_processes - 1, least=0)
+    # Gloo announces its peers on standard output, which must hold only our result.
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(
         args.coordinator,

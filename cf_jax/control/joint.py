@@ -85,8 +85,8 @@ def _search(key: PRNGKeyArray, system: System, network: Network) -> _Candidate:
             score = log_share(gain / crowding) + tilt[0] * burden + shake
             return capped(score, gain > 0, cap), best.pilot
 
-        choice = lax.cond(index % 3 == 2, new_clusters, new_pilots)
-        new = judged(*choice, best.estimate, _TRIAL_ROUNDS)
+        serves, pilot = lax.cond(index % 3 == 2, new_clusters, new_pilots)
+        new = judged(serves, pilot, best.estimate, _TRIAL_ROUNDS)
         better = (new.value > best.value) | (index < _SETTLING)
         return jax.tree.map(partial(jnp.where, better), new, best)
 

@@ -61,7 +61,7 @@ class _Search(NamedTuple):
     cost: Float[Array, "pilot ue"]  # each UE's conflict with the UEs on each pilot
     saving: Array
     change: Array
-    count: Array
+    changes: Array
 
 
 def refined_pilots(
@@ -104,10 +104,10 @@ def refined_pilots(
         shift = conflict[ue] - (row >= num_pilots) * conflict[other]
         direction = (jnp.arange(num_pilots) == new) * 1.0 - (jnp.arange(num_pilots) == old)
         cost = state.cost + jnp.outer(direction, shift).astype(conflict.dtype)
-        return _Search(pilot, cost, *best_change(pilot, cost), state.count + 1)
+        return _Search(pilot, cost, *best_change(pilot, cost), state.changes + 1)
 
     def worthwhile(state: _Search) -> Array:
-        return (state.saving > _LEAST_SAVING * conflict.max()) & (state.count < 2 * num_ues)
+        return (state.saving > _LEAST_SAVING * conflict.max()) & (state.changes < 2 * num_ues)
 
     first = _Search(joined, cost, *best_change(joined, cost), jnp.int32(0))
     return lax.while_loop(worthwhile, improve, first).pilot[jnp.argsort(order)]

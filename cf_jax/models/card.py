@@ -152,4 +152,4 @@ def _check_range(card: Card, system: System, network: Network) -> None:
         if not least <= best <= most:
             outside.append(f"a median best gain of {least:g} to {most:g} dB, not {best:.0f}")
     if outside:
-        _warn(f"{card.model} was trained on a range of {'; '.join(outside)}")
+        _warn(f"{card.model} is outside its range: it was trained on {'; '.join(outside)}")

@@ -112,7 +112,10 @@ class CosFormer(nnx.Module):
         # The cosine weights go by index, so the index must come from geometry. The UE's two
         # coordinates are stretched, or the 2 L constant ones would drown them.
         order = jnp.lexsort((ue_xy[:, 1], ue_xy[:, 0]))
-        tokens = self.encoder(_features(ap_xy, 16 * ue_xy[order]))[jnp.argsort(order)]
+        # Attention that averages cannot count UEs, so the load scales the APs' coordinates.
+        crowding = max(1 - system.pilot_symbols / len(ue_xy), 0)
+        features = _features((8 * crowding - 3) * ap_xy, 16 * ue_xy[order])
+        tokens = self.encoder(features)[jnp.argsort(order)]
 
         gain, cap = gain_over_noise(system, seen), system.pilot_symbols
         shares = log_share(gain)
@@ -122,9 +125,11 @@ class CosFormer(nnx.Module):
         pilot = refined_pilots(harm(correlation(system, seen)), gain, cap)
 
         log_gain = jnp.log(jnp.maximum((gain * serves).sum(1), 1e-30))
-        uplink = relative_power(self.uplink(tokens)[:, 0] - 0.5 * log_gain, serves.any(1))
+        # Fractional powers, the steeper the more UEs share a pilot.
+        up_slope, down_slope = 0.05 + 0.45 * crowding, 0.3 + 0.3 * crowding
+        uplink = relative_power(self.uplink(tokens)[:, 0] - up_slope * log_gain, serves.any(1))
         by_ap = jax.nn.logsumexp(shares + self.downlink(tokens), axis=1)
-        downlink = relative_power(by_ap - 0.5 * log_gain, serves.any(1))
+        downlink = relative_power(by_ap - down_slope * log_gain, serves.any(1))
         uplink_mw = system.uplink_max_mw * uplink
         # Positions cannot tell which AP fills up first: share out every budget, and let
         # `evaluate` scale down to the tightest.

@@ -27,8 +27,9 @@ from cf_jax.system import System
 _WIDTH, _HEADS, _HEAD_SIZE, _UE_WIDTH = 24, 2, 4, 96
 _LINK_FEATURES, _UE_FEATURES = 10, 14
 _ROUNDS, _BALANCE_STEPS = 10, 24
-# `evaluate` scales downlink powers down and never up, so aim a little past the estimated limit.
-_HEADROOM = 1.2
+# `evaluate` scales downlink powers down and never up, so aim past the estimated limit, and
+# further when shadowing is unknown.
+_HEADROOM, _BLIND_HEADROOM = 1.2, 2.0
 
 
 class Block(nnx.Module):
@@ -96,7 +97,8 @@ class EdgeModel(nnx.Module):
             for link, guess, output in zip(links, guesses, outputs, strict=True)
         )
         uplink_mw = system.uplink_max_mw * uplink
-        downlink_mw = _HEADROOM * at_limit(links.downlink, downlink)
+        headroom = _BLIND_HEADROOM if self.positions_only else _HEADROOM
+        downlink_mw = headroom * at_limit(links.downlink, downlink)
         return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw))
 
 
@@ -140,7 +142,7 @@ def _ue_features(
         total * uplink_mw / 10,
         uplink.signal / jnp.maximum(total, 1e-30),
         ((share**2).sum(0) * 2) ** 2,
-        serves.sum(1) / 6,
+        serves.sum(1, dtype=jnp.float32) / 6,
         (on_pilot @ on_pilot.sum(0) / 2) ** 2,
     ]
     return _log(jnp.stack(features, axis=-1))

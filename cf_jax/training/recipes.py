@@ -91,9 +91,25 @@ def plan_run(
         start_from=start_from,
         **settings,
     )
-    flags = {"model": model, "recipe": recipe, "seed": seed} | settings
-    words = [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
-    return dataclasses.replace(card, command=shlex.join(["cf-jax", "train", *words]))
+    flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from} | settings
+    return dataclasses.replace(card, command=_command(card, flags))
+
+
+def _command(card: Card, flags: dict[str, Any]) -> str:
+    """The command line that asks for this run."""
+    default = dataclasses.asdict(System())
+    radio = {k: v for k, v in dataclasses.asdict(card.system).items() if v != default[k]}
+    head = {"model": card.model, "out": "FOLDER", "recipe": card.recipe, "seed": card.seed}
+    rare = {
+        "aps": card.ap_xy_m and "FILE",
+        "downlink_head": None if card.downlink_head == "per-ap" else card.downlink_head,
+    }
+    words = ["cf-jax", "train"]
+    for name, value in (head | flags | rare | radio).items():
+        if value is not None:
+            values = [] if value is True else np.atleast_1d(value).tolist()
+            words += ["--" + name.replace("_", "-"), *map(str, values)]
+    return shlex.join(words)
 
 
 def _layout(system: System, ap_xy_m: Any, num_aps: int | None) -> tuple[tuple[float, float], ...]:
