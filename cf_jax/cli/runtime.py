@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import platformdirs
+from jax import export
 
 from cf_jax.atomic import write_atomically
 from cf_jax.errors import InputError
@@ -88,11 +89,11 @@ def traced_once(
     with contextlib.suppress(OSError):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return _jit(jax.export.deserialize(bytearray(content[32:])).call)
-    content = bytes(jax.export.export(jax.jit(build()))(*args).serialize())
+            return _jit(export.deserialize(bytearray(content[32:])).call)
+    content = bytes(export.export(jax.jit(build()))(*args).serialize())
     with contextlib.suppress(OSError):
         write_atomically(path, hashlib.sha256(content).digest() + content)
         for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_KEPT_PROGRAMS]:
             old.unlink()
     # Read back, so that the first run compiles the very program that later runs will ask for.
-    return _jit(jax.export.deserialize(bytearray(content)).call)
+    return _jit(export.deserialize(bytearray(content)).call)
