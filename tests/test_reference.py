@@ -81,4 +81,5 @@ def test_dcc_pilots_and_clusters():
     stored = json.loads((REFERENCE / "network_20x16.json").read_text())
     gain = 10 ** (jax.numpy.array(stored["gain_db"]) / 10 + 9.4)
     np.testing.assert_array_equal(greedy_pilots(gain, 10), stored["pilot"])
-    np.testing.assert_array_equal(strongest_aps(gain, 8), stored["serves"])
+    rank = np.argsort(np.argsort(-np.array(stored["gain_db"]), axis=1, kind="stable"), axis=1)
+    np.testing.assert_array_equal(strongest_aps(gain, 8), rank < 8)

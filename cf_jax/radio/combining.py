@@ -81,20 +81,17 @@ def combine(system: System, plan: Design, signals: Array, counted: Array) -> Mom
         masked = combiners * lift(plan.serves * plan.scale[:, None], 4)
         return moments(system, masked, estimates, jnp.arange(num_ues), counted)
 
-    def by_qr(mask: Array, ues: Array) -> Array:
-        return _by_qr(estimates * lift(mask[None], 4), plan.power_mw, plan.noise, ues)
-
     def over_all_aps() -> Moments:
-        careful = partial(by_qr, jnp.ones(estimates.shape[1], bool), jnp.arange(num_ues))
-        quick = partial(_over_all_aps, plan, estimates, signals)
-        return summed(lax.cond(batch_max(plan.stiff), careful, quick))
+        return summed(_over_all_aps(plan, estimates))
 
     def by_ue_rows() -> Moments:
-        def careful() -> Array:
-            return lax.map(lambda ue: by_qr(plan.serves[ue], ue[None])[0], jnp.arange(num_ues))
+        def careful(ue: Array) -> Array:
+            near = estimates * lift(plan.serves[ue][None], 4)
+            return _by_qr(near, plan.power_mw, plan.noise, ue[None])[0]
 
         quick = partial(_by_ue_rows, plan, estimates, signals)
-        return summed(lax.cond(batch_max(plan.stiff), careful, quick))
+        each = partial(lax.map, careful, jnp.arange(num_ues))
+        return summed(lax.cond(batch_max(plan.stiff), each, quick))
 
     def by_cluster() -> Moments:
         return _by_cluster(system, plan, estimates, counted)
@@ -112,7 +109,7 @@ def combine(system: System, plan: Design, signals: Array, counted: Array) -> Mom
 
 def _weighted_sum(whitened: Array, weights: Array) -> Array:
     """`[ue, ap, n, draw]` combiners from `[other, ue, draw]` weights on the whitened estimates."""
-    if len(whitened) > 64:
+    if len(whitened) > _FEW_UES:
         return jnp.einsum("ilnd,ikd->klnd", whitened, weights)
     return contract(whitened[:, None], weights[:, :, None, None])
 
@@ -130,22 +127,32 @@ def _by_ue_rows(plan: Design, estimates: Array, signals: Array) -> Array:
     return _weighted_sum(whitened, solve(gram, unit.astype(gram.dtype))[:, 0])
 
 
-def _over_all_aps(plan: Design, estimates: Array, signals: Array) -> Array:
+def _over_all_aps(plan: Design, estimates: Array) -> Array:
     """MMSE over the whole network, which takes one system for all UEs."""
     num_ues, num_aps, size, draws = estimates.shape
-    if num_ues > num_aps * size:
-        flat = estimates.reshape(num_ues, -1, draws)
-        gram = _antenna_gram(flat, plan.power_mw, plan.noise)
-        return solve(gram, flat.swapaxes(0, 1)).swapaxes(0, 1).reshape(estimates.shape)
-    whitened = mix(plan.whitened, signals)
-    gram = _ue_gram(estimates, whitened, plan.power_mw)
-    unit = jnp.broadcast_to(lift(jnp.diag(1 / plan.power_mw), 3), gram.shape)
-    return _weighted_sum(whitened, solve(gram, unit.astype(gram.dtype)))
+    if num_ues <= num_aps * size:
+        return _on_these_aps(plan.stiff, estimates, plan.power_mw, plan.noise, jnp.arange(num_ues))
+    flat = estimates.reshape(num_ues, -1, draws)
+    gram = _antenna_gram(flat, plan.power_mw, plan.noise)
+    return solve(gram, flat.swapaxes(0, 1)).swapaxes(0, 1).reshape(estimates.shape)
 
 
-def _ue_gram(estimates: Array, whitened: Array, power_mw: Array) -> Array:
-    gram = jnp.einsum("ilnd,jlnd->ijd", estimates.conj(), whitened)
-    return gram + lift(jnp.diag(1 / power_mw), 3)
+def _on_these_aps(
+    stiff: Array, estimates: Array, power_mw: Array, noise: Array, ues: Array
+) -> Array:
+    """MMSE combiners of `ues` over all the APs in `estimates`, with a row for each UE."""
+
+    def by_gram() -> Array:
+        amplitude = jnp.sqrt(power_mw)
+        scaled = estimates * lift(amplitude, 4)
+        inverse = solve(noise, jnp.broadcast_to(identity_like(noise), noise.shape))
+        whitened = mix(inverse[:, :, None], scaled)
+        gram = jnp.einsum("ilnd,jlnd->ijd", scaled.conj(), whitened)
+        unit = jax.nn.one_hot(ues, len(gram), dtype=gram.dtype).T / amplitude[ues][None]
+        unit = jnp.broadcast_to(lift(unit, 3), (*unit.shape, gram.shape[-1]))
+        return _weighted_sum(whitened, solve(gram + identity_like(gram), unit))
+
+    return lax.cond(batch_max(stiff), partial(_by_qr, estimates, power_mw, noise, ues), by_gram)
 
 
 def _antenna_gram(flat: Array, power_mw: Array, noise: Array) -> Array:
@@ -198,7 +205,7 @@ def _one_combiner(
     rows = len(aps) * size
     if rows > max(num_ues, _FEW_ROWS):
         near = estimates[:, aps] * lift(live[None], 4)
-        return _by_qr(near, power_mw, noise, ue[None])[0] * lift(live, 3)
+        return _on_these_aps(plan.stiff, near, power_mw, noise, ue[None])[0] * lift(live, 3)
     if shared is None:
         gram = _antenna_gram(estimates[:, aps].reshape(num_ues, rows, draws), power_mw, noise)
     else:

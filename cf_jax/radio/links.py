@@ -125,7 +125,9 @@ def _normalised(mean: Moments, error: Array) -> Link:
     power = at_ap.sum(1, keepdims=True)
     power = jnp.where(power == 0, 1, power)
     # The errors are independent of the combiner, so their part is tr(C E[v v^H]), with no draws.
-    unknown = jnp.maximum(jnp.einsum("klmn,nmil->ki", mean.outer, error).real, 0)
+    outer = mean.outer.reshape(len(power), -1)
+    error = error.transpose(3, 0, 1, 2).reshape(-1, len(power))
+    unknown = jnp.maximum(outer.real @ error.real + outer.imag @ error.imag, 0)
     known = jnp.where(jnp.eye(len(power), dtype=bool), mean.spread[:, None], mean.cross)
     return Link(
         squared_modulus(mean.own) / power[:, 0], (known + unknown) / power, (at_ap / power).T
