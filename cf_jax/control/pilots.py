@@ -110,4 +110,7 @@ def refined_pilots(
         return (state.saving > _LEAST_SAVING * conflict.max()) & (state.changes < 2 * num_ues)
 
     first = _Search(joined, cost, *best_change(joined, cost), jnp.int32(0))
-    return lax.while_loop(worthwhile, improve, first).pilot[jnp.argsort(order)]
+    pilot = lax.while_loop(worthwhile, improve, first).pilot
+    # Two swaps can give the same groups under other numbers, so number them by their weakest UE.
+    weakest = jnp.full(num_pilots, num_ues).at[pilot].min(jnp.arange(num_ues))
+    return jnp.argsort(jnp.argsort(weakest)).astype(jnp.int32)[pilot][jnp.argsort(order)]
