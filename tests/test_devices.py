@@ -156,6 +156,7 @@ def test_evaluate_agrees_across_devices_and_hosts():
     one = json.loads(output_of(start("-m", "cf_jax", *EVALUATE)))
     four = json.loads(output_of(start("-m", "cf_jax", *EVALUATE, **FOUR_DEVICES)))
     two = json.loads(on_two_hosts(*EVALUATE))
+    assert [rows[0].pop("policy") for rows in (one, four, two)] == ["all-aps"] * 3
     assert one[0]["worst_uplink_se"] > 0
     assert four[0] == pytest.approx(one[0], rel=1e-4)
     assert two[0] == pytest.approx(one[0], rel=1e-4)
