@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 import cf_jax as cf
 from benchmarks.measure import save
 from cf_jax import plots
-from cf_jax.cli.tables import print_comparison, print_table
 from cf_jax.comparison import (
     REFERENCE,
     RULES,
@@ -34,6 +33,7 @@ from cf_jax.control.power import with_matched_receivers
 from cf_jax.names import POLICIES
 from cf_jax.progress import progress_bar
 from cf_jax.radio.network import seen_from_positions
+from cf_jax.tables import print_comparison, print_table
 
 CASES = {
     "k10": Case(cf.System(), 10),

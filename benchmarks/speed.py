@@ -17,8 +17,8 @@ import cf_jax as cf
 from benchmarks import textbook, workloads
 from benchmarks.measure import cost, save, seconds
 from benchmarks.workloads import SYSTEM
-from cf_jax.cli.tables import print_table
 from cf_jax.models.store import propose
+from cf_jax.tables import print_table
 from cf_jax.training.loss import labelled
 from cf_jax.training.sampling import sample_key, sample_network
 

@@ -6,7 +6,6 @@ import json
 import jax
 import numpy as np
 
-from cf_jax.cli.tables import print_comparison
 from cf_jax.comparison import REFERENCE, RULES, Case, Entry, compare, summary
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
@@ -14,6 +13,7 @@ from cf_jax.policies import Choice, choose
 from cf_jax.progress import progress_bar
 from cf_jax.radio.network import random_network
 from cf_jax.system import System
+from cf_jax.tables import print_comparison
 
 
 def _entry(choice: Choice, powers: list[str] | None) -> Entry:
