@@ -5,17 +5,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cf_jax import Allocation, InputError, System, make_network, plots
+from cf_jax.names import ENCODERS, POLICIES
 
-POLICIES = [
-    "all-aps",
-    "dcc",
-    "textbook-dcc",
-    "joint",
-    "cosformer",
-    "edge",
-    "edge-positions",
-    "ceiling",
-]
 AP_XY, UE_XY = [[0, 0], [100, 0], [0, 100]], [[10, 20], [80, 30]]
 SERVES = np.array([[1, 0, 0], [1, 1, 0]], bool)
 ALLOCATION = Allocation(SERVES, np.arange(2), np.ones(2), np.ones(2))
@@ -36,9 +27,10 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-def test_policies_differ_in_colour_and_in_grey():
+def test_policies_and_encoders_differ_in_colour_and_in_grey():
+    labels = {*POLICIES, *ENCODERS, "ceiling"}
     for key in ("color", "marker"):
-        assert len({plots.style(policy)[key] for policy in POLICIES}) == len(POLICIES)
+        assert len({plots.style(label)[key] for label in labels}) == len(labels)
 
 
 @pytest.mark.parametrize("policy", ["dcc", "runs/mine"])
