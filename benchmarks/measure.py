@@ -60,7 +60,12 @@ def save(folder: Path, name: str, report: dict[str, Any], figure: Figure | None 
     text = json.dumps({"machine": machine(), **report}, indent=1)
     write_atomically(folder / f"{name}.json", text.encode())
     if figure is not None:
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=110)
-        write_atomically(folder / f"{name}.png", picture.getvalue())
+        save_picture(folder / f"{name}.png", figure)
     print(f"\nWritten to {folder / name}.*")
+
+
+def save_picture(path: Path, figure: Figure) -> None:
+    """Write a PNG file, whole or not at all."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110)
+    write_atomically(path, picture.getvalue())

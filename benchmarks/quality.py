@@ -1,8 +1,10 @@
-"""Every policy on the same unseen networks: worst and mean SE, links, and time for a decision."""
+"""Every policy on the same unseen networks: worst and mean SE, links, and time for a decision.
+
+Run again with the same --out, it resumes.
+"""
 
 import argparse
 import dataclasses
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -14,16 +16,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import cf_jax as cf
-from benchmarks.measure import save
+from benchmarks.measure import save, seconds
+from benchmarks.memo import scores
 from cf_jax import plots
 from cf_jax.comparison import (
+    MEASURES,
     REFERENCE,
     RULES,
     Bench,
     Case,
     Entry,
     Rule,
-    batched,
     batches,
     fractional_rule,
     summary,
@@ -31,7 +34,7 @@ from cf_jax.comparison import (
 from cf_jax.control.joint import RECEIVER_ROUNDS
 from cf_jax.control.power import with_matched_receivers
 from cf_jax.names import POLICIES
-from cf_jax.progress import progress_bar
+from cf_jax.policies import choose
 from cf_jax.radio.network import seen_from_positions
 from cf_jax.tables import print_comparison, print_table
 
@@ -44,6 +47,9 @@ CASES = {
 _TITLES = {"k10": "K=10", "k20": "K=20", "k40": "K=40", "random": "36 random APs, K=48"}
 _EXPONENTS = (-0.25, -0.4, -0.5, -0.6, -0.75)
 _BEST = "best fractional"
+# `edge` with the positions hidden from it, and so the directions of arrival.
+_GAINS_ALONE = "edge-gains-alone"
+_NAMES = (*POLICIES, _GAINS_ALONE)
 
 
 def _from_positions(rule: Rule) -> Rule:
@@ -52,20 +58,28 @@ def _from_positions(rule: Rule) -> Rule:
     )
 
 
+def _without_positions(_: jax.Array, network: cf.Network) -> cf.Network:
+    return cf.Network(None, None, network.gain_db)
+
+
 def entries(case: Case, names: Sequence[str]) -> list[Entry]:
     """The policies, each model with the simple rules that read the same input as it does."""
     on_gains = {f"{_BEST} {x}": fractional_rule(x) for x in _EXPONENTS}
-    on_positions = {name: _from_positions(rule) for name, rule in on_gains.items()}
-    rules = {"dcc": RULES, "edge": RULES | on_gains}
-    rules |= dict.fromkeys(
-        ("cosformer", "edge-positions"), {"equal": RULES["equal"]} | on_positions
-    )
+    on_positions = {"equal": RULES["equal"]}
+    on_positions |= {name: _from_positions(rule) for name, rule in on_gains.items()}
+    extras: dict[str, dict[str, Any]] = {
+        "dcc": {"rules": RULES},
+        "joint": {"edits": {"ceiling": partial(ceiling, case)}},
+        "cosformer": {"rules": on_positions, "solver": True},
+        "edge": {"rules": RULES | on_gains},
+        _GAINS_ALONE: {"view": _without_positions},
+        "edge-positions": {"rules": on_positions},
+    }
     return [
         Entry(
             name,
-            cf.load_policy(name, case.system, draws=case.draws),
-            solver=name == "cosformer",
-            rules=rules.get(name, {}),
+            choose(name.removesuffix("-gains-alone"), case.system, None, case.draws).load(),
+            **extras.get(name, {}),
         )
         for name in dict.fromkeys([REFERENCE, *names])
         # The shipped cosformer knows only the paper's 16 APs.
@@ -81,34 +95,19 @@ def ceiling(case: Case, key: jax.Array, network: cf.Network, joint: cf.Allocatio
     return with_matched_receivers(key, system, network, everyone, case.draws, RECEIVER_ROUNDS)
 
 
-def run_case(name: str, case: Case, names: Sequence[str], networks: int) -> list[dict[str, Any]]:
-    """One row for each policy and power rule. A time is the median over batches."""
-    bench, chosen_entries, lift = Bench(case), entries(case, names), batched(partial(ceiling, case))
-    values, times = defaultdict(list), defaultdict(list)
-    with progress_bar(_TITLES[name], networks) as show:
-        for numbers in batches(networks):
-            drawn = jax.block_until_ready(bench.draw(numbers))
-            for entry in chosen_entries:
-                start = time.perf_counter()
-                chosen = jax.block_until_ready(bench.decide(entry.policy)(drawn[1], drawn[0]))
-                times[entry.name].append((time.perf_counter() - start) / len(numbers))
-                scored = list(bench.score(entry, drawn, chosen))
-                if entry.name == "joint":
-                    lifted = lift(drawn[1], drawn[0], chosen)
-                    scored += bench.score(dataclasses.replace(entry, name="ceiling"), drawn, lifted)
-                for label, measured in scored:
-                    values[label].append(np.array(measured))
-            show(min(int(numbers[-1]) + 1, networks))
-    table = {label: np.concatenate(parts)[:networks] for label, parts in values.items()}
-    about = {"case": name, "num_ues": case.num_ues, "networks": networks}
-    rows = []
-    for label, measured in _with_best_exponents(table).items():
-        # The first batch's time includes compilation.
-        taken = float(np.median(times[label][1:])) if times[label][1:] else None
-        rows.append(
-            about | {"policy": label, "seconds": taken} | summary(measured, table[REFERENCE])
-        )
-    return rows
+def run_case(name: str, names: Sequence[str], networks: int, folder: Path) -> list[dict[str, Any]]:
+    """One row for each policy and power rule. Scores are remembered, and times never are."""
+    bench, table, times = Bench(CASES[name]), {}, {}
+    drawn = bench.draw(next(batches(networks)))
+    for entry in entries(bench.case, names):
+        table |= scores(folder, bench, entry, networks)
+        decide = partial(bench.decide, entry, drawn)
+        times[entry.name] = seconds(decide, 0.3, least=2) / len(drawn.decide)
+    about = {"case": name, "num_ues": bench.case.num_ues, "networks": networks}
+    return [
+        about | {"policy": label, "seconds": times.get(label)} | summary(values, table[REFERENCE])
+        for label, values in _with_best_exponents(table).items()
+    ]
 
 
 def _with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -119,7 +118,7 @@ def _with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     best = {}
     for label, options in groups.items():
         up, down = (max(options, key=lambda x, link=link: x[:, link].mean()) for link in (0, 1))
-        best[label] = np.where([True, False, True, False, True], up, down)
+        best[label] = np.where(["downlink" in name for name in MEASURES], down, up)
     return best
 
 
@@ -151,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="12 networks at K=20")
     parser.add_argument("--case", nargs="+", choices=CASES, help="default: all")
-    parser.add_argument("--policy", nargs="+", choices=POLICIES, default=POLICIES)
+    parser.add_argument("--policy", nargs="+", choices=_NAMES, default=_NAMES)
     parser.add_argument("--networks", type=int, help="default 200")
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
     args = parser.parse_args(argv)
@@ -160,7 +159,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--networks must be 2 or more, for a confidence interval")
     rows = []
     for name in args.case or (["k20"] if args.quick else CASES):
-        new = run_case(name, CASES[name], args.policy, networks)
+        new = run_case(name, args.policy, networks, args.out)
         print(f"\n{_TITLES[name]}, {networks} networks")
         print_comparison(new)
         timed = [[row["policy"], f"{row['seconds'] * 1e3:.2f}"] for row in new if row["seconds"]]

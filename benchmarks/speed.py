@@ -93,7 +93,7 @@ def training() -> Iterator[Ratio]:
     step, state = workloads.training_step(*size[:2], batch)
 
     def prepare(index: jax.Array) -> tuple[jax.Array, cf.Network, cf.Allocation]:
-        network_key, key = jax.random.split(sample_key(card, size, state.step, index))
+        network_key, key = jax.random.split(sample_key(card, size, card.seed, state.step, index))
         network = sample_network(network_key, card, size)
         return key, network, propose(card, state.weights, SYSTEM, network).allocation
 

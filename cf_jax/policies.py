@@ -65,11 +65,11 @@ class Choice:
     def load(self) -> Policy:
         """The policy without its checks. Each kind is imported only when it is wanted."""
         if self.card is not None and self.folder is not None:
-            from cf_jax.models.learned import learned
+            from cf_jax.models.learned import Learned
             from cf_jax.models.store import read_weights
 
             weights = jax.device_put(read_weights(self.folder, self.card))
-            return partial(learned, self.card, self.system, self.power, self.draws, weights)
+            return Learned(self.card.unseeded, self.system, self.power, self.draws, weights)
         if self.name == "joint":
             from cf_jax.control.joint import joint
 

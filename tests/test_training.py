@@ -159,7 +159,7 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
 def test_a_published_epoch_is_one_pass_over_fixed_networks():
     card = plan_run("cosformer", "published", cf.System.paper(), 0)
     steps, index = np.divmod(np.arange(2 * PUBLISHED_NETWORKS), card.batch_size)
-    keys = jax.jit(jax.vmap(partial(sampling.sample_key, card, card.sizes[0])))(2 * steps, index)
+    keys = jax.jit(jax.vmap(partial(sampling.sample_key, card, card.sizes[0], 0)))(2 * steps, index)
     first, second = (list(map(tuple, x)) for x in np.split(np.array(jax.random.key_data(keys)), 2))
     assert len(set(first)) == PUBLISHED_NETWORKS
     assert set(first) == set(second)

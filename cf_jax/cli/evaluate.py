@@ -6,7 +6,7 @@ import json
 import jax
 import numpy as np
 
-from cf_jax.comparison import REFERENCE, RULES, Case, Entry, compare, summary
+from cf_jax.comparison import REFERENCE, RULES, Bench, Case, Entry, summary
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
 from cf_jax.policies import Choice, choose
@@ -40,8 +40,10 @@ def run(args: argparse.Namespace, system: System) -> None:
     rows = []
     for num_ues in args.num_ues:
         case = Case(system, num_ues, args.num_aps, args.seed, args.draws, args.score_draws)
-        with progress_bar(f"K={num_ues}", args.networks) as show:
-            values = compare(case, entries, args.networks, show)
+        bench, values = Bench(case), {}
+        for entry in entries:
+            with progress_bar(f"{entry.name} at K={num_ues}", args.networks) as show:
+                values |= bench.run(entry, args.networks, show)
         for label, measured in values.items():
             if not np.isfinite(measured).all():
                 raise InputError(f"{label} overflowed at K={num_ues}: check the gains and powers")

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from cf_jax.radio.equivalent import Equivalent, places, refine, start
 from cf_jax.radio.estimation import Estimator
-from cf_jax.radio.links import Link, load, weighted_rows
+from cf_jax.radio.links import Link, at_limit, weighted_rows
 from cf_jax.radio.numerics import full_precision
 from cf_jax.system import System
 
@@ -19,15 +19,12 @@ def balanced(link: Link, power_mw: Float[Array, " ue"], steps: int) -> Float[Arr
     heard = link.signal > 1e-25
     floor = jnp.where(heard, 1 / jnp.where(heard, link.signal, 1), 0)
 
-    def within_limits(power: Array) -> Array:
-        return power / jnp.maximum(load(link, power), 1e-30)
-
     def step(power: Array, _: None) -> tuple[Array, None]:
-        needed = within_limits(floor * (weighted_rows(link.coupling, power) + 1))
+        needed = at_limit(link, floor * (weighted_rows(link.coupling, power) + 1))
         # Not quite all the way, or two UEs on one pilot would swap roles for ever.
         return 0.85 * needed + 0.15 * power, None
 
-    return within_limits(lax.scan(step, within_limits(power_mw), length=steps)[0])
+    return at_limit(link, lax.scan(step, at_limit(link, power_mw), length=steps)[0])
 
 
 class Estimate(NamedTuple):

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.control.max_min import max_min_power
 from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.links import Link, Links, link_statistics, load
+from cf_jax.radio.links import Links, at_limit, link_statistics
 from cf_jax.radio.network import Network, gain_over_noise
 from cf_jax.system import System
 
@@ -28,9 +28,9 @@ def fractional(
     return weight / jnp.maximum(weight.max(), 1e-30)
 
 
-def at_limit(link: Link, weight: Float[Array, " ue"]) -> Float[Array, " ue"]:
-    """`weight` scaled so that the tightest limit is just met."""
-    return weight / jnp.maximum(load(link, weight), 1e-30)
+def by_weight(system: System, links: Links, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
+    """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1."""
+    return system.uplink_max_mw * weight, at_limit(links.downlink, weight)
 
 
 def with_power(
@@ -50,7 +50,7 @@ def with_power(
         uplink_mw, downlink_mw = solved(links)
     else:
         weight = fractional(gain_over_noise(system, network), serves, EXPONENTS[rule])
-        uplink_mw, downlink_mw = system.uplink_max_mw * weight, at_limit(links.downlink, weight)
+        uplink_mw, downlink_mw = by_weight(system, links, weight)
     # Rounding must not lift a power past its limit.
     uplink_mw = jnp.minimum(uplink_mw, system.uplink_max_mw)
     return Allocation(serves, pilot, uplink_mw, downlink_mw, design_mw)

@@ -48,6 +48,11 @@ class Card:
         """The L that an encoder's weights are made for."""
         return self.sizes[0][1]
 
+    @property
+    def unseeded(self) -> "Card":
+        """The card without its seed, so that runs that differ in nothing else compile once."""
+        return dataclasses.replace(self, seed=0)
+
     def to_json(self) -> str:
         """The text of `model.json`."""
         return json.dumps({"format": FORMAT, **dataclasses.asdict(self)}, indent=1) + "\n"

@@ -12,13 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.control.balance import Estimate, balanced, matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.control.power import at_limit
 from cf_jax.models.attention import link_attention
 from cf_jax.models.proposal import Proposal, relative_power
 from cf_jax.radio.allocation import Allocation
 from cf_jax.radio.estimation import Estimator, estimator
 from cf_jax.radio.linalg import squared_modulus
-from cf_jax.radio.links import Link, sinr, weighted_rows
+from cf_jax.radio.links import Link, at_limit, sinr, weighted_rows
 from cf_jax.radio.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.radio.numerics import full_precision
 from cf_jax.radio.scattering import correlation

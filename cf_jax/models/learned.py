@@ -1,6 +1,6 @@
 """A trained model as a policy."""
 
-from functools import partial
+from dataclasses import dataclass, field
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -12,19 +12,27 @@ from cf_jax.radio.allocation import Allocation
 from cf_jax.radio.network import Network
 from cf_jax.system import System
 
+_STATIC = {"static": True}
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def learned(
-    card: Card,
-    system: System,
-    rule: str | None,
-    draws: int,
-    weights: Weights,
-    key: PRNGKeyArray,
-    network: Network,
-) -> Allocation:
-    """The model's allocation, with its own powers or with those of `rule`."""
-    own = propose(card, weights, system, network).allocation
-    if rule is None:
-        return own
-    return with_power(key, system, network, own.serves, own.pilot, own.design_mw, rule, draws)
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Learned:
+    """The model's allocation, with its own powers or with those of `rule`.
+
+    It is a pytree of its weights, so that models of one kind share one compiled program.
+    """
+
+    card: Card = field(metadata=_STATIC)
+    system: System = field(metadata=_STATIC)
+    rule: str | None = field(metadata=_STATIC)
+    draws: int = field(metadata=_STATIC)
+    weights: Weights
+
+    @jax.jit
+    def __call__(self, key: PRNGKeyArray, network: Network) -> Allocation:
+        own = propose(self.card, self.weights, self.system, network).allocation
+        if self.rule is None:
+            return own
+        fixed = own.serves, own.pilot, own.design_mw
+        return with_power(key, self.system, network, *fixed, self.rule, self.draws)

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.radio.network import Network
+from cf_jax.system import System
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +37,11 @@ class Result:
     downlink_se: Float[Array, " ue"]
     downlink_mw: Float[Array, " ue"]
     ap_power_mw: Float[Array, " ap"]
+
+
+def design_powers(system: System, design_mw: Any, shape: tuple[int, ...]) -> Any:
+    """`design_mw`, with `None` spelled out as full power."""
+    return np.full(shape, system.uplink_max_mw, np.float32) if design_mw is None else design_mw
 
 
 Policy = Callable[[PRNGKeyArray, Network], Allocation]

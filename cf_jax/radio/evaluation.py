@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, check_count
-from cf_jax.radio.allocation import Allocation, Result
+from cf_jax.radio.allocation import Allocation, Result, design_powers
 from cf_jax.radio.links import Links, link_statistics, load, sinr, weighted_rows
 from cf_jax.radio.network import Network, check_network
 from cf_jax.radio.numerics import is_traced
@@ -73,11 +73,11 @@ def _checked(system: System, network: Network, allocation: Allocation) -> Alloca
         "downlink_mw": (shape[:1], np.float32, top_mw),
         "design_mw": (shape[:1], np.float32, top_mw),
     }
+    design_mw = design_powers(system, allocation.design_mw, shape[:1])
+    given = vars(allocation) | {"design_mw": design_mw}
     fields = {}
     for name, (expected, kind, most) in rules.items():
-        value = getattr(allocation, name)
-        if value is None and name == "design_mw":
-            value = np.full(expected, system.uplink_max_mw)
+        value = given[name]
         value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if value.shape != expected:
             raise InputError(f"{name} must have shape {expected} here; got {value.shape}")

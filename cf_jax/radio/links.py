@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cf_jax.radio.allocation import design_powers
 from cf_jax.radio.batching import in_turn_on_cpu
 from cf_jax.radio.combining import combine, design
 from cf_jax.radio.estimation import draw_pilot_signals, estimator
@@ -50,6 +51,11 @@ def load(link: Link, power_mw: Float[Array, " ue"]) -> Float[Array, ""]:
     return weighted_rows(link.limits, power_mw).max()
 
 
+def at_limit(link: Link, weight: Float[Array, " ue"]) -> Float[Array, " ue"]:
+    """`weight` scaled so that the tightest limit is just met."""
+    return weight / jnp.maximum(load(link, weight), 1e-30)
+
+
 def weighted_rows(matrix: Float[Array, "row ue"], power_mw: Array) -> Float[Array, " row"]:
     """`matrix @ power_mw` at full precision on any device, in the backward pass too."""
     return jnp.matmul(matrix, power_mw, precision="highest")
@@ -66,10 +72,8 @@ def link_statistics(
     draws: int,
 ) -> Links:
     """Both directions' statistics from `draws` channel draws, taken a chunk at a time."""
-    if design_mw is None:
-        design_mw = jnp.full(len(pilot), system.uplink_max_mw, jnp.float32)
     simulate = in_turn_on_cpu(partial(_simulate, system, draws))
-    return simulate(key, network, serves, pilot, design_mw)
+    return simulate(key, network, serves, pilot, design_powers(system, design_mw, pilot.shape))
 
 
 @full_precision

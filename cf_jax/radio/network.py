@@ -46,6 +46,13 @@ def seen_from_positions(system: System, network: Network, reader: str) -> Networ
     return Network(ap_xy_m, ue_xy_m, path_gain_db(system, ap_xy_m, ue_xy_m))
 
 
+def with_position_error(key: PRNGKeyArray, network: Network, error_m: float) -> Network:
+    """The network as measured: each UE's coordinates are off by `error_m` (standard deviation)."""
+    ap_xy_m, ue_xy_m = positions(network, "an error in the positions")
+    shift_m = error_m * jax.random.normal(key, ue_xy_m.shape, jnp.float32)
+    return Network(ap_xy_m, ue_xy_m + shift_m, network.gain_db)
+
+
 def positions(network: Network, reader: str) -> tuple[Float[Array, "ap 2"], Float[Array, "ue 2"]]:
     """AP and UE positions, for a `reader` that cannot do without them."""
     if network.ap_xy_m is None or network.ue_xy_m is None:

@@ -85,7 +85,7 @@ def train(
         learning_rate=learning_rate,
     )
     if start_from is None:
-        weights = initial_weights(card, stream(card, WEIGHTS))
+        weights = initial_weights(card, stream(card.seed, WEIGHTS))
     else:
         source = model_folder(start_from)
         read_card(source)

@@ -10,14 +10,16 @@ from cf_jax.control.power import solved
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
+from cf_jax.names import ENCODERS
 from cf_jax.radio.allocation import Allocation, Result
 from cf_jax.radio.evaluation import result_of
 from cf_jax.radio.links import Links, link_statistics
-from cf_jax.radio.network import Network, gain_over_noise
-from cf_jax.training.sampling import as_measured
+from cf_jax.radio.network import Network, gain_over_noise, with_position_error
 
 _PUBLISHED_SE_WEIGHT = 0.01
-_SHARPNESS = 20.0
+_PUBLISHED_ERROR_M = 1.0
+# A soft minimum blurs SEs that are within about 1 / sharpness of each other.
+_ENCODER_SHARPNESS, _EDGE_SHARPNESS = 20.0, 80.0
 _LABEL_WEIGHT = 0.02
 _MASK_WEIGHT = 0.2
 
@@ -43,7 +45,7 @@ def network_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Netwo
     """The loss of the card's recipe. `key` draws the channels and any noise."""
     draw_key, noise_key, dropout_key = jax.random.split(key, 3)
     published = card.recipe == "published"
-    seen = as_measured(noise_key, network) if published else network
+    seen = with_position_error(noise_key, network, _PUBLISHED_ERROR_M) if published else network
     proposal = propose(card, weights, card.system, seen, dropout_key if published else None)
     allocation = proposal.allocation
     links, labels = labelled(draw_key, card, network, allocation)
@@ -66,11 +68,12 @@ def _default(
 ) -> Array:
     """A soft minimum of log SE, the labels in the log domain, and a lesson for the mask."""
     loss = jnp.float32(0)
+    sharpness = _ENCODER_SHARPNESS if card.model in ENCODERS else _EDGE_SHARPNESS
     powers = proposal.allocation.uplink_mw, result.downlink_mw
     for se, power, label in zip(
         (result.uplink_se, result.downlink_se), powers, labels, strict=True
     ):
-        loss += jax.nn.logsumexp(-_SHARPNESS * jnp.log(se + 1e-3)) / _SHARPNESS
+        loss += jax.nn.logsumexp(-sharpness * jnp.log(se + 1e-3)) / sharpness
         loss += _LABEL_WEIGHT * jnp.var(jnp.log(power + 1e-6) - jnp.log(label + 1e-6))
     if proposal.mask_logits is not None:
         # The clusters that the true gains would give, shadowing included.

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cf_jax.models.card import Card
 from cf_jax.names import ENCODERS
@@ -16,27 +16,26 @@ Size = tuple[int, int, bool]
 
 # Separate streams, so that no test network drawn from a small seed is a training network.
 WEIGHTS, TRAINING, VALIDATION, SHUFFLE = (0x7F000000 + stream for stream in range(4))
-_POSITION_NOISE_M = 1.0
 # The side of the square that each AP has to itself. The paper's is 125 m.
 _SPACING_M = (60.0, 200.0)
 
 
-def stream(card: Card, name: int) -> PRNGKeyArray:
+def stream(seed: ArrayLike, name: int) -> PRNGKeyArray:
     """The root key of one of the run's random streams."""
-    return jax.random.fold_in(jax.random.key(card.seed), name)
+    return jax.random.fold_in(jax.random.key(seed), name)
 
 
-def sample_key(card: Card, size: Size, step: Array, index: Array) -> PRNGKeyArray:
+def sample_key(card: Card, size: Size, seed: ArrayLike, step: Array, index: Array) -> PRNGKeyArray:
     """The key of one network in one step's batch.
 
     The default recipe never repeats one. The published recipe has a fixed set for each K, which
     each epoch goes through in a new order.
     """
-    root = jax.random.fold_in(stream(card, TRAINING), size[0])
+    root = jax.random.fold_in(stream(seed, TRAINING), size[0])
     if card.recipe == "default":
         return jax.random.fold_in(jax.random.fold_in(root, step), index)
     epoch, place = jnp.divmod(step // len(card.sizes) * card.batch_size + index, PUBLISHED_NETWORKS)
-    shuffle = jax.random.fold_in(stream(card, SHUFFLE), epoch)
+    shuffle = jax.random.fold_in(stream(seed, SHUFFLE), epoch)
     return jax.random.fold_in(root, _shuffled(shuffle, place))
 
 
@@ -88,10 +87,3 @@ def _varied_network(key: PRNGKeyArray, card: Card, num_ues: int, num_aps: int) -
     lost = jax.random.uniform(loss_key, shape, jnp.float32) < 0.6 * dice[6] * (dice[7] < 0.15)
     lost = lost & (gain_db < gain_db.max(1, keepdims=True))
     return dataclasses.replace(network, gain_db=jnp.where(lost, -jnp.inf, gain_db))
-
-
-def as_measured(key: PRNGKeyArray, network: Network) -> Network:
-    """The network with the paper's error in the UEs' positions."""
-    assert network.ue_xy_m is not None
-    error_m = _POSITION_NOISE_M * jax.random.normal(key, network.ue_xy_m.shape, jnp.float32)
-    return dataclasses.replace(network, ue_xy_m=network.ue_xy_m + error_m)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -41,16 +42,19 @@ def initial_state(card: Card, weights: Weights) -> State:
     return State(weights, _optimiser(card).init(weights), jnp.int32(0), jnp.int32(0))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def train_step(card: Card, size: Size, state: State) -> tuple[State, Array]:
     """Draw a batch of networks and channels, decide, solve for labels and update. Returns the
     loss too. An update that is not finite is dropped."""
+    return _train_step(card.unseeded, size, np.uint32(card.seed), state)
 
-    def loss_of(weights: Weights, step: Array, index: Array) -> Array:
-        network_key, key = jax.random.split(sample_key(card, size, step, index))
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _train_step(card: Card, size: Size, seed: Array, state: State) -> tuple[State, Array]:
+    def loss_of(weights: Weights, moment: tuple[Array, Array], index: Array) -> Array:
+        network_key, key = jax.random.split(sample_key(card, size, *moment, index))
         return network_loss(card, weights, key, sample_network(network_key, card, size))
 
-    loss, gradient = sharded_gradient(loss_of, card.batch_size, state.weights, state.step)
+    loss, gradient = sharded_gradient(loss_of, card.batch_size, state.weights, (seed, state.step))
     updates, optimiser = _optimiser(card).update(gradient, state.optimiser, state.weights)
     new = optax.apply_updates(state.weights, updates), optimiser
     finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((loss, new))))
@@ -58,18 +62,23 @@ def train_step(card: Card, size: Size, state: State) -> tuple[State, Array]:
     return State(weights, optimiser, state.step + 1, state.skipped + ~finite), loss
 
 
-@partial(jax.jit, static_argnums=0)
 def validate(card: Card, weights: Weights) -> Array:
     """The worst UE's uplink and downlink SE, averaged over fixed networks that training never
     sees. They have the run's middle size."""
+    return _validate(card.unseeded, np.uint32(card.seed), weights)
+
+
+@partial(jax.jit, static_argnums=0)
+def _validate(card: Card, seed: Array, weights: Weights) -> Array:
     sizes = sorted({size for size in card.sizes if size[2]})
     size = sizes[(len(sizes) - 1) // 2]
 
-    def worst(weights: Weights, index: Array) -> Array:
-        network_key, key = jax.random.split(jax.random.fold_in(stream(card, VALIDATION), index))
+    def worst(shared: tuple[Array, Weights], index: Array) -> Array:
+        seed, weights = shared
+        network_key, key = jax.random.split(jax.random.fold_in(stream(seed, VALIDATION), index))
         network = sample_network(network_key, card, size)
         allocation = propose(card, weights, card.system, network).allocation
         result = evaluate(key, card.system, network, allocation, _VALIDATION_DRAWS)
         return jnp.stack([result.uplink_se.min(), result.downlink_se.min()])
 
-    return sharded_map(worst, _VALIDATION_NETWORKS, weights).mean(0)
+    return sharded_map(worst, _VALIDATION_NETWORKS, (seed, weights)).mean(0)
