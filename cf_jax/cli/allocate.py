@@ -19,7 +19,6 @@ from cf_jax.limits import MAX_DRAWS, check_count, check_size
 from cf_jax.models.card import WEIGHTS_FILE
 from cf_jax.policies import Choice, choose
 from cf_jax.radio.allocation import Allocation, Result
-from cf_jax.radio.geometry import path_gain_db
 from cf_jax.radio.network import Network, random_network
 from cf_jax.system import System
 
@@ -36,7 +35,8 @@ def run(args: argparse.Namespace, system: System) -> None:
         )
     if args.out is not None:
         check_destination(args.out)
-    name = _default_policy(system, setups[0].network) if args.policy is None else args.policy
+    default = "edge-positions" if setups[0].positions_only else "edge"
+    name = default if args.policy is None else args.policy
     choice = choose(name, system, args.power, args.draws)
     for setup in setups:
         choice.check_network(setup.network)
@@ -73,13 +73,6 @@ def _drawn(args: argparse.Namespace, system: System) -> Network:
 
     seed = np.uint32(args.seed)
     return Network(**traced_once((system, num_ues, num_aps), lambda: draw, seed)(seed))
-
-
-def _default_policy(system: System, network: Network) -> str:
-    if network.ap_xy_m is None:
-        return "edge"
-    from_positions = path_gain_db(system, np.asarray(network.ap_xy_m), np.asarray(network.ue_xy_m))
-    return "edge-positions" if np.allclose(network.gain_db, from_positions, atol=0.01) else "edge"
 
 
 def _program(choice: Choice, score_draws: int) -> Callable[..., Any]:

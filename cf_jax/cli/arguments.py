@@ -124,7 +124,7 @@ def _system(parser: argparse.ArgumentParser) -> None:
             options["choices"] = spec.metadata["choices"]
         else:
             options |= {"type": type(spec.default), "metavar": "X"}
-        group.add_argument("--" + spec.name.replace("_", "-"), **options)
+        group.add_argument(inputs.flag(spec.name), **options)
 
 
 def system_from(args: argparse.Namespace) -> System:

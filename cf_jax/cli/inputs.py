@@ -8,6 +8,8 @@ from cf_jax.errors import InputError
 from cf_jax.system import System
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from cf_jax.files import Setup
 
 # Each is a keyword of `read_setups`, which checks its value.
@@ -27,7 +29,8 @@ _OPTIONS = {
 }
 
 
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
+    """The flag for a keyword or a field."""
     return "--" + name.replace("_", "-")
 
 
@@ -35,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags for files, and those that settle what a file leaves open."""
     files = parser.add_argument_group("your own network")
     for name, about in _FILES.items():
-        files.add_argument(_flag(name), metavar="FILE", help=about)
+        files.add_argument(flag(name), metavar="FILE", help=about)
     add_options(parser, _OPTIONS)
 
 
@@ -44,20 +47,28 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
     options = parser.add_argument_group("when a file is ambiguous (a message says which to give)")
     for name in names:
         metavar, about = _OPTIONS[name]
-        options.add_argument(_flag(name), metavar=metavar, help=about)
+        options.add_argument(flag(name), metavar=metavar, help=about)
 
 
 def read(args: argparse.Namespace, system: System) -> "list[Setup] | None":
     """The setups in the files that `args` names, or `None` if it names none."""
-    given = {
-        name: value for name in (*_FILES, *_OPTIONS) if (value := vars(args)[name]) is not None
-    }
-    if not given:
-        return None
-    if not given.keys() & _FILES.keys():
-        flag = _flag(next(iter(given)))
-        raise InputError(f"{flag} describes a file; give --aps and --ues, --gains, or --network")
-
     from cf_jax.files import read_setups
 
-    return read_setups(system, **given)
+    given = _given(args, "--aps and --ues, --gains, or --network")
+    return read_setups(system, **given) if given else None
+
+
+def read_aps(args: argparse.Namespace) -> "np.ndarray | None":
+    """The positions in the table of `--aps`, or `None` if `args` names none."""
+    from cf_jax.files import read_ap_positions
+
+    given = _given(args, "--aps")
+    return read_ap_positions(**given) if given else None
+
+
+def _given(args: argparse.Namespace, files: str) -> dict[str, str]:
+    given = {name: vars(args).get(name) for name in (*_FILES, *_OPTIONS)}
+    given = {name: value for name, value in given.items() if value is not None}
+    if given and not given.keys() & _FILES.keys():
+        raise InputError(f"{flag(next(iter(given)))} describes a file; give {files}")
+    return given

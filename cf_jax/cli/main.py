@@ -22,7 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             system = system_from(args)
-            importlib.import_module("cf_jax.cli.runtime").start(args)
+            # Only now, so that `--help` and a mistyped flag need not wait for JAX.
+            from cf_jax.cli import runtime
+
+            runtime.start(args)
             importlib.import_module(f"cf_jax.cli.{args.command}").run(args, system)
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes.

@@ -34,11 +34,19 @@ def _cache_folder() -> Path | None:
 def start(args: argparse.Namespace) -> None:
     """Check the seed, turn on the compilation cache, and join the other hosts, if any."""
     check_count("--seed", args.seed, MAX_SEED, least=0)
+    _cache_compiled()
+    _join_hosts(args)
+
+
+def _cache_compiled() -> None:
     if (folder := _cache_folder()) and not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A cache that fails costs time and nothing else.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _join_hosts(args: argparse.Namespace) -> None:
     hosts = [vars(args).get(name) for name in ("coordinator", "num_processes", "process_id")]
     if hosts == [None] * 3:
         return

@@ -21,8 +21,9 @@ def assemble(
     ap: tuple[str, ...] | None,
 ) -> Setup:
     """`make_network` of AP and UE positions, gains or both, with errors in the user's terms."""
+    positions_only = gain_db is None
     with blaming(source):
-        if xy_m is not None and gain_db is None:
+        if xy_m is not None and positions_only:
             check_size(len(xy_m[1]), len(xy_m[0]), system.antennas)
             with np.errstate(over="ignore"):
                 gain_db = path_gain_db(system, *xy_m)
@@ -38,4 +39,4 @@ def assemble(
             raise InputError(f"no AP hears UE {quoted(ue[unheard.argmax()])}{more}: {why}")
         # Numbers such as -1e308 stand for no link, and would overflow float32.
         gain_db = np.where(gain_db < np.finfo(np.float32).min, -np.inf, gain_db)
-        return Setup(make_network(system, *(xy_m or (None, None)), gain_db), ue, ap)
+        return Setup(make_network(system, *(xy_m or (None, None)), gain_db), ue, ap, positions_only)

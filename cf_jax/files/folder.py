@@ -3,17 +3,16 @@
 import hashlib
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from cf_jax.atomic import replacing_files, scratch_folder
 from cf_jax.errors import InputError
 from cf_jax.files.source import MAX_TABLE_BYTES
-from cf_jax.files.stored import VERSION_VARIABLE, check_version
+from cf_jax.files.version import VERSION_VARIABLE, check_version
 
 SETTINGS = "settings.json"
 FILES = ("ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat", "allocation.png")
@@ -24,7 +23,7 @@ def check_destination(folder: str | PathLike[str]) -> None:
     folder = Path(folder).expanduser()
     with _writing(folder):
         _check_ours(folder)
-        _scratch(folder).rmdir()
+        scratch_folder(folder).rmdir()
 
 
 def digest(path: Path) -> str:
@@ -52,42 +51,10 @@ def replacing(folder: Path) -> Iterator[Path]:
     """An empty folder to write in. Its files move to `folder` only if the block succeeds."""
     with _writing(folder):
         _check_ours(folder)
-        scratch = _scratch(folder)
-        new, old = scratch / "new", scratch / "old"
-        try:
-            new.mkdir()
+        with replacing_files(folder, (SETTINGS, *FILES)) as new:
             yield new
-            for path in new.iterdir():
-                with path.open("rb+") as file:
-                    os.fsync(file.fileno())
-            if folder.exists():
-                _check_ours(folder)
-                _swap(folder, new, old)
-            else:
-                folder.resolve().parent.mkdir(parents=True, exist_ok=True)
-                new.rename(folder.resolve())
-        finally:
-            # Earlier results that could not be put back stay here rather than be lost.
-            if not (old.exists() and any(old.iterdir())):
-                shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _swap(folder: Path, new: Path, old: Path) -> None:
-    """The record leaves last and arrives first, so files of two runs are never seen together."""
-    old.mkdir()
-    moves = [(folder / name, old / name) for name in (*FILES, SETTINGS) if (folder / name).exists()]
-    moves += [(new / name, folder / name) for name in (SETTINGS, *FILES)]
-    begun = []
-    try:
-        for source, target in moves:
-            begun.append((source, target))
-            source.replace(target)
-    except BaseException:
-        for source, target in reversed(begun):
-            if not source.exists():
-                target.replace(source)
-        raise
-    shutil.rmtree(old, ignore_errors=True)
+            # The user may have saved a file there meanwhile.
+            _check_ours(folder)
 
 
 def _check_ours(folder: Path) -> None:
@@ -104,15 +71,6 @@ def _check_ours(folder: Path) -> None:
         else:
             continue
         raise InputError(f"{path} {why}, and would be replaced; move it or choose another --out")
-
-
-def _scratch(folder: Path) -> Path:
-    """A hidden folder on the same disk, from which moving is atomic."""
-    folder = folder.resolve()
-    base = next(path for path in (folder, *folder.parents) if path.exists())
-    if not base.is_dir():
-        raise InputError(f"{base} is a file, and results need a folder; choose another --out")
-    return Path(tempfile.mkdtemp(prefix=".cf-jax-", dir=base))
 
 
 @contextmanager

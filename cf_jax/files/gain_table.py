@@ -1,6 +1,7 @@
 """A table of gains: a matrix with a row for each UE, or a list with a row for each link."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +9,10 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.files.cells import MISSING, counts_up, is_number, is_whole, number, quoted, words
 from cf_jax.files.gains import Gains, to_gain_db
+from cf_jax.files.headings import KIND_WORDS, axis_of, is_name_heading, name_rank
 from cf_jax.files.options import Options, notice
-from cf_jax.files.position_table import axis_of, has_coordinates
 from cf_jax.files.source import blaming, check_table_size
-from cf_jax.files.table import (
-    KIND_WORDS,
-    PREAMBLE_ROWS,
-    Row,
-    Table,
-    as_name,
-    name_rank,
-    repeated,
-)
+from cf_jax.files.table import PREAMBLE_ROWS, Row, Table, as_name, repeated
 from cf_jax.files.table_file import open_table
 from cf_jax.limits import check_size
 from cf_jax.system import System
@@ -32,7 +25,7 @@ _SPOILT = re.compile(r"[-\u2212(] ?[\d.]|#[a-z]|[\d.,]+ ?(-|db)$", re.IGNORECASE
 
 def read_gains(path: Path, system: System, options: Options) -> tuple[Gains, str | None]:
     """The table as it is laid out, and whether it shows its rows to be `ue`, `ap` or `unsure`."""
-    whole = open_table(path, "gain", options.encoding, lambda table: not has_coordinates(table))
+    whole = open_table(path, "gain", options.encoding)
     # Among gains in dB, which are negative, a whole number can only be a name.
     first_cells = (cell for row in whole.rows[:PREAMBLE_ROWS] for cell in row.cells)
     in_db = options.gain_unit in (None, "db") and any((number(c) or 0) < 0 for c in first_cells)
@@ -43,7 +36,8 @@ def read_gains(path: Path, system: System, options: Options) -> tuple[Gains, str
     columns = _gain_columns(table, name_column)
     with blaming(table.source):
         check_size(len(table.rows), len(columns), system.antennas)
-    gain_db = _gain_db(table, columns, system, options)
+    corner = "" if name_column is None else table.heading(name_column)
+    gain_db = _gain_db(table, columns, system, options.gain_unit or _unit_named(corner))
     rows = None if name_column is None else table.names(name_column, "ue")
     headings = tuple(as_name(table.header[c]) for c in columns) if table.header else None
     if headings and (pair := repeated(headings)):
@@ -52,12 +46,7 @@ def read_gains(path: Path, system: System, options: Options) -> tuple[Gains, str
             f"{table.source}: columns {first} and {second} are both {quoted(headings[pair[0]])}; "
             "each needs its own name"
         )
-    corner = "" if name_column is None else table.heading(name_column)
     return Gains(table.source, gain_db, rows, headings), _rows_shown(corner, rows, headings)
-
-
-def _is_name_heading(heading: str) -> bool:
-    return any(name_rank(heading, kind) is not None for kind in KIND_WORDS)
 
 
 def _header_at(table: Table, in_db: bool) -> int | None:
@@ -69,7 +58,7 @@ def _header_at(table: Table, in_db: bool) -> int | None:
         if _could_be_header(row, in_db):
             names = set(row.cells[1:] if width > 1 else row.cells) - {""}
             fits = len(row.cells) >= width - 1 and row.width <= width
-            score = fits, len(names), any(map(_is_name_heading, row.cells))
+            score = fits, len(names), any(map(is_name_heading, row.cells))
             # Under a corner such as `ue`, a second row of words is spoilt data and no header.
             if names and (score > best_score or (score == best_score and not score[2])):
                 best, best_score = place, score
@@ -84,7 +73,7 @@ def _could_be_header(row: Row, in_db: bool) -> bool:
     if values and all(c.casefold() in MISSING or _INFINITE.fullmatch(c.lower()) for c in values):
         return False
     numbers = [cell for cell in row.cells if is_number(cell) or _SPOILT.match(cell)]
-    if not numbers or (_is_name_heading(row.cells[0]) and "-" not in "".join(numbers)):
+    if not numbers or (is_name_heading(row.cells[0]) and "-" not in "".join(numbers)):
         return True
     # Numbers are names only where they could not be gains.
     text_first = bool(row.cells[0]) and not is_number(row.cells[0])
@@ -138,7 +127,7 @@ def _gain_columns(table: Table, name_column: int | None) -> list[int]:
             (in_degrees and axes[column] in ("lon", "lat"))
             # APs may be called East and North too.
             or (in_metres and axes[column] and any(cells) and not _holds_gains(cells))
-            or (_is_name_heading(heading) and any(cells) and not _holds_gains(cells))
+            or (is_name_heading(heading) and any(cells) and not _holds_gains(cells))
             or (table.header and not heading and counts_up(cells))
             or _is_remarks(cells)
         ):
@@ -161,7 +150,13 @@ def _is_remarks(cells: list[str]) -> bool:
     )
 
 
-def _gain_db(table: Table, columns: list[int], system: System, options: Options) -> np.ndarray:
+def _unit_named(heading: str) -> str | None:
+    """The `--gain-unit` of a heading such as `gainOverNoisedB`."""
+    match = re.search("overnoise(db)?$", words(heading))
+    return match and ("db-over-noise" if match[1] else "linear-over-noise")
+
+
+def _gain_db(table: Table, columns: list[int], system: System, unit: str | None) -> np.ndarray:
     values = np.full((len(table.rows), len(columns)), np.nan)
     missing = []
     for row, place in np.ndindex(values.shape):
@@ -179,7 +174,7 @@ def _gain_db(table: Table, columns: list[int], system: System, options: Options)
     gain_db = to_gain_db(
         table.source,
         values,
-        options.gain_unit,
+        unit,
         system.noise_dbm,
         lambda row, place: table.at(row, columns[place]),
     )
@@ -226,6 +221,7 @@ def _links(table: Table, ue: int, ap: int, gain: int, system: System, options: O
         cells = [as_name(cell) for cell in table.column(column)]
         if "" in cells:
             raise table.refuse(cells.index(""), column, "a name")
+        _notice_lookalikes(table, column)
         names.append(cells)
     if pair := repeated([f"{one}\n{other}" for one, other in zip(*names, strict=True)]):
         raise InputError(
@@ -235,5 +231,24 @@ def _links(table: Table, ue: int, ap: int, gain: int, system: System, options: O
     check_table_size(table.source, cells=len(ues) * len(aps))
     gain_db = np.full((len(ues), len(aps)), -np.inf)
     places = [ues[name] for name in names[0]], [aps[name] for name in names[1]]
-    gain_db[places] = _gain_db(table, [gain], system, options)[:, 0]
+    heading = table.header[gain]
+    unit = options.gain_unit or _unit_named(heading)
+    gain_db[places] = _gain_db(table, [gain], system, unit)[:, 0]
+    if unit is None and not _GAIN_HEADING.fullmatch(words(heading)):
+        notice(
+            f"{table.source}: read column {quoted(heading)} as channel gains in dB; see --gain-unit"
+        )
     return Gains(table.source, gain_db, tuple(ues), tuple(aps))
+
+
+def _notice_lookalikes(table: Table, column: int) -> None:
+    """In a list of links, a name that is typed in two ways makes two UEs or APs."""
+    spellings: dict[str, str] = {}
+    for row, cell in enumerate(table.column(column)):
+        key = unicodedata.normalize("NFKC", cell).casefold().replace(" ", "").rstrip(".,;")
+        if (first := spellings.setdefault(key, cell)) != cell:
+            notice(
+                f"{table.at(row, column)}: read {quoted(cell)} and {quoted(first)} as two names; "
+                "if they are one, spell them alike"
+            )
+            return

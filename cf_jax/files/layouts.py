@@ -44,6 +44,8 @@ def gain_layouts(gains: Variable, rows: list[str], setups_first: bool) -> list[G
     if len(gains.shape) not in (2, 3):
         raise InputError(f"{gains.path}: {gains} must be a matrix, or one for each setup")
     ends = [setups_first, not setups_first] if len(gains.shape) == 3 else [setups_first]
+    if gains.cells:
+        ends = [False]
     return [GainLayout(row, end, gains.shape) for end in ends for row in rows]
 
 
@@ -88,7 +90,11 @@ def choose(space: Workspace, gains: Variable, fits: list[GainLayout], known: boo
             f"{space.path}: read {gains.name} as {layout} (L x K, as in the textbook); "
             "if a row is a UE, give --gain-rows ue"
         )
-    elif len(gains.shape) == 3 and (not known or (space.matlab and layout.setups_first)):
+    elif (
+        len(gains.shape) == 3
+        and not gains.cells
+        and (not known or (space.matlab and layout.setups_first))
+    ):
         notice(f"{space.path}: read {gains.name} as {layout}")
     return layout
 
@@ -98,7 +104,7 @@ def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
     values = np.atleast_2d(variable.numbers())
     if (bad := np.argwhere(~np.isfinite(values))).size:
         raise InputError(f"{space.at(variable, *bad[0])}: a position must be a finite number")
-    setups_first, found = variable.name.endswith("_xy_m"), []
+    setups_first, found = variable.name.endswith("_xy_m") and not variable.cells, []
     if not np.iscomplexobj(values) and values.ndim <= 3:
         stacks = [values[None]] if values.ndim == 2 else [np.moveaxis(values, -1, 0), values]
         stacks = stacks[::-1] if setups_first else stacks
@@ -113,6 +119,7 @@ def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
         by_row = np.stack([np.real(values), np.imag(values)], axis=-1)
         by_column = by_row.swapaxes(0, 1)
         found += [by_row, by_column] if len(by_row) == 1 else [by_column, by_row]
+    found = [stack for stack in found if variable.cells in (0, len(stack))]
     if not found:
         raise InputError(f"{space.path}: {variable} must be complex, or have columns x and y")
     return found

@@ -16,31 +16,17 @@ from cf_jax.files.cells import (
     words,
 )
 from cf_jax.files.coordinates import Points
+from cf_jax.files.headings import KIND_WORDS, axis_of, name_rank, unit_of
 from cf_jax.files.options import METRES, Options
-from cf_jax.files.table import KIND_WORDS, PREAMBLE_ROWS, Table, name_rank, repeated
+from cf_jax.files.table import PREAMBLE_ROWS, Table, repeated
 from cf_jax.files.table_file import open_table
 from cf_jax.limits import MAX_APS, MAX_UES
-
-_AXES = {
-    "x": "x|east|easting",
-    "y": "y|north|northing",
-    "lon": "lon|long|lng|longitude|longitud|longitudine|länge|längengrad|долгота|经度|経度|경도",
-    "lat": "lat|latitude|latitud|latitudine|breite|breitengrad|широта|纬度|緯度|위도",
-}
-_UNITS = {"m": "m|meters?|metres?", "km": "km", "ft": "ft|feet", "lon-lat": "deg|degrees?|dd"}
-_FILLER = "|".join(
-    [*KIND_WORDS.values(), "pos|position|coord|coordinate|loc|location|point|utm|gps|wgs84|in"]
-)
-_HEADING = re.compile(
-    f"(?:{_FILLER})*(?:{'|'.join(f'(?P<{axis}>{form})' for axis, form in _AXES.items())})"
-    f"(?:{_FILLER})*(?P<unit>{'|'.join(_UNITS.values())})?"
-)
 
 
 def read_positions(path: Path, kind: str, options: Options) -> Points:
     """The positions of APs or UEs, as `kind` says."""
-    whole = open_table(path, kind, options.encoding, has_coordinates)
-    header_at = _header_at(whole)
+    whole = open_table(path, kind, options.encoding)
+    header_at = whole.coordinates_at()
     table = whole.below(_unknown_header_at(whole) if header_at is None else header_at)
     most = MAX_APS if kind == "ap" else MAX_UES
     if len(table.rows) > most:
@@ -56,24 +42,6 @@ def read_positions(path: Path, kind: str, options: Options) -> Points:
     else:
         values = _lengths(table, columns, options.decimal)
     return Points(table.source, values, unit, _names(table, columns, kind))
-
-
-def axis_of(heading: str) -> str | None:
-    """`x`, `y`, `lon` or `lat`, if `heading` names a coordinate."""
-    match = _HEADING.fullmatch(words(heading))
-    return next(axis for axis in _AXES if match[axis]) if match else None
-
-
-def has_coordinates(table: Table) -> bool:
-    return _header_at(table) is not None
-
-
-def _header_at(table: Table) -> int | None:
-    for place, row in enumerate(table.rows[:PREAMBLE_ROWS]):
-        axes = set(map(axis_of, row.cells))
-        if axes >= {"x", "y"} or axes >= {"lon", "lat"}:
-            return place
-    return None
 
 
 def _unknown_header_at(table: Table) -> int | None:
@@ -110,16 +78,10 @@ def _headed_columns(table: Table, kind: str, options: Options) -> tuple[list[int
         columns.append(found[0])
     if pair[0] == "lon":
         return columns, "lon-lat"
-    units = {_unit_of(table.header[column]) for column in columns} - {None}
+    units = {unit_of(table.header[column]) for column in columns} - {None}
     if len(units) > 1:
         raise InputError(f"{table.source}: x and y are in different units; give both in one")
     return columns, next(iter(units), None)
-
-
-def _unit_of(heading: str) -> str | None:
-    match = _HEADING.fullmatch(words(heading))
-    unit = "deg" if "°" in heading else (match and match["unit"]) or ""
-    return next((name for name, form in _UNITS.items() if re.fullmatch(form, unit)), None)
 
 
 def _bare_columns(table: Table, options: Options) -> list[int]:

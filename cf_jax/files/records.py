@@ -23,11 +23,15 @@ def plain(array: Any) -> Any:
 
 @dataclass(frozen=True)
 class Setup:
-    """A network with a name for each UE and AP."""
+    """A network with a name for each UE and AP.
+
+    `positions_only` says that no gains were given, so the network's are mere path gains.
+    """
 
     network: Network
     ue: tuple[str, ...]
     ap: tuple[str, ...]
+    positions_only: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ue", tuple(map(str, self.ue)))

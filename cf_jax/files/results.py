@@ -14,11 +14,12 @@ import numpy as np
 from cf_jax import __version__
 from cf_jax.errors import InputError
 from cf_jax.files import stored
+from cf_jax.files.array_file import open_workspace
 from cf_jax.files.cells import FORMULA_STARTS
 from cf_jax.files.folder import FILES, SETTINGS, digest, read_record, replacing
 from cf_jax.files.records import Outcome, SavedResults, Setup, plain
 from cf_jax.files.source import opening
-from cf_jax.files.variables import open_workspace
+from cf_jax.files.version import VERSION, VERSION_VARIABLE
 from cf_jax.system import System
 
 
@@ -46,7 +47,7 @@ def write_results(
         _write_mat(new / "results.mat", stored.mat_variables(arrays, setup, system))
         _draw(new / "allocation.png", outcomes[0], arrays)
         record = {
-            stored.VERSION_VARIABLE: stored.VERSION,
+            VERSION_VARIABLE: VERSION,
             "cf_jax_version": __version__,
             "settings": dict(settings),
             "system": dataclasses.asdict(system),
@@ -66,7 +67,7 @@ def read_results(folder: str | PathLike[str]) -> SavedResults:
     with open_workspace(path) as space, opening(path, "a file of results"):
         if digest(path) != record["sha256"].get(path.name):
             raise InputError(f"{path} was changed after cf-jax wrote it; --network may read it")
-        outcomes = stored.outcomes_from({name: v.load() for name, v in space.variables.items()})
+        outcomes = stored.outcomes_from({v.name: v.load() for v in space.variables})
     return SavedResults(system, outcomes, settings)
 
 

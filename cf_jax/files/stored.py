@@ -1,7 +1,6 @@
 """Outcomes as the arrays of `results.npz` and `results.mat`, and back."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,19 +8,10 @@ import numpy as np
 
 from cf_jax.errors import InputError
 from cf_jax.files.records import Outcome, Setup, reported
+from cf_jax.files.version import VERSION, VERSION_VARIABLE
 from cf_jax.radio.allocation import Allocation, Result
 from cf_jax.radio.network import Network
 from cf_jax.system import System
-
-VERSION = 1
-VERSION_VARIABLE = "cf_jax_format"
-
-
-def check_version(path: Path, version: object) -> None:
-    if version != VERSION:
-        raise InputError(
-            f"{path} is in format {version}, and this cf-jax reads format {VERSION}; upgrade it"
-        )
 
 
 def stacked(system: System, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray]:
@@ -32,11 +22,8 @@ def stacked(system: System, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray
     each = [_arrays(system, outcome, designed) for outcome in outcomes]
     first = outcomes[0].setup
     for index, (outcome, arrays) in enumerate(zip(outcomes, each, strict=True)):
-        if (outcome.setup.ue, outcome.setup.ap, list(arrays)) != (
-            first.ue,
-            first.ap,
-            list(each[0]),
-        ):
+        same_names = (outcome.setup.ue, outcome.setup.ap) == (first.ue, first.ap)
+        if not same_names or arrays.keys() != each[0].keys():
             raise InputError(
                 "setups written together need the same UEs and APs, and positions in all or none; "
                 f"setup {index} differs from setup 0"
@@ -55,6 +42,7 @@ def _arrays(system: System, outcome: Outcome, designed: bool) -> dict[str, np.nd
         "ue_xy_m": network.ue_xy_m,
         "requested_downlink_mw": allocation.downlink_mw,
         "design_mw": design_mw,
+        "positions_only": np.uint8(outcome.setup.positions_only),
     }
     return reported(outcome) | {name: np.asarray(a) for name, a in others.items() if a is not None}
 
@@ -104,8 +92,9 @@ def outcomes_from(stored: Mapping[str, np.ndarray]) -> list[Outcome]:
 
         serves = jax.device_put(np.asarray(get("serves"), bool))
         powers = get("uplink_mw"), get("requested_downlink_mw"), get("design_mw")
+        network = Network(get("ap_xy_m"), get("ue_xy_m"), get("gain_db"))
         return Outcome(
-            Setup(Network(get("ap_xy_m"), get("ue_xy_m"), get("gain_db")), ue, ap),
+            Setup(network, ue, ap, positions_only=bool(get("positions_only"))),
             Allocation(serves, get("pilot"), *powers),
             Result(get("uplink_se"), get("downlink_se"), get("downlink_mw"), get("ap_power_mw")),
         )

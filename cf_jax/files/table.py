@@ -2,20 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cf_jax.errors import InputError
 from cf_jax.files.cells import FORMULA_STARTS, counts_up, is_number, quoted, words
+from cf_jax.files.headings import axis_of, is_name_heading
 from cf_jax.files.options import notice
 
 # A header is looked for this far down.
 PREAMBLE_ROWS = 100
-KIND_WORDS = {
-    "ue": "ue|user|terminal|device|client|mobile",
-    "ap": "ap|accesspoint|site|bs|basestation|station|rru|ru",
-}
-_NAME = "name|nom|nombre|nome|label"
-_ID = "id|index|number|no|nr"
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|average|mean")
 _UNIT = re.compile(r"[(\[]?(m|km|ft|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?")
 
@@ -74,6 +69,29 @@ class Table:
         labelled = row.filled[0].endswith(":") and not self.rows[-1].filled[0].endswith(":")
         return row.comment or (labelled and len(row.filled) <= 2)
 
+    def without_spaced_title(self) -> "Table":
+        """Spaces cut a title into cells. It shows by its length, and by an empty row below it."""
+        if self.separator != " " or len(self.rows) < 3:
+            return self
+        first, *rest = self.rows
+        set_apart = rest[0].number - first.number > rest[1].number - rest[0].number
+        fits = len(first.cells) == len(rest[-1].cells) or _lacks_corner(first.cells, rest)
+        is_text = 2 * sum(map(is_number, first.cells)) < len(first.cells) and not first.comment
+        # Above a header, or as a single word, a title needs no telling apart.
+        in_the_way = len(first.cells) > 1 and sum(map(is_number, rest[0].cells)) > 1
+        if fits or not (set_apart and is_text and in_the_way):
+            return self
+        notice(f"{self.source}: took row {first.number} as a title")
+        return replace(self, rows=rest)
+
+    def coordinates_at(self) -> int | None:
+        """The place in `rows` of a header that names both coordinates, if there is one."""
+        for place, row in enumerate(self.rows[:PREAMBLE_ROWS]):
+            axes = set(map(axis_of, row.cells))
+            if axes >= {"x", "y"} or axes >= {"lon", "lat"}:
+                return place
+        return None
+
     def below(self, header_at: int | None) -> "Table":
         """The data under the header in `rows[header_at]`, or under any title, as a rectangle."""
         start = self._past_title() if header_at is None else header_at + 1
@@ -130,9 +148,12 @@ class Table:
             if row.width > len(model.cells) or len(row.cells) < min(least, len(model.cells)):
                 other = f"row {model.number}" if model.number else "the header"
                 column = min(len(row.cells), len(model.cells)) + self.first_column
+                rest_agree = len({len(each.cells) for each in rows if each is not model}) == 1
+                may_be_title = rest_agree and not all(map(is_number, model.cells[1:]))
+                advice = f". If {other} is a title, start it with '# '" if may_be_title else ""
                 raise InputError(
                     f"{self.source}, row {row.number}, column {column}: the row has "
-                    f"{len(row.cells)} cells, but {other} has {len(model.cells)}"
+                    f"{len(row.cells)} cells, but {other} has {len(model.cells)}{advice}"
                 )
 
 
@@ -150,21 +171,13 @@ def repeated(names: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
-def name_rank(heading: str, kind: str) -> int | None:
-    """How surely a column under `heading` names UEs or APs; 0 is surest and `None` is not."""
-    own = KIND_WORDS[kind]
-    patterns = (f"({own})s?({_NAME})?", _NAME, f"({own})({_ID})", _ID, ".*name", "objectid|fid")
-    text = words(heading)
-    return next((rank for rank, form in enumerate(patterns) if re.fullmatch(form, text)), None)
-
-
 def _lacks_corner(header: list[str], rows: list[Row]) -> bool:
     """Whether the header skips the column of names, as R and printed data frames do."""
     names = [row.cells[0] for row in rows]
     return (
         all(len(row.cells) == len(header) + 1 for row in rows)
         and any(row.cells[-1] for row in rows)
-        and all(name_rank(header[0], kind) is None for kind in KIND_WORDS)
+        and not is_name_heading(header[0])
         and bool(header[0])
         and (counts_up(names) or (all(names) and not any(map(is_number, names))))
     )

@@ -1,20 +1,20 @@
 """Opening a table of either kind, and choosing among a workbook's sheets."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from cf_jax.errors import InputError
 from cf_jax.files.cells import is_number, quoted, words
+from cf_jax.files.headings import KIND_WORDS
 from cf_jax.files.source import MAX_TABLE_BYTES, check_bytes, kind_of, opening
-from cf_jax.files.table import KIND_WORDS, PREAMBLE_ROWS, Table
+from cf_jax.files.table import PREAMBLE_ROWS, Table
 from cf_jax.files.text import text_table
 from cf_jax.files.workbook import sheet_tables
 
 _TITLES = KIND_WORDS | {"gain": "gain|channel|pathloss|link"}
 
 
-def open_table(path: Path, kind: str, encoding: str | None, fits: Callable[[Table], bool]) -> Table:
+def open_table(path: Path, kind: str, encoding: str | None) -> Table:
     """The table of `kind` (`ap`, `ue` or `gain`) in `path`, which may end in `.xlsx:SHEET`."""
     title = None
     if match := re.fullmatch(r"(.*\.xls[xm]):(.+)", str(path), re.IGNORECASE):
@@ -30,7 +30,7 @@ def open_table(path: Path, kind: str, encoding: str | None, fits: Callable[[Tabl
     sheets = sheet_tables(path, data)
     if not sheets:
         raise InputError(f"{path} is empty")
-    titles = _likely(sheets, kind, fits)
+    titles = _likely(sheets, kind)
     if title is not None:
         titles = [name for name in sheets if name.casefold() == title.casefold()]
     if len(titles) != 1:
@@ -40,7 +40,7 @@ def open_table(path: Path, kind: str, encoding: str | None, fits: Callable[[Tabl
     return sheets[titles[0]]
 
 
-def _likely(sheets: dict[str, Table], kind: str, fits: Callable[[Table], bool]) -> list[str]:
+def _likely(sheets: dict[str, Table], kind: str) -> list[str]:
     """The titles left by a run of tests, each skipped if it would leave none."""
 
     def most_numbers(title: str) -> int:
@@ -52,7 +52,7 @@ def _likely(sheets: dict[str, Table], kind: str, fits: Callable[[Table], bool]) 
         lambda title: most_numbers(title) > 0,
         lambda title: re.fullmatch(named, words(title)),
         lambda title: most_numbers(title) > 1,
-        lambda title: fits(sheets[title]),
+        lambda title: (sheets[title].coordinates_at() is None) == (kind == "gain"),
     ):
         titles = [title for title in titles if test(title)] or titles
     return titles

@@ -36,7 +36,7 @@ def text_table(path: Path, data: bytes, encoding: str | None) -> Table:
     separator = _separator(path, text)
     if not (rows := _rows(path, text, separator, strict=True)):
         raise InputError(f"{path} is empty")
-    return Table(str(path), rows, separator)
+    return Table(str(path), rows, separator).without_spaced_title()
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:

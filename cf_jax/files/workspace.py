@@ -1,52 +1,55 @@
-"""The setups in an `.npz` or `.mat` file, under the names that published code gives them."""
+"""The setups in an `.npz` or `.mat` file."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 from cf_jax.errors import InputError
+from cf_jax.files.array_file import open_workspace
 from cf_jax.files.assemble import assemble
 from cf_jax.files.coordinates import Points, to_metres
+from cf_jax.files.finding import (
+    GAIN_UNITS,
+    NAMES,
+    around_gains,
+    find_gains,
+    find_positions,
+    other_matrices,
+)
 from cf_jax.files.gains import to_gain_db
 from cf_jax.files.layouts import GainLayout, choose, fit_together, gain_layouts
 from cf_jax.files.options import Options, notice
 from cf_jax.files.records import Setup
 from cf_jax.files.source import MAX_SETUPS, MAX_VARIABLE_ENTRIES
-from cf_jax.files.stored import VERSION_VARIABLE, check_version
-from cf_jax.files.variables import Variable, Workspace, open_workspace
+from cf_jax.files.variables import Variable, Workspace
+from cf_jax.files.version import VERSION_VARIABLE, check_version
 from cf_jax.system import System
-
-# In order of preference. The sign of `pathlossdB` differs from one author to the next.
-_GAIN_UNITS = {
-    "gain_db": "db",
-    "gainOverNoisedB": "db-over-noise",
-    "gainOverNoise": "linear-over-noise",
-    "pathlossdB": None,
-}
-_AP_POSITIONS = ("ap_xy_m", "APpositions", "posAPs")
-_UE_POSITIONS = ("ue_xy_m", "UEpositions", "posUEs")
-_NOT_GAINS = ("D", "serves", "pilotIndex", *_AP_POSITIONS, *_UE_POSITIONS)
 
 
 def read_workspace(path: Path, system: System, options: Options) -> list[Setup]:
+    """Each setup in `path`, checked."""
     with open_workspace(path) as space:
         if (version := space.scalar(VERSION_VARIABLE)) is not None:
             check_version(path, version)
-        places = [
-            found[0] for names in (_AP_POSITIONS, _UE_POSITIONS) if (found := space.find(*names))
-        ]
-        gains = _gain_variable(space, options, has_positions=len(places) == 2)
+        space = around_gains(space, options.gain_variable)
+        places = find_positions(space)
+        gains = find_gains(space, options.gain_variable, has_positions=len(places) == 2)
         if len(places) == 1:
             notice(f"{path}: left out {places.pop().name}, as positions need both APs and UEs")
+        _say_where(space, gains, places)
         xy, fits = fit_together(space, places, gains, _layouts(space, gains, options))
         if gains is None:
             gain_db, sizes = None, (1, xy[1].shape[1], xy[0].shape[1])
-            for other in _other_matrices(space):
+            for other in other_matrices(space):
                 if set(sizes[1:]) <= set(other.shape):
                     notice(f"{path}: left out {other}; if it holds gains, give --gain-variable")
         else:
-            layout = choose(space, gains, fits, known=gains in space.find(*_GAIN_UNITS))
+            layout = choose(space, gains, fits, known=gains.is_called(*GAIN_UNITS))
             gain_db, sizes = _gain_db(space, gains, layout, system, options), layout.sizes
+        # Our own files hold the path gains that were simulated, even where the user gave none.
+        marks = [] if version is None or not places else space.find("positions_only")
+        positions_only = gains is None or any(mark.numbers().all() for mark in marks)
         ue, ap = _names(space, "ue", sizes[1]), _names(space, "ap", sizes[2])
     count = max([sizes[0], *map(len, xy)])
     if count > MAX_SETUPS or count * sizes[1] * sizes[2] > MAX_VARIABLE_ENTRIES:
@@ -62,7 +65,7 @@ def read_workspace(path: Path, system: System, options: Options) -> list[Setup]:
         for variable, held in ((places[1], len(xy[1])), (gains, sizes[0])):
             if variable and held < count:
                 notice(f"{path}: {variable.name} holds one setup; used it for all {count}")
-    return [
+    setups = [
         assemble(
             f"{path}, setup {index + space.matlab}" if count > 1 else str(path),
             system,
@@ -73,44 +76,30 @@ def read_workspace(path: Path, system: System, options: Options) -> list[Setup]:
         )
         for index in range(count)
     ]
+    return [dataclasses.replace(setup, positions_only=positions_only) for setup in setups]
 
 
-def _gain_variable(space: Workspace, options: Options, has_positions: bool) -> Variable | None:
-    if (name := options.gain_variable) is not None:
-        if not (named := space.find(name)):
-            raise InputError(f"{space.path} has no variable {name!r}, only {space}")
-        return named[0]
-    if len(known := space.find(*_GAIN_UNITS)) > 1:
-        # Scripts make room for results that they never fill in.
-        chosen = next((found for found in known if found.numbers().any()), known[0])
-        notice(f"{space.path}: took the gains from {chosen.name}; --gain-variable picks another")
-        return chosen
-    if known or has_positions:
-        return next(iter(known), None)
-    if len(matrices := _other_matrices(space)) != 1:
-        raise InputError(
-            f"{space.path} has no {', '.join(_GAIN_UNITS)} or positions of both APs and UEs, "
-            f"only {space}. Name the gains with --gain-variable"
-        )
-    notice(f"{space.path}: took the gains from {matrices[0].name}, its only matrix")
-    return matrices[0]
-
-
-def _other_matrices(space: Workspace) -> list[Variable]:
-    known = space.find(*_NOT_GAINS)
-    others = (variable for variable in space.variables.values() if variable not in known)
-    return [v for v in others if v.numeric and sum(size > 1 for size in v.shape) in (2, 3)]
+def _say_where(space: Workspace, gains: Variable | None, places: list[Variable]) -> None:
+    """Say what had to be assumed about structs and cells."""
+    used = [variable for variable in (gains, *places) if variable]
+    if len({variable.struct for variable in used}) > 1:
+        names = ", ".join(variable.name for variable in used)
+        notice(f"{space.path}: took {names} as one network")
+    # A vector in each cell could as well be a UE or an AP. Gains settle it for the positions.
+    for variable in [gains] if gains else places:
+        if variable.cells and variable.numeric and 1 in variable.shape[:-1]:
+            notice(f"{space.path}: read each cell of {variable.name} as a setup")
 
 
 def _layouts(space: Workspace, gains: Variable | None, options: Options) -> list[GainLayout]:
     """The ways to read `gains` that its name and the user leave open."""
     if gains is None:
         return []
-    if gains in space.find("gain_db"):
+    if gains.is_called("gain_db"):
         rows, setups_first = ["ue"], True
     else:
-        rows = ["ap"] if VERSION_VARIABLE in space.variables else ["ap", "ue"]
-        setups_first = not space.matlab and gains not in space.find(*_GAIN_UNITS)
+        rows = ["ap"] if space.find(VERSION_VARIABLE) else ["ap", "ue"]
+        setups_first = not space.matlab and not gains.is_called(*GAIN_UNITS)
     return gain_layouts(gains, [options.gain_rows] if options.gain_rows else rows, setups_first)
 
 
@@ -127,11 +116,11 @@ def _gain_db(
     if filled.any() and not filled.all():
         setup = filled.argmin() + space.matlab
         raise InputError(f"{source}: setup {setup} is all zeros, as if it was never filled in")
-    unit = next((unit for name, unit in _GAIN_UNITS.items() if gains in space.find(name)), None)
-    if gains in space.find("pathlossdB") and (values > 1).all():
+    unit = next((unit for name, unit in GAIN_UNITS.items() if gains.is_called(name)), None)
+    if gains.is_called("pathlossdB") and (values > 1).all():
         unit = "loss-db"
     # Our own files give back the channel that was simulated, whatever the noise is now.
-    noise_dbm = space.scalar("noiseVariancedBm") if VERSION_VARIABLE in space.variables else None
+    noise_dbm = space.scalar("noiseVariancedBm") if space.find(VERSION_VARIABLE) else None
     gain_db = to_gain_db(
         source,
         values,
@@ -143,7 +132,7 @@ def _gain_db(
 
 
 def _names(space: Workspace, kind: str, count: int) -> tuple[str, ...] | None:
-    for variable in space.find(kind, f"{kind}names"):
+    for variable in space.find(*NAMES[kind]):
         if variable.numeric:
             continue
         cells = variable.load().ravel()[: count + 1]

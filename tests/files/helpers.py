@@ -32,13 +32,39 @@ def mat73(name, **variables):
     """As MATLAB's `save -v7.3`: its own header, reversed axes, complex numbers as pairs."""
     with h5py.File(name, "w", userblock_size=512) as file:
         for key, value in variables.items():
-            value = np.atleast_2d(value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            file.create_dataset(key, data=value).attrs["MATLAB_class"] = np.bytes_("double")
+            _store(file, key, value)
     with open(name, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     return name
+
+
+def _store(group, key, value):
+    """A dict is a struct, an array of objects a cell array, and one with fields a struct array."""
+    if isinstance(value, dict):
+        stored, kind = group.create_group(key), "struct"
+        for field, member in value.items():
+            _store(stored, field, member)
+    elif isinstance(value, str):
+        codes = np.frombuffer(value.encode("utf-16-le"), "<u2")
+        stored, kind = group.create_dataset(key, data=codes[:, None]), "char"
+    elif (value := np.atleast_2d(value).T).dtype.names:
+        stored, kind = group.create_group(key), "struct"
+        for field in value.dtype.names:
+            _store(stored, field, value[field].T).attrs.clear()
+    elif not value.size:
+        stored, kind = group.create_dataset(key, data=np.uint64(value.shape)), "double"
+        stored.attrs["MATLAB_empty"] = 1
+    elif value.dtype == object:
+        stored, kind = group.create_dataset(key, value.shape, h5py.ref_dtype), "cell"
+        pool = group.file.require_group("#refs#")
+        for index in np.ndindex(value.shape):
+            stored[index] = _store(pool, str(len(pool)), value[index]).ref
+    else:
+        if np.iscomplexobj(value):
+            value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
+        stored, kind = group.create_dataset(key, data=value), "double"
+    stored.attrs["MATLAB_class"] = np.bytes_(kind)
+    return stored
 
 
 def read_one(**keywords):

@@ -141,6 +141,41 @@ def test_a_row_for_each_ap_needs_evidence_or_the_flag():
         assert read(",ue1\nap1,-80\nap2,-90\n").ap == ("ap1", "ap2")
 
 
+@pytest.mark.parametrize("title", ["Spring survey", "Gains as measured in spring 2024"])
+def test_a_title_above_numbers_that_spaces_separate(title):
+    with pytest.warns(UserWarning, match="row 1 as a title"):
+        setup = read(f"{title}\n\n-80 -90 -85\n-70 -60 -65\n")
+    assert_array_equal(setup.network.gain_db, [[-80, -90, -85], [-70, -60, -65]])
+    # With no empty row below it, it may be a header that the rows fall short of.
+    text = f"{title}\n-80 -90 -85\n-70 -60 -65\n"
+    assert "start it with '# '" in refusal(gains=write("gains.csv", text))
+    assert_array_equal(read(f"# {text}").network.gain_db, setup.network.gain_db)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ue,ap,gain_over_noise_db\na,b,-50\n",
+        "ue,ap,gainOverNoise\na,b,1e-5\n",
+        "gainOverNoisedB,b\na,-50\n",
+    ],
+)
+def test_a_heading_that_says_over_noise_is_believed(text):
+    assert_allclose(read(text).network.gain_db, [[-144]])
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("ue,ap,rssi_dbm\nann,a,-80\nbob,a,-90\n", "'rssi_dbm' as channel gains"),
+        ("ue,ap,gain\nann,a,-80\nANN,b,-90\n", "row 3, column 1.*'ANN' and 'ann' as two names"),
+    ],
+)
+def test_what_is_assumed_of_a_list_of_links_is_said(text, said):
+    with pytest.warns(UserWarning, match=said):
+        assert len(read(text).ue) == 2
+
+
 def test_a_workbook_reads_like_the_clean_file():
     rows = [["ue", *AP], ["ann", -80.5], ["bob", "-91", -77.125]]
     assert_clean(read_one(gains=workbook("gains.xlsx", Sheet=rows)))
@@ -162,6 +197,13 @@ def test_gains_follow_the_positions_by_name(positions):
     assert (setup.ue, setup.ap) == (("bob", "ann"), ("deaf", "North", "b"))
     assert_array_equal(setup.network.gain_db, [[NO, -91, -77.125], [NO, -80.5, NO]])
     assert_array_equal(setup.network.ue_xy_m, [[10, 10], [20, 20]])
+
+
+def test_a_setup_says_whether_gains_were_given(positions):
+    from_positions = read_one(**positions)
+    assert from_positions.positions_only
+    text = "\n".join(",".join(map(str, row)) for row in from_positions.network.gain_db.tolist())
+    assert not read(text, **positions).positions_only
 
 
 def test_gains_without_names_follow_the_positions_in_order(positions):

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cf_jax import make_network
+from cf_jax.files import read_ap_positions
 from tests.files.helpers import SYSTEM, read_one, refusal, workbook, write
 
 CLEAN = "name,x,y\nCafé nord,1200.5,20.25\nb,30,-40.5\nc,3,1\n"
@@ -26,6 +27,18 @@ def test_positions_give_the_network_that_make_network_gives():
     assert (setup.ap, setup.ue) == (NAMES, ("ue0", "ue1"))
     assert_array_equal(setup.network.gain_db, expected.gain_db)
     assert_array_equal(setup.network.ue_xy_m, expected.ue_xy_m)
+
+
+def test_aps_can_be_read_alone():
+    assert_array_equal(read_ap_positions(write("aps.csv", GERMAN)), XY)
+    in_km = read_ap_positions(write("aps.csv", "0 0\n0.2 0.1\n"), position_unit="km")
+    assert_allclose(in_km, [[0, 0], [200, 100]])
+
+
+def test_a_title_above_positions_that_spaces_separate():
+    with pytest.warns(UserWarning, match="row 1 as a title"):
+        setup = read("Our sites in town\n\n10 20\n300 40\n")
+    assert_array_equal(setup.network.ap_xy_m, [[10, 20], [300, 40]])
 
 
 SAME = {

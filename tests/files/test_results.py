@@ -129,6 +129,26 @@ def test_everything_reads_back_exactly(quick, count, positions, size):
             jax.tree.map(assert_array_equal, setup.network, written.setup.network)
 
 
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("only", [True, False])
+def test_results_remember_whether_gains_were_given(quick, count, only):
+    setup = dataclasses.replace(outcome().setup, positions_only=only)
+    write_results(OUT, SYSTEM, [dataclasses.replace(outcome(), setup=setup)] * count, {})
+    found = [saved.setup for saved in read_results(OUT).outcomes]
+    for name in ("results.npz", "results.mat"):
+        found += read_setups(SYSTEM, network=OUT / name)
+    assert [setup.positions_only for setup in found] == [only] * 3 * count
+
+
+def test_results_that_do_not_say_so_count_as_having_gains(quick, monkeypatch):
+    arrays = results.stored.stacked(SYSTEM, [outcome()])
+    del arrays["positions_only"]
+    monkeypatch.setattr(results.stored, "stacked", lambda *_: arrays)
+    write_results(OUT, SYSTEM, [outcome()], {})
+    assert not read_results(OUT).outcomes[0].setup.positions_only
+    assert not read_setups(SYSTEM, network=OUT / "results.npz")[0].positions_only
+
+
 def test_a_second_run_replaces_the_first_and_nothing_else(quick):
     write_results(OUT, SYSTEM, [outcome()], {"seed": 1})
     (OUT / "notes.txt").write_text("mine")

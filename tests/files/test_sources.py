@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from cf_jax import InputError
 from cf_jax.cli import inputs
-from cf_jax.files import source, variables
+from cf_jax.files import matlab, source
 from tests.files.helpers import SYSTEM, mat73, read_one, refusal, workbook, write
 
 
@@ -75,7 +75,7 @@ def test_a_large_variable_is_refused_by_its_shape_and_ignored_if_not_needed():
 
 
 def test_a_compressed_cell_array_is_measured_unpacked(monkeypatch):
-    monkeypatch.setattr(variables, "_MAX_VARIABLE_BYTES", source.MB)
+    monkeypatch.setattr(matlab, "MAX_VARIABLE_BYTES", source.MB)
     names = np.array(["a" * 2 * source.MB], object)
     savemat("n.mat", {"gain_db": [[-80.0]], "UEnames": names}, do_compression=True)
     assert "UEnames, once unpacked, is past the limit" in refusal(network="n.mat")
@@ -94,6 +94,14 @@ def test_flags_reach_the_reader():
     assert inputs.read(parse(), SYSTEM) is None
     with pytest.raises(InputError, match="--decimal describes a file"):
         inputs.read(parse("--decimal", "comma"), SYSTEM)
+
+
+def test_flags_reach_the_reader_of_aps():
+    args = parse("--aps", write("aps.csv", "0,0\n2,1\n"), "--position-unit", "km")
+    assert inputs.read_aps(args).tolist() == [[0, 0], [2000, 1000]]
+    assert inputs.read_aps(parse()) is None
+    with pytest.raises(InputError, match=r"--decimal describes a file; give --aps$"):
+        inputs.read_aps(parse("--decimal", "comma"))
 
 
 def test_help_and_plain_tables_import_only_what_they_need():

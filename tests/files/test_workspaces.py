@@ -203,3 +203,9 @@ def test_a_file_cut_short_is_refused(save):
     path = Path(save(gain_db=GAIN_DB[0]))
     path.write_bytes(path.read_bytes()[:-40])
     assert "damaged" in refusal(network=path)
+
+
+def test_an_object_in_version_73_is_not_taken_for_numbers():
+    with h5py.File(new_mat(gain_db=GAIN_DB[0]), "r+") as file:
+        file["gain_db"].attrs["MATLAB_class"] = np.bytes_("table")
+    assert "plain array of numbers" in refusal(network="net.mat")
