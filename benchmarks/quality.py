@@ -106,11 +106,11 @@ def run_case(name: str, names: Sequence[str], networks: int, folder: Path) -> li
     about = {"case": name, "num_ues": bench.case.num_ues, "networks": networks}
     return [
         about | {"policy": label, "seconds": times.get(label)} | summary(values, table[REFERENCE])
-        for label, values in _with_best_exponents(table).items()
+        for label, values in with_best_exponents(table).items()
     ]
 
 
-def _with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Each link's best exponent, picked on these very networks, which favours the rule."""
     groups = defaultdict(list)
     for label, values in table.items():

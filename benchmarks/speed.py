@@ -17,7 +17,11 @@ import cf_jax as cf
 from benchmarks import textbook, workloads
 from benchmarks.measure import cost, save, seconds
 from benchmarks.workloads import SYSTEM
+from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.models.store import propose
+from cf_jax.policies import choose
+from cf_jax.radio.network import gain_over_noise
+from cf_jax.radio.scattering import correlation
 from cf_jax.tables import print_table
 from cf_jax.training.loss import labelled
 from cf_jax.training.sampling import sample_key, sample_network
@@ -114,6 +118,26 @@ def growth() -> Iterator[Ratio]:
     yield Ratio("  peak resident memory", large[1], small[1], "MiB")
 
 
+def links() -> Iterator[Ratio]:
+    """`edge` on more links, less the time that its pilots take when they are assigned alone."""
+    key, system = jax.random.key(0), cf.System(area_m=4000)
+
+    def pilots(network: cf.Network) -> jax.Array:
+        losses = harm(correlation(system, network))
+        return refined_pilots(losses, gain_over_noise(system, network), system.pilot_symbols)
+
+    def without_pilots(num_ues: int, num_aps: int) -> float:
+        network = cf.random_network(key, system, num_ues, num_aps)
+        whole = cost(choose("edge", system, None, 1).load(), key, network).run_s
+        # The model needs the correlation matrices too, so their time stays in.
+        shared = cost(partial(correlation, system), network).run_s
+        return whole - cost(pilots, network).run_s + shared
+
+    base = without_pilots(250, 250)
+    yield Ratio("edge less pilots, 4 times the UEs", without_pilots(1000, 250), base)
+    yield Ratio("  4 times the UEs and the APs", without_pilots(1000, 1000), base)
+
+
 def start_up() -> Iterator[Ratio]:
     """A second `cf-jax allocate` of the same shape."""
     with tempfile.TemporaryDirectory() as cache:
@@ -156,7 +180,9 @@ def _process(cache: str, *arguments: str) -> tuple[float, float]:
     return taken, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-PARTS = {part.__name__: part for part in (simulator, models, training, growth, start_up, large)}
+PARTS = {
+    part.__name__: part for part in (simulator, models, training, growth, links, start_up, large)
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -91,7 +91,7 @@ def test_evaluate_prints_policies_by_k(capsys):
 
 
 def test_intervals_follow_students_t():
-    values = np.tile([[1.0], [2.0], [3.0]], 5)
+    values = np.tile([[1.0], [2.0], [3.0]], 6)
     row = summary(values, 2 * values)
     assert row["worst_uplink_se_ci"] == pytest.approx(4.3027 / 3**0.5, rel=1e-4)
     assert (row["relative_downlink"], row["relative_downlink_ci"]) == (0.5, 0)

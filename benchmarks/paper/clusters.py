@@ -1,0 +1,92 @@
+"""The model's clusters: how many links, where, and whether row order changes them."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+import cf_jax as cf
+from benchmarks.paper import report
+from benchmarks.paper.efficiency import scheme_rows, titles
+from benchmarks.paper.report import PAPERS_NAMES, Report, where
+from benchmarks.paper.study import SYSTEMS, Study, model_entry
+from cf_jax import plots
+from cf_jax.comparison import batches, interval
+
+_MAP_UES = 20
+
+
+def links(study: Study) -> Report:
+    """Links in all and for each UE, and the UEs that have none."""
+    names = {name: PAPERS_NAMES[name] for name in ("all-aps", "dcc", "cosformer")}
+    kept = "recipe", "num_ues", "policy", "links", "links_ci", "unserved_ues", "unserved_ues_ci"
+    rows = [
+        {key: row[key] for key in kept}
+        | {f"aps_per_ue{end}": row[f"links{end}"] / row["num_ues"] for end in ("", "_ci")}
+        for row in scheme_rows(study)
+        if row["policy"] in names
+    ]
+    labels = {
+        "links": "AP-UE links",
+        "aps_per_ue": "APs for each UE",
+        "unserved_ues": "UEs with no AP",
+    }
+    figure, strips = report.panels(titles(study), len(labels))
+    for recipe, strip in zip(SYSTEMS, strips, strict=True):
+        for ax, (measure, label) in zip(strip, labels.items(), strict=True):
+            report.against_ues(ax, where(rows, recipe=recipe), measure, names)
+            ax.set_ylabel(label)
+            top = 1.1 * max(1, *(row[measure] for row in rows))
+            ax.set_ylim(-0.03 * top, top)
+    note = f"Means over {study.budget.networks} unseen networks at each K"
+    return Report(rows, report.finish(figure, note, strips[0][0]))
+
+
+def on_the_map(study: Study) -> Report:
+    """The first test network of 20 UEs, with the number of APs that serve each."""
+    figure, strips = report.panels([x.replace(" (", "\n(") for x in titles(study)], 1, across=2)
+    figure.set_size_inches(11, 6.2)
+    rows = []
+    for (recipe, system), (ax,) in zip(SYSTEMS.items(), strips, strict=True):
+        bench = study.bench(system, _MAP_UES)
+        drawn = bench.draw(next(batches(study.budget.networks)))
+        chosen = bench.decide(model_entry(study.main_model(recipe), system), drawn)
+        network, chosen = jax.tree.map(lambda x: np.asarray(x[0]), (drawn.networks, chosen))
+        plots.cluster_map(network, chosen, ue=[str(n) for n in chosen.serves.sum(1)], ax=ax)
+        for ue, ((x_m, y_m), serves) in enumerate(
+            zip(network.ue_xy_m.tolist(), chosen.serves, strict=True)
+        ):
+            aps = " ".join(map(str, np.flatnonzero(serves)))
+            rows.append({"recipe": recipe, "ue": ue, "x_m": x_m, "y_m": y_m, "aps": aps})
+    return Report(rows, report.finish(figure, "Beside each UE: the number of APs that serve it"))
+
+
+def _reversed(_: jax.Array, network: cf.Network) -> cf.Network:
+    assert network.ue_xy_m is not None
+    return cf.Network(network.ap_xy_m, network.ue_xy_m[::-1], network.gain_db[::-1])
+
+
+def row_order(study: Study) -> Report:
+    """How much a model's allocation changes when the UEs are listed backwards."""
+    labels = {"links_changed": "Links that change (%)", "uplink_change_mw": "Uplink change (mW)"}
+    figure, strips = report.panels(titles(study), len(labels))
+    rows, networks = [], study.budget.few_networks
+    for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):
+        entry = model_entry(study.main_model(recipe), system)
+        for num_ues in study.budget.few_ues:
+            bench, changes = study.bench(system, num_ues), []
+            for drawn in map(bench.draw, batches(networks)):
+                first = bench.decide(entry, drawn)
+                second = bench.decide(dataclasses.replace(entry, view=_reversed), drawn)
+                changed = np.mean(first.serves != second.serves[:, ::-1], axis=(1, 2))
+                moved_mw = np.abs(first.uplink_mw - second.uplink_mw[:, ::-1]).mean(1)
+                changes.append([100 * changed, moved_mw])
+            row = {"recipe": recipe, "policy": "cosformer", "num_ues": num_ues}
+            for name, values in zip(labels, np.concatenate(changes, axis=1), strict=True):
+                row |= {name: float(values.mean()), f"{name}_ci": interval(values)}
+            rows.append(row)
+        for ax, (measure, label) in zip(strip, labels.items(), strict=True):
+            report.against_ues(ax, where(rows, recipe=recipe), measure, {"cosformer": ""})
+            ax.set(ylabel=label, ylim=(-0.1, max(1, ax.get_ylim()[1])))
+    note = f"The UEs of {networks} networks listed backwards: the mean change for a pair or a UE"
+    return Report(rows, report.finish(figure, note))

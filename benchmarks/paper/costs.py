@@ -1,0 +1,123 @@
+"""What the models cost. Times are measured afresh, so run these on a quiet machine."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+from matplotlib.axes import Axes
+
+import cf_jax as cf
+from benchmarks.measure import cost, machine, seconds
+from benchmarks.paper import report
+from benchmarks.paper.report import PAPERS_NAMES, Report, Row
+from benchmarks.paper.study import SYSTEMS, Study, policy
+from benchmarks.paper.variants import ARCHITECTURES
+from benchmarks.speed import numpy_dcc
+from cf_jax import plots
+from cf_jax.limits import SOLVER_DRAWS
+from cf_jax.models.card import Card, model_folder, read_card
+from cf_jax.models.store import initial_weights
+from cf_jax.training.recipes import PUBLISHED_NETWORKS
+from cf_jax.training.step import initial_state, train_step
+
+_COLUMNS = {
+    "parameters": "Parameters",
+    "memory_mb": "Weights (MB)",
+    "flops": "FLOPs",
+    "latency_ms": "Latency (ms)",
+    "epoch_s": "Epoch (s)",
+}
+# The paper's table of Transformer variants, in the order of `_COLUMNS`.
+_PAPERS = {
+    "cosformer": (103_378, 0.39, 1_056_820, 3.42, 858.27),
+    "cosformer-relu": (103_378, 0.39, 1_056_820, 3.40, 915.82),
+    "transformer": (846_866, 3.23, 5_682_260, 4.42, 1447.69),
+    "longformer": (7_102_738, 27.09, 635_398_900, 680.99, 1866.63),
+    "performer": (103_378, 0.39, 1_041_460, 4.40, 1076.56),
+}
+_PAPERS_MS = {"cosformer": 9.2, "dcc": 31_600.0}
+
+
+def _parameters(card: Card) -> int:
+    shapes = jax.eval_shape(partial(initial_weights, card), jax.random.key(0))
+    return sum(shape.size for shape in shapes.values())
+
+
+def _costs(study: Study, name: str) -> Row:
+    system, key = SYSTEMS["published"], jax.random.key(0)
+    folder = model_folder(study.short_model("published", name).source)
+    card, arguments = read_card(folder), (key, cf.random_network(key, system, 10))
+    decide = jax.jit(policy(folder, system)).lower(*arguments).compile()
+    analysis: Any = decide.cost_analysis()
+    state = initial_state(card, initial_weights(card, key))
+    step_s = seconds(partial(train_step, card, (10, 16, True), state), 2.0, least=10)
+    return {
+        "model": name,
+        "parameters": _parameters(card),
+        "parameters_with_one_output_head": _parameters(
+            dataclasses.replace(card, downlink_head="per-ue")
+        ),
+        "memory_mb": 4 * _parameters(card) / 2**20,
+        "flops": int(analysis["flops"]),
+        "latency_ms": 1e3 * seconds(partial(decide, *arguments)),
+        "epoch_s": step_s * 2 * PUBLISHED_NETWORKS / card.batch_size,
+    } | {f"papers_{column}": value for column, value in zip(_COLUMNS, _PAPERS[name], strict=True)}
+
+
+def _dots(
+    ax: Axes, names: list[str], ours: list[Any], papers: list[Any], policies: list[str]
+) -> None:
+    for place, (value, name) in enumerate(zip(ours, policies, strict=True)):
+        ax.plot(value, place, "o", color=plots.style(name)["color"])
+    ax.plot([], [], "o", color="#555555", label="Here")
+    ax.plot(papers, range(len(papers)), "x", color="black", label="The paper")
+    ax.set(xscale="log", ylim=(len(names) - 0.5, -0.5))
+    ax.set_yticks(range(len(names)), names)
+    ax.grid(alpha=0.3)
+
+
+def _on_this_machine() -> str:
+    about = machine()
+    here = f"{about['cpus']} cores ({about['device']})"
+    return f"Times here are on {here}; the paper's are on its own machine"
+
+
+def table(study: Study) -> Report:
+    """Size, work and time of each architecture at K=10, beside the paper's."""
+    rows = [_costs(study, name) for name in ARCHITECTURES]
+    title = "K=10. Here all have one width; the paper's Transformer and Longformer were larger"
+    figure, (strip,) = report.panels([title], len(_COLUMNS))
+    for ax, (column, label) in zip(strip, _COLUMNS.items(), strict=True):
+        ours, papers = ([row[side + column] for row in rows] for side in ("", "papers_"))
+        _dots(ax, list(ARCHITECTURES.values()), ours, papers, list(ARCHITECTURES))
+        ax.set_xlabel(label)
+        ax.label_outer()
+    return Report(rows, report.finish(figure, _on_this_machine(), strip[0]))
+
+
+def run_time(study: Study) -> Report:
+    """One decision at K=40, by each model and by DCC with the solver."""
+    system, key = SYSTEMS["default"], jax.random.key(0)
+    network = cf.random_network(key, system, 40)
+    sources = {f"{x} recipe": study.main_model(x).source for x in SYSTEMS}
+    timed = {
+        ("cosformer", how): cost(policy(x, system), key, network).run_s
+        for how, x in sources.items()
+    }
+    timed["dcc", "cf-jax"] = cost(policy("dcc", system), key, network).run_s
+    timed["dcc", "NumPy"] = seconds(partial(numpy_dcc, jax.device_get(network), SOLVER_DRAWS, 0))
+    rows = [
+        {"policy": name, "how": how, "ms": 1e3 * taken, "papers_ms": _PAPERS_MS[name]}
+        | {
+            "dcc_over_this": timed["dcc", "cf-jax"] / taken,
+            "numpy_dcc_over_this": timed["dcc", "NumPy"] / taken,
+        }
+        for (name, how), taken in timed.items()
+    ]
+    figure, ((ax,),) = report.panels([f"K=40, System(), solver on {SOLVER_DRAWS} draws"], 1)
+    names = [f"{PAPERS_NAMES[name]}, {how}" for name, how in timed]
+    ours, papers, policies = ([row[key] for row in rows] for key in ("ms", "papers_ms", "policy"))
+    _dots(ax, names, ours, papers, policies)
+    ax.set_xlabel("Time for a decision (ms)")
+    return Report(rows, report.finish(figure, _on_this_machine(), ax))

@@ -1,0 +1,114 @@
+"""What the experiments share: their sizes, the trained models and the scores."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cf_jax as cf
+from benchmarks.memo import Arrays, scores
+from cf_jax.comparison import RULES, Bench, Case, Entry
+from cf_jax.models.card import Card, read_card
+from cf_jax.policies import choose
+from cf_jax.radio.allocation import Policy
+
+_PAPERS_SAMPLES = 20 * 16_000
+SEEDS = (0, 1, 2)
+SYSTEMS = {"published": cf.System.paper(), "default": cf.System()}
+TITLES = {"published": "Published recipe, System.paper()", "default": "Default recipe, System()"}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The size of a study. Comparisons of models and of readings take the `few` and the `short`."""
+
+    num_ues: tuple[int, ...]
+    networks: int
+    few_ues: tuple[int, ...]
+    few_networks: int
+    published: dict[str, Any]
+    short: dict[str, dict[str, Any]]
+
+
+FULL = Budget(
+    num_ues=(5, 10, 15, 20, 30, 40),
+    networks=64,
+    few_ues=(5, 10, 20, 40),
+    few_networks=24,
+    published={},
+    short={
+        "published": {"steps": 1000, "batch_size": 16},
+        "default": {"steps": 300, "num_ues": (20, 40)},
+    },
+)
+_QUICK_RUN = {"steps": 30, "batch_size": 16, "num_ues": (10,)}
+QUICK = Budget((10, 20), 8, (10, 20), 4, _QUICK_RUN, {"published": _QUICK_RUN})
+
+
+class Model(NamedTuple):
+    """Trained weights, by a name or folder that `load_policy` takes, and how far they trained."""
+
+    source: str | Path
+    size: str
+
+
+class Study:
+    """Trains and scores on demand, and keeps both in `folder`."""
+
+    def __init__(self, folder: Path, budget: Budget) -> None:
+        self.folder, self.budget = folder, budget
+        self.bench = functools.cache(lambda system, num_ues: Bench(Case(system, num_ues)))
+
+    def main_model(self, recipe: str) -> Model:
+        """The published recipe at the study's full size, or the shipped default one."""
+        if recipe == "default":
+            return Model("cosformer", "the shipped weights")
+        return self._trained("published", "cosformer", 0, self.budget.published)
+
+    def short_model(
+        self, recipe: str, model: str, seed: int = 0, reading: str = "", **changes: Any
+    ) -> Model:
+        """A run on the budget of the comparisons. `reading` names its `changes`."""
+        return self._trained(recipe, model, seed, self.budget.short[recipe] | changes, reading)
+
+    def _trained(
+        self, recipe: str, model: str, seed: int, settings: dict[str, Any], reading: str = ""
+    ) -> Model:
+        name = [recipe, model, reading, f"seed{seed}", f"{settings.get('steps', 'all')}steps"]
+        folder = self.folder / "runs" / "-".join(filter(None, name))
+        settings = {"system": SYSTEMS[recipe], "recipe": recipe, "seed": seed} | settings
+        cf.train(folder, model, **settings)
+        return Model(folder, size_of(read_card(folder)))
+
+    def scores(self, system: cf.System, num_ues: int, entry: Entry, few: bool = False) -> Arrays:
+        """The entry's rows. Every system sees the same UEs and shadowing."""
+        networks = self.budget.few_networks if few else self.budget.networks
+        return scores(self.folder, self.bench(system, num_ues), entry, networks)
+
+
+def size_of(card: Card) -> str:
+    """How a run compares with the paper's, for the title of a picture."""
+    samples = card.steps * card.batch_size
+    if samples == _PAPERS_SAMPLES:
+        return "the paper's full size"
+    return f"smaller than the paper: {samples:,} of its {_PAPERS_SAMPLES:,} samples"
+
+
+def policy(source: str | Path, system: cf.System) -> Policy:
+    """A policy, perhaps on purpose under other physics than it was trained for."""
+    with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
+        return choose(source, system, None, Case.draws).load()
+
+
+def model_entry(model: Model, system: cf.System) -> Entry:
+    """Predicted UC-CF, Optimal UC-CF, and equal power on the same clusters."""
+    equal = {"equal": RULES["equal"]}
+    return Entry("cosformer", policy(model.source, system), solver=True, rules=equal)
+
+
+@functools.cache
+def baselines(system: cf.System) -> tuple[Entry, ...]:
+    """Optimal CF and DCC, each with equal power too."""
+    equal = {"equal": RULES["equal"]}
+    return tuple(Entry(name, policy(name, system), rules=equal) for name in ("all-aps", "dcc"))

@@ -1,0 +1,65 @@
+"""Feature maps and architectures side by side, on equal budgets and three seeds."""
+
+import numpy as np
+
+from benchmarks.paper import report
+from benchmarks.paper.report import SE_LABELS, Report, Row, where
+from benchmarks.paper.study import SEEDS, SYSTEMS, TITLES, Study, policy
+from cf_jax.comparison import MEASURES, Entry
+
+_FEATURE_MAPS = {
+    "cosformer": "ELU",
+    "cosformer-relu": "ReLU",
+    "cosformer-leaky-relu": "Leaky ReLU",
+    "cosformer-gelu": "GELU",
+    "cosformer-tanh": "tanh",
+}
+ARCHITECTURES = {
+    "cosformer": "ELU-CosFormer",
+    "cosformer-relu": "CosFormer",
+    "transformer": "Transformer",
+    "longformer": "Longformer",
+    "performer": "Performer",
+}
+
+
+def _rows(study: Study, recipe: str, name: str) -> list[Row]:
+    """Each measure's mean over seeds, and its least and greatest."""
+    system, rows = SYSTEMS[recipe], []
+    entries = [
+        Entry(name, policy(study.short_model(recipe, name, seed).source, system)) for seed in SEEDS
+    ]
+    for num_ues in study.budget.few_ues:
+        by_seed = [study.scores(system, num_ues, x, few=True)[name].mean(0) for x in entries]
+        row: Row = {"recipe": recipe, "policy": name, "num_ues": num_ues}
+        for measure, values in zip(MEASURES, np.transpose(by_seed), strict=True):
+            spread = {"": values.mean(), "_least": values.min(), "_most": values.max()}
+            row |= {measure + end: float(value) for end, value in spread.items()}
+        rows.append(row)
+    return rows
+
+
+def _compared(study: Study, names: dict[str, str], remark: str = "") -> Report:
+    recipes = list(study.budget.short)
+    rows = [row for recipe in recipes for name in names for row in _rows(study, recipe, name)]
+    titles = [f"{TITLES[x]} ({study.short_model(x, 'cosformer').size})" for x in recipes]
+    figure, strips = report.panels(titles, len(SE_LABELS))
+    for recipe, strip in zip(recipes, strips, strict=True):
+        for ax, measure in zip(strip, SE_LABELS, strict=True):
+            report.against_ues(ax, where(rows, recipe=recipe), measure, names)
+    note = (
+        f"Predicted powers on {study.budget.few_networks} unseen networks at each K. Lines are "
+        f"means over {len(SEEDS)} seeds, and bands span them. {remark}"
+    )
+    return Report(rows, report.finish(figure, note.strip(), strips[0][0]))
+
+
+def feature_maps(study: Study) -> Report:
+    """The CosFormer with each feature map."""
+    return _compared(study, _FEATURE_MAPS)
+
+
+def architectures(study: Study) -> Report:
+    """The encoder with each kind of attention."""
+    remark = "\nAll have one width; the paper's Transformer and Longformer were larger."
+    return _compared(study, ARCHITECTURES, remark)
