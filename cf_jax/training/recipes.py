@@ -20,8 +20,12 @@ PUBLISHED_NETWORKS = 8000
 
 _PUBLISHED = {"steps": 5000, "batch_size": 64, "draws": 32, "learning_rate": 1e-3}
 _ENCODER = {"steps": 1500, "batch_size": 8, "draws": 32, "learning_rate": 1e-3}
-_EDGE = {"steps": 2400, "batch_size": 4, "draws": 48, "learning_rate": 2e-3}
-_EDGE_SIZES = ((40, 16), (20, 16), (5, 9), (40, 16), (20, 16), (48, 36))
+# From gains, the noise of the draws limits what is learned; from positions, shadowing does.
+_EDGE = {
+    "edge": {"steps": 1800, "batch_size": 4, "draws": 160, "learning_rate": 2e-3},
+    "edge-positions": {"steps": 2400, "batch_size": 4, "draws": 32, "learning_rate": 2e-3},
+}
+_EDGE_SIZES = ((40, 16), (10, 16), (20, 16), (5, 9), (40, 16), (10, 16), (20, 16), (48, 36))
 _GAINS_ONLY_SIZE = (24, 20)
 
 
@@ -71,7 +75,7 @@ def plan_run(
         check_size(ues, aps, system.antennas)
         if recipe == "default":
             check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
-    own = _PUBLISHED if recipe == "published" else _ENCODER if model in ENCODERS else _EDGE
+    own = _PUBLISHED if recipe == "published" else _EDGE.get(model, _ENCODER)
     given = {name: value for name, value in changes.items() if value is not None}
     settings: dict[str, Any] = own | given
     check_count("seed", seed, MAX_SEED, least=0)
