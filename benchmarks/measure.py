@@ -1,5 +1,6 @@
 """Timing, memory and output, shared by the benchmarks."""
 
+import gc
 import io
 import json
 import os
@@ -35,12 +36,22 @@ def seconds(call: Callable[[], Any], budget_s: float = 1.0, least: int = 3) -> f
 
 def cost(function: Callable[..., Any], *args: Any, budget_s: float = 1.0) -> Cost:
     """Compile `function` and time it. Memory counts arguments, outputs and temporaries."""
+    make_room()
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*args).compile()
     compile_s = time.perf_counter() - start
     memory: Any = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     return Cost(compile_s, seconds(lambda: compiled(*args), budget_s), size)
+
+
+def make_room() -> None:
+    """Drop JAX's compiled programs before their code fills the 65,530 memory maps that Linux
+    allows a process, which a few hundred programs do."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def machine() -> dict[str, Any]:

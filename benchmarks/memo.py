@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import cf_jax as cf
+from benchmarks.measure import make_room
 from cf_jax.atomic import write_atomically
 from cf_jax.comparison import Bench, Entry
 from cf_jax.progress import progress_bar
@@ -25,6 +26,7 @@ def remembered(folder: Path, name: str, settings: Any, measure: Callable[[], Arr
         digest.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else repr(leaf).encode())
     path = folder / "measured" / f"{re.sub(r'[^a-z0-9]+', '-', name)}-{digest.hexdigest()[:12]}.npz"
     if not path.exists():
+        make_room()
         content = io.BytesIO()
         np.savez(content, **measure())
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import cf_jax as cf
-from benchmarks.measure import save, seconds
+from benchmarks.measure import make_room, save, seconds
 from benchmarks.memo import scores
 from cf_jax import plots
 from cf_jax.comparison import (
@@ -101,6 +101,7 @@ def run_case(name: str, names: Sequence[str], networks: int, folder: Path) -> li
     drawn = bench.draw(next(batches(networks)))
     for entry in entries(bench.case, names):
         table |= scores(folder, bench, entry, networks)
+        make_room()
         decide = partial(bench.decide, entry, drawn)
         times[entry.name] = seconds(decide, 0.3, least=2) / len(drawn.decide)
     about = {"case": name, "num_ues": bench.case.num_ues, "networks": networks}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cf_jax as cf
+from benchmarks.measure import make_room
 from benchmarks.memo import Arrays, scores
 from cf_jax.comparison import RULES, Bench, Case, Entry
 from cf_jax.models.card import Card, read_card
@@ -78,6 +79,7 @@ class Study:
         name = [recipe, model, reading, f"seed{seed}", f"{settings.get('steps', 'all')}steps"]
         folder = self.folder / "runs" / "-".join(filter(None, name))
         settings = {"system": SYSTEMS[recipe], "recipe": recipe, "seed": seed} | settings
+        make_room()
         cf.train(folder, model, **settings)
         return Model(folder, size_of(read_card(folder)))
 

@@ -39,6 +39,9 @@ def run(args: argparse.Namespace, system: System) -> None:
     ]
     rows = []
     for num_ues in args.num_ues:
+        if rows:
+            # Each K has programs of its own, and too many of them exhaust the memory maps.
+            jax.clear_caches()
         case = Case(system, num_ues, args.num_aps, args.seed, args.draws, args.score_draws)
         bench, values = Bench(case), {}
         for entry in entries:
