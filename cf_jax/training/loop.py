@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 
 from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.store import Weights, initial_weights, read_weights
+from cf_jax.names import ENCODERS
 from cf_jax.progress import progress_bar
 from cf_jax.sharding import replicated
 from cf_jax.system import System
@@ -22,6 +23,8 @@ from cf_jax.training.step import State, initial_state, train_step, validate
 
 _SAVE_SECONDS = 20.0
 _VALIDATIONS, _LEAST_STEPS_BETWEEN = 10, 10
+# Validation has one size and the edge models serve many, so their later weights win a near tie.
+_EDGE_TOLERANCE = 0.01
 
 
 class _Progress(NamedTuple):
@@ -66,7 +69,8 @@ def train(
         batch_size: Networks in a step, over all devices.
         draws: Channel draws for each network.
         learning_rate: The peak learning rate.
-        downlink_head: An encoder's downlink outputs: `per-ap`, or one with `per-ue`.
+        downlink_head: An encoder's downlink outputs: `per-ap`, or one with `per-ue`. With
+            `per-ap-min-max` the published loss scales each network's downlink powers to [0, 1].
         start_from: A shipped model or a run's folder, whose weights this run starts from.
     """
     card = plan_run(
@@ -129,6 +133,8 @@ def _run(folder: Path, card: Card, weights: Weights, show: Callable[..., None]) 
 def _validated(card: Card, now: _Progress) -> tuple[_Progress, np.ndarray]:
     scores = jax.device_get(validate(card, now.state.weights))
     score = np.sqrt(scores.prod())
-    if card.recipe == "published" or score > float(now.best_score):
-        now = now._replace(best=now.state.weights, best_score=np.nan_to_num(score))
+    needed = float(now.best_score) * (1 if card.model in ENCODERS else 1 - _EDGE_TOLERANCE)
+    if card.recipe == "published" or score > needed:
+        best_score = np.fmax(score, np.float32(now.best_score))
+        now = now._replace(best=now.state.weights, best_score=best_score)
     return now, scores
