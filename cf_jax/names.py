@@ -5,6 +5,7 @@ SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)
 POWER_RULES = ("solver", "equal", "fractional")
 RECIPES = ("default", "published")
+DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")
 
 # The paper's model and its comparisons, each with the attention that its encoder uses.
 ENCODERS = {

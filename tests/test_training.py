@@ -12,7 +12,7 @@ import pytest
 import cf_jax as cf
 from cf_jax.models.store import initial_weights, propose
 from cf_jax.sharding import replicated
-from cf_jax.training import loop, sampling, step
+from cf_jax.training import loop, loss, sampling, step
 from cf_jax.training.loss import labelled, network_loss
 from cf_jax.training.recipes import PUBLISHED_NETWORKS, plan_run
 from tests.support import KEY, SMALL
@@ -82,6 +82,18 @@ def test_only_the_default_recipe_gives_the_mask_head_a_gradient(recipe, learns):
     assert bool(gradient["mask/kernel"].any()) == learns
 
 
+def test_the_min_max_head_ignores_the_scale_of_downlink_powers():
+    se, labels = np.zeros(3), (np.zeros(3), np.array([1.0, 2.0, 5.0]))
+    allocation = cf.Allocation(None, None, labels[0], 200 + 100 * labels[1])
+    losses = [
+        loss._published(card, allocation, labels, cf.Result(se, se, None, None))
+        for card in (CARD, dataclasses.replace(CARD, downlink_head="per-ap-min-max"))
+    ]
+    assert losses == pytest.approx([(299**2 + 398**2 + 695**2) / 200**2, 0], abs=1e-5)
+    with pytest.raises(cf.InputError, match="for the published recipe"):
+        plan_run("cosformer", "default", SMALL, 0, downlink_head="per-ap-min-max")
+
+
 def test_a_step_is_traced_once_for_each_shape(tmp_path, monkeypatch):
     traced = []
 
@@ -108,11 +120,20 @@ def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch
     chex.assert_tree_all_finite(weights_of(tmp_path))
 
 
+@pytest.mark.parametrize(("model", "kept"), [("cosformer", 1), ("edge", 2)])
+def test_only_an_edge_models_later_weights_win_a_near_tie(model, kept, monkeypatch):
+    now, card = loop._Progress(None, None, np.float32(-1)), dataclasses.replace(CARD, model=model)
+    for weights, score in enumerate([1, 2, 1.99, 1.975, np.nan]):
+        monkeypatch.setattr(loop, "validate", lambda *_, score=score: np.full(2, score))
+        now, _ = loop._validated(card, now._replace(state=step.State(weights, None, 0, 0)))
+    assert (now.best, now.best_score) == (kept, 2)
+
+
 def test_a_nan_loss_leaves_the_state_alone(run, untrained):
     broken = untrained | {"uplink/bias": jnp.full(1, jnp.nan)}
     state = replicated(step.initial_state(CARD, broken))
-    after, loss = step.train_step(CARD, CARD.sizes[0], state)
-    assert np.isnan(loss)
+    after, value = step.train_step(CARD, CARD.sizes[0], state)
+    assert np.isnan(value)
     assert (after.step, after.skipped) == (1, 1)
     chex.assert_trees_all_equal(after[:2], state[:2])
 

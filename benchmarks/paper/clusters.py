@@ -61,25 +61,31 @@ def on_the_map(study: Study) -> Report:
     return Report(rows, report.finish(figure, "Beside each UE: the number of APs that serve it"))
 
 
-def _reversed(_: jax.Array, network: cf.Network) -> cf.Network:
+def _new_order(num_ues: int) -> np.ndarray:
+    # Not backwards, which would keep every distance between rows, and so the cosine weights.
+    return np.roll(np.arange(num_ues), num_ues // 2)
+
+
+def _reordered(_: jax.Array, network: cf.Network) -> cf.Network:
     assert network.ue_xy_m is not None
-    return cf.Network(network.ap_xy_m, network.ue_xy_m[::-1], network.gain_db[::-1])
+    order = _new_order(len(network.gain_db))
+    return cf.Network(network.ap_xy_m, network.ue_xy_m[order], network.gain_db[order])
 
 
 def row_order(study: Study) -> Report:
-    """How much a model's allocation changes when the UEs are listed backwards."""
+    """How much a model's allocation changes when the two halves of the list of UEs swap."""
     labels = {"links_changed": "Links that change (%)", "uplink_change_mw": "Uplink change (mW)"}
     figure, strips = report.panels(titles(study), len(labels))
     rows, networks = [], study.budget.few_networks
     for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):
         entry = model_entry(study.main_model(recipe), system)
         for num_ues in study.budget.few_ues:
-            bench, changes = study.bench(system, num_ues), []
+            bench, order, changes = study.bench(system, num_ues), _new_order(num_ues), []
             for drawn in map(bench.draw, batches(networks)):
                 first = bench.decide(entry, drawn)
-                second = bench.decide(dataclasses.replace(entry, view=_reversed), drawn)
-                changed = np.mean(first.serves != second.serves[:, ::-1], axis=(1, 2))
-                moved_mw = np.abs(first.uplink_mw - second.uplink_mw[:, ::-1]).mean(1)
+                second = bench.decide(dataclasses.replace(entry, view=_reordered), drawn)
+                changed = np.mean(first.serves[:, order] != second.serves, axis=(1, 2))
+                moved_mw = np.abs(first.uplink_mw[:, order] - second.uplink_mw).mean(1)
                 changes.append([100 * changed, moved_mw])
             row = {"recipe": recipe, "policy": "cosformer", "num_ues": num_ues}
             for name, values in zip(labels, np.concatenate(changes, axis=1), strict=True):
@@ -87,6 +93,7 @@ def row_order(study: Study) -> Report:
             rows.append(row)
         for ax, (measure, label) in zip(strip, labels.items(), strict=True):
             report.against_ues(ax, where(rows, recipe=recipe), measure, {"cosformer": ""})
-            ax.set(ylabel=label, ylim=(-0.1, max(1, ax.get_ylim()[1])))
-    note = f"The UEs of {networks} networks listed backwards: the mean change for a pair or a UE"
+            top = 1.1 * max(1, *(row[measure] for row in rows))
+            ax.set(ylabel=label, ylim=(-0.03 * top, top))
+    note = f"Mean change when the two halves of the list of UEs swap, over {networks} networks"
     return Report(rows, report.finish(figure, note))

@@ -96,6 +96,9 @@ def _readings(study: Study) -> dict[str, _Reading]:
         "One-output downlink head": _Reading(
             short(reading="one-output", downlink_head="per-ue"), paper, paper
         ),
+        "Downlink powers scaled by their range": _Reading(
+            short(reading="min-max", downlink_head="per-ap-min-max"), paper, paper
+        ),
         "APs placed at random": _Reading(
             short(reading="random-aps", system=scattered), scattered, scattered
         ),
@@ -103,7 +106,6 @@ def _readings(study: Study) -> dict[str, _Reading]:
             short(reading="textbook", system=textbook), textbook, textbook
         ),
         "Default recipe, paper's physics": _Reading(default, paper, paper),
-        "Default recipe, textbook's physics": _Reading(default, textbook, textbook),
         "Default recipe, only the baselines share pilots": _Reading(
             default, cf.System(pilots="ideal"), textbook
         ),

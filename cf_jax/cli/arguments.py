@@ -11,7 +11,7 @@ from cf_jax import __version__
 from cf_jax.cli import inputs
 from cf_jax.errors import InputError
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
-from cf_jax.names import MODELS, POLICIES, POWER_RULES, RECIPES
+from cf_jax.names import DOWNLINK_HEADS, MODELS, POLICIES, POWER_RULES, RECIPES
 from cf_jax.system import System
 
 _POLICY_HELP = f"{', '.join(POLICIES)}, or a folder from `cf-jax train`"
@@ -77,7 +77,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--num-ues", type=int, nargs="+", metavar="K", help="taken in turn")
     _number(parser, "--num-aps", None, "APs in each network")
     parser.add_argument("--aps", metavar="FILE", help="train for the AP positions in this table")
-    parser.add_argument("--downlink-head", choices=("per-ap", "per-ue"), default="per-ap")
+    parser.add_argument("--downlink-head", choices=DOWNLINK_HEADS, default="per-ap")
     parser.add_argument("--start-from", metavar="NAME_OR_FOLDER", help="begin with its weights")
     inputs.add_options(parser, ("position_unit", "decimal", "encoding"))
     _hosts(parser)

@@ -76,7 +76,7 @@ class CosFormer(nnx.Module):
         self.encoder = Encoder(num_aps, attention, not published, rngs)
         # Zero heads make the default model start as the heuristic that it corrects.
         start = nnx.initializers.lecun_normal() if published else nnx.initializers.zeros
-        outputs = num_aps if downlink_head == "per-ap" else 1
+        outputs = 1 if downlink_head == "per-ue" else num_aps
         self.mask = nnx.Linear(WIDTH, num_aps, kernel_init=start, rngs=rngs)
         self.uplink = nnx.Linear(WIDTH, 1, kernel_init=start, rngs=rngs)
         self.downlink = nnx.Linear(WIDTH, outputs, kernel_init=start, rngs=rngs)

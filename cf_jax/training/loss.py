@@ -56,11 +56,17 @@ def network_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Netwo
 
 
 def _published(card: Card, allocation: Allocation, labels: Labels, result: Result) -> Array:
-    """The paper's loss, with each power divided by its limit."""
+    """The paper's loss, with each power divided by its limit, or the downlink's by its range."""
     uplink = (allocation.uplink_mw - labels[0]) / card.system.uplink_max_mw
     downlink = (allocation.downlink_mw - labels[1]) / card.system.ap_max_mw
+    if card.downlink_head == "per-ap-min-max":
+        downlink = _min_max(allocation.downlink_mw) - _min_max(labels[1])
     worst = result.uplink_se.min() + result.downlink_se.min()
     return (uplink**2 + downlink**2).sum() - _PUBLISHED_SE_WEIGHT * worst
+
+
+def _min_max(values: Array) -> Array:
+    return (values - values.min()) / (values.max() - values.min() + 1e-3)
 
 
 def _default(

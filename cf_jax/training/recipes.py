@@ -11,7 +11,7 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
 from cf_jax.models.card import Card
-from cf_jax.names import ENCODERS, MODELS, RECIPES
+from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, RECIPES
 from cf_jax.radio.network import make_network
 from cf_jax.system import System
 
@@ -62,7 +62,9 @@ def plan_run(
     """A checked card: the recipe's own settings, except for `changes` that are not `None`."""
     _one_of("model", model, MODELS)
     _one_of("recipe", recipe, RECIPES)
-    _one_of("downlink_head", downlink_head, ("per-ap", "per-ue"))
+    _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)
+    if downlink_head == "per-ap-min-max" and recipe != "published":
+        raise InputError("the downlink head per-ap-min-max is for the published recipe")
     if recipe == "published" and model not in ENCODERS:
         raise InputError(f"the published recipe is for the paper's models, and {model} is not one")
     if ap_xy_m is not None:
