@@ -74,7 +74,7 @@ def _reordered(_: jax.Array, network: cf.Network) -> cf.Network:
 
 def row_order(study: Study) -> Report:
     """How much a model's allocation changes when the two halves of the list of UEs swap."""
-    labels = {"links_changed": "Links that change (%)", "uplink_change_mw": "Uplink change (mW)"}
+    labels = {"links_changed": "AP-UE pairs changed (%)", "uplink_change_mw": "Uplink change (mW)"}
     figure, strips = report.panels(titles(study), len(labels))
     rows, networks = [], study.budget.few_networks
     for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):

@@ -1,6 +1,7 @@
 """Redo the paper's results, each as a picture and a CSV file. Run again, it resumes."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,6 +32,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="a small run of each experiment")
     parser.add_argument("--out", type=Path, default=Path("results/paper"), metavar="FOLDER")
     args = parser.parse_args(argv)
+    if args.quick:
+        # Compiling is most of a quick run, and this nearly halves it on a CPU.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     study, names = Study(args.out, QUICK if args.quick else FULL), args.only or EXPERIMENTS
     try:
         args.out.mkdir(parents=True, exist_ok=True)

@@ -90,9 +90,13 @@ def _readings(study: Study) -> dict[str, _Reading]:
     scattered, contaminated = cf.System.paper(ap_layout="random"), cf.System.paper(pilots="shared")
     published, default = study.main_model("published"), study.main_model("default")
     short = partial(study.short_model, "published", "cosformer")
-    return {
+    first = {
         "As written": _Reading(published, paper, paper),
         "Only the baselines share pilots": _Reading(published, paper, contaminated),
+    }
+    if not study.budget.every_reading:
+        return first
+    return first | {
         "One-output downlink head": _Reading(
             short(reading="one-output", downlink_head="per-ue"), paper, paper
         ),
@@ -106,7 +110,7 @@ def _readings(study: Study) -> dict[str, _Reading]:
             short(reading="textbook", system=textbook), textbook, textbook
         ),
         "Default recipe, paper's physics": _Reading(default, paper, paper),
-        "Default recipe, only the baselines share pilots": _Reading(
+        "Default recipe, textbook's physics, only the baselines share pilots": _Reading(
             default, cf.System(pilots="ideal"), textbook
         ),
     }

@@ -71,7 +71,8 @@ def finish(figure: Figure, note: str, legend_from: Axes | None = None) -> Figure
     """Add the note on the method, and one legend for all panels."""
     if legend_from is not None:
         handles = legend_from.get_legend_handles_labels()
-        figure.legend(*handles, loc="outside upper center", ncols=4, handlelength=3.5)
+        columns = 4 if len(handles[0]) > 5 else 5
+        figure.legend(*handles, loc="outside upper center", ncols=columns, handlelength=3.5)
     figure.supxlabel(note, fontsize="small")
     return figure
 

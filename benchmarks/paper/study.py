@@ -30,6 +30,7 @@ class Budget:
     few_networks: int
     published: dict[str, Any]
     short: dict[str, dict[str, Any]]
+    every_reading: bool
 
 
 FULL = Budget(
@@ -42,9 +43,10 @@ FULL = Budget(
         "published": {"steps": 1000, "batch_size": 16},
         "default": {"steps": 300, "num_ues": (20, 40)},
     },
+    every_reading=True,
 )
 _QUICK_RUN = {"steps": 30, "batch_size": 16, "num_ues": (10,)}
-QUICK = Budget((10, 20), 8, (10, 20), 4, _QUICK_RUN, {"published": _QUICK_RUN})
+QUICK = Budget((10, 20), 8, (10, 20), 4, _QUICK_RUN, {"published": _QUICK_RUN}, every_reading=False)
 
 
 class Model(NamedTuple):
