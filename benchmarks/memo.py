@@ -28,7 +28,8 @@ def remembered(folder: Path, name: str, settings: Any, measure: Callable[[], Arr
     if not path.exists():
         make_room()
         content = io.BytesIO()
-        np.savez(content, **measure())
+        arrays: dict[str, Any] = measure()
+        np.savez(content, **arrays)
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, content.getvalue())
     with np.load(path) as stored:

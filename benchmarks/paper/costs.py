@@ -66,7 +66,7 @@ def _costs(study: Study, name: str) -> Row:
 
 
 def _dots(
-    ax: Axes, names: list[str], ours: list[Any], papers: list[Any], policies: list[str]
+    ax: Axes, names: list[str], ours: list[Any], papers: list[Any], policies: list[Any]
 ) -> None:
     for place, (value, name) in enumerate(zip(ours, policies, strict=True)):
         ax.plot(value, place, "o", color=plots.style(name)["color"])

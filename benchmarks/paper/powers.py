@@ -87,7 +87,9 @@ def distributions(study: Study) -> Report:
             )
             by_ues[num_ues] = remembered(study.folder, f"powers k{num_ues}", settings, measure)
         for index, link in enumerate(_LINKS):
-            groups = {k: (of_served_ues(x, index), x["load"]) for k, x in by_ues.items()}
+            groups: dict[Any, Any] = {
+                k: (of_served_ues(x, index), x["load"]) for k, x in by_ues.items()
+            }
             groups["all"] = tuple(
                 np.concatenate(x, axis=-1) for x in zip(*groups.values(), strict=True)
             )

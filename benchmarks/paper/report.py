@@ -97,11 +97,11 @@ def against_ues(
         counts, values = (np.array([row[key] for row in own]) for key in ("num_ues", measure))
         ax.plot(counts, values, label=name, **style)
         if f"{measure}_least" in own[0]:
-            ends = [[row[f"{measure}_{end}"] for row in own] for end in ("least", "most")]
+            low, high = [[row[f"{measure}_{end}"] for row in own] for end in ("least", "most")]
         else:
             half = np.array([row[f"{measure}_ci"] for row in own])
-            ends = [values - half, values + half]
-        ax.fill_between(counts, *ends, color=style["color"], alpha=0.12, linewidth=0)
+            low, high = values - half, values + half
+        ax.fill_between(counts, low, high, color=style["color"], alpha=0.12, linewidth=0)
     ax.set(xlabel="Number of UEs, K", ylabel=SE_LABELS.get(measure))
     ax.set_xticks(sorted({row["num_ues"] for row in rows}))
     ax.set_ylim(bottom=0)
