@@ -90,13 +90,12 @@ def _readings(study: Study) -> dict[str, _Reading]:
     scattered, contaminated = cf.System.paper(ap_layout="random"), cf.System.paper(pilots="shared")
     published, default = study.main_model("published"), study.main_model("default")
     short = partial(study.short_model, "published", "cosformer")
-    first = {
-        "As written": _Reading(published, paper, paper),
-        "Only the baselines share pilots": _Reading(published, paper, contaminated),
-    }
+    as_written = {"As written": _Reading(published, paper, paper)}
+    other_recipe = {"Default recipe, paper's physics": _Reading(default, paper, paper)}
     if not study.budget.every_reading:
-        return first
-    return first | {
+        return as_written | other_recipe
+    return as_written | {
+        "Only the baselines share pilots": _Reading(published, paper, contaminated),
         "One-output downlink head": _Reading(
             short(reading="one-output", downlink_head="per-ue"), paper, paper
         ),
@@ -109,7 +108,7 @@ def _readings(study: Study) -> dict[str, _Reading]:
         "Textbook's physics": _Reading(
             short(reading="textbook", system=textbook), textbook, textbook
         ),
-        "Default recipe, paper's physics": _Reading(default, paper, paper),
+        **other_recipe,
         "Default recipe, textbook's physics, only the baselines share pilots": _Reading(
             default, cf.System(pilots="ideal"), textbook
         ),

@@ -45,7 +45,7 @@ FULL = Budget(
     },
     every_reading=True,
 )
-_QUICK_RUN = {"steps": 30, "batch_size": 16, "num_ues": (10,)}
+_QUICK_RUN = {"steps": 10, "batch_size": 16, "num_ues": (10,)}
 QUICK = Budget((10, 20), 8, (10, 20), 4, _QUICK_RUN, {"published": _QUICK_RUN}, every_reading=False)
 
 

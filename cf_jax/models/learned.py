@@ -15,8 +15,9 @@ from cf_jax.system import System
 _STATIC = {"static": True}
 
 
+# Hashed by identity, since `jax.jit` hashes its function and weights have no hash.
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Learned:
     """The model's allocation, with its own powers or with those of `rule`.
 

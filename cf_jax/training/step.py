@@ -11,12 +11,17 @@ from jaxtyping import Array
 
 from cf_jax.models.card import Card
 from cf_jax.models.store import Weights, propose
+from cf_jax.radio.allocation import Allocation
 from cf_jax.radio.evaluation import evaluate
+from cf_jax.radio.network import Network
 from cf_jax.sharding import sharded_gradient, sharded_map
+from cf_jax.system import System
 from cf_jax.training.loss import network_loss
 from cf_jax.training.sampling import VALIDATION, Size, sample_key, sample_network, stream
 
 _VALIDATION_NETWORKS, _VALIDATION_DRAWS = 24, 200
+# A key for scoring, a network, and the model's allocation.
+_Decided = tuple[Array, Network, Allocation]
 
 
 class State(NamedTuple):
@@ -65,20 +70,29 @@ def _train_step(card: Card, size: Size, seed: Array, state: State) -> tuple[Stat
 def validate(card: Card, weights: Weights) -> Array:
     """The worst UE's uplink and downlink SE, averaged over fixed networks that training never
     sees. They have the run's middle size."""
-    return _validate(card.unseeded, np.uint32(card.seed), weights)
+    # Two programs, so that all models share the second, which takes longer to compile.
+    return _mean_worst_se(card.system, _decided(card.unseeded, np.uint32(card.seed), weights))
 
 
 @partial(jax.jit, static_argnums=0)
-def _validate(card: Card, seed: Array, weights: Weights) -> Array:
+def _decided(card: Card, seed: Array, weights: Weights) -> _Decided:
     sizes = sorted({size for size in card.sizes if size[2]})
     size = sizes[(len(sizes) - 1) // 2]
 
-    def worst(shared: tuple[Array, Weights], index: Array) -> Array:
+    def decide(shared: tuple[Array, Weights], index: Array) -> _Decided:
         seed, weights = shared
         network_key, key = jax.random.split(jax.random.fold_in(stream(seed, VALIDATION), index))
         network = sample_network(network_key, card, size)
-        allocation = propose(card, weights, card.system, network).allocation
-        result = evaluate(key, card.system, network, allocation, _VALIDATION_DRAWS)
+        return key, network, propose(card, weights, card.system, network).allocation
+
+    return sharded_map(decide, _VALIDATION_NETWORKS, (seed, weights))
+
+
+@partial(jax.jit, static_argnums=0)
+def _mean_worst_se(system: System, decided: _Decided) -> Array:
+    def worst(decided: _Decided, index: Array) -> Array:
+        key, network, allocation = jax.tree.map(lambda leaf: leaf[index], decided)
+        result = evaluate(key, system, network, allocation, _VALIDATION_DRAWS)
         return jnp.stack([result.uplink_se.min(), result.downlink_se.min()])
 
-    return sharded_map(worst, _VALIDATION_NETWORKS, (seed, weights)).mean(0)
+    return sharded_map(worst, _VALIDATION_NETWORKS, decided).mean(0)
