@@ -7,7 +7,7 @@ import pytest
 
 import cf_jax as cf
 from benchmarks import memo, quality
-from benchmarks.paper import command, powers, study
+from benchmarks.paper import command, costs, powers, study
 from cf_jax.comparison import MEASURES, Bench, Case, Entry
 from cf_jax.models.card import model_folder, read_card
 from cf_jax.training.recipes import plan_run
@@ -101,3 +101,16 @@ def test_architectures_get_equal_budgets_and_show_the_spread_of_seeds(tmp_path, 
     spread = [float(rows[0][f"mean_uplink_se{end}"]) for end in ("_least", "", "_most")]
     assert spread == pytest.approx([0, 5 / 3, 4], abs=1e-4)
     assert (tmp_path / "architectures.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_table_of_costs_counts_a_real_model(tmp_path, monkeypatch):
+    monkeypatch.setattr(study.Study, "short_model", lambda *_: study.Model("cosformer", ""))
+    monkeypatch.setattr(costs, "ARCHITECTURES", {"cosformer": "ELU-CosFormer"})
+    monkeypatch.setattr(costs, "seconds", lambda *_, **__: 1.0)
+    command.main(["--quick", "--only", "costs", "--out", str(tmp_path)])
+    with (tmp_path / "costs.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert row["parameters_with_one_output_head"] == row["papers_parameters"]
+    # Each of 10 UEs multiplies by nearly every weight, and adds.
+    assert 1 < int(row["flops"]) / (2 * 10 * int(row["parameters"])) < 2
+    assert float(row["epoch_s"]) == 16_000 / read_card(model_folder("cosformer")).batch_size

@@ -18,6 +18,7 @@ from cf_jax import plots
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.store import initial_weights
+from cf_jax.sharding import replicated
 from cf_jax.training.recipes import PUBLISHED_NETWORKS
 from cf_jax.training.step import initial_state, train_step
 
@@ -50,7 +51,8 @@ def _costs(study: Study, name: str) -> Row:
     card, arguments = read_card(folder), (key, cf.random_network(key, system, 10))
     decide = jax.jit(policy(folder, system)).lower(*arguments).compile()
     analysis: Any = decide.cost_analysis()
-    state = initial_state(card, initial_weights(card, key))
+    # Placed as the training loop places it, so that its compiled step serves here too.
+    state = replicated(initial_state(card, initial_weights(card, key)))
     step_s = seconds(partial(train_step, card, (10, 16, True), state), 2.0, least=10)
     return {
         "model": name,
