@@ -1,6 +1,7 @@
 """What the models cost. Times are measured afresh, so run these on a quiet machine."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -38,6 +39,7 @@ _PAPERS = {
     "performer": (103_378, 0.39, 1_041_460, 4.40, 1076.56),
 }
 _PAPERS_MS = {"cosformer": 9.2, "dcc": 31_600.0}
+_ROUNDS = 10
 
 
 def _parameters(card: Card) -> int:
@@ -45,7 +47,8 @@ def _parameters(card: Card) -> int:
     return sum(shape.size for shape in shapes.values())
 
 
-def _costs(study: Study, name: str) -> Row:
+def _costs(study: Study, name: str) -> Callable[[], Row]:
+    """A function that measures the model once more. The paper's epoch is for K=10 too."""
     system, key = SYSTEMS["published"], jax.random.key(0)
     folder = model_folder(study.short_model("published", name).source)
     card, arguments = read_card(folder), (key, cf.random_network(key, system, 10))
@@ -53,18 +56,33 @@ def _costs(study: Study, name: str) -> Row:
     analysis: Any = decide.cost_analysis()
     # Placed as the training loop places it, so that its compiled step serves here too.
     state = replicated(initial_state(card, initial_weights(card, key)))
-    step_s = seconds(partial(train_step, card, (10, 16, True), state), 2.0, least=10)
-    return {
-        "model": name,
+    step = partial(train_step, card, (10, 16, True), state)
+    steps = 2 * PUBLISHED_NETWORKS / card.batch_size
+    sizes = {
         "parameters": _parameters(card),
         "parameters_with_one_output_head": _parameters(
             dataclasses.replace(card, downlink_head="per-ue")
         ),
         "memory_mb": 4 * _parameters(card) / 2**20,
         "flops": int(analysis["flops"]),
-        "latency_ms": 1e3 * seconds(partial(decide, *arguments)),
-        "epoch_s": step_s * 2 * PUBLISHED_NETWORKS / card.batch_size,
-    } | {f"papers_{column}": value for column, value in zip(_COLUMNS, _PAPERS[name], strict=True)}
+    }
+    return lambda: {
+        **sizes,
+        "latency_ms": 1e3 * seconds(partial(decide, *arguments), 0.1),
+        "epoch_s": steps * seconds(step, 0.2),
+    }
+
+
+def _rows(study: Study) -> list[Row]:
+    """The models take turns, so that a busy moment of the machine cannot decide their order."""
+    measures = {name: _costs(study, name) for name in ARCHITECTURES}
+    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(_ROUNDS)]
+    return [
+        {"model": name}
+        | {column: min(x[name][column] for x in rounds) for column in rounds[0][name]}
+        | {f"papers_{column}": value for column, value in zip(_COLUMNS, _PAPERS[name], strict=True)}
+        for name in ARCHITECTURES
+    ]
 
 
 def _dots(
@@ -87,7 +105,7 @@ def _on_this_machine() -> str:
 
 def table(study: Study) -> Report:
     """Size, work and time of each architecture at K=10, beside the paper's."""
-    rows = [_costs(study, name) for name in ARCHITECTURES]
+    rows = _rows(study)
     title = "K=10. Here all have one width; the paper's Transformer and Longformer were larger"
     figure, (strip,) = report.panels([title], len(_COLUMNS))
     for ax, (column, label) in zip(strip, _COLUMNS.items(), strict=True):
