@@ -17,13 +17,11 @@ from cf_jax.atomic import write_atomically
 
 
 class Cost(NamedTuple):
-    """Seconds to trace and compile, seconds to run, and XLA's counts of peak buffer bytes and of
-    operations. It counts a loop's body once."""
+    """Seconds to trace and compile, seconds to run, and XLA's peak buffer bytes."""
 
     compile_s: float
     run_s: float
     memory_bytes: int
-    flops: int
 
 
 def seconds(call: Callable[[], Any], budget_s: float = 1.0, least: int = 3) -> float:
@@ -44,8 +42,7 @@ def cost(function: Callable[..., Any], *args: Any, budget_s: float = 1.0) -> Cos
     compile_s = time.perf_counter() - start
     memory: Any = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    work: Any = compiled.cost_analysis()
-    return Cost(compile_s, seconds(lambda: compiled(*args), budget_s), size, int(work["flops"]))
+    return Cost(compile_s, seconds(lambda: compiled(*args), budget_s), size)
 
 
 def make_room() -> None:

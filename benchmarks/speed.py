@@ -15,7 +15,7 @@ import numpy as np
 
 import cf_jax as cf
 from benchmarks import textbook, workloads
-from benchmarks.measure import Cost, cost, save, seconds
+from benchmarks.measure import cost, save, seconds
 from benchmarks.workloads import SYSTEM
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.models.store import propose
@@ -119,25 +119,23 @@ def growth() -> Iterator[Ratio]:
 
 
 def links() -> Iterator[Ratio]:
-    """`edge` on more links, less what its pilots take when they are assigned alone."""
+    """`edge` on more links, less the time that its pilots take when they are assigned alone."""
     key, system = jax.random.key(0), cf.System(area_m=4000)
 
     def pilots(network: cf.Network) -> jax.Array:
         losses = harm(correlation(system, network))
         return refined_pilots(losses, gain_over_noise(system, network), system.pilot_symbols)
 
-    def without_pilots(num_ues: int, num_aps: int) -> Cost:
+    def without_pilots(num_ues: int, num_aps: int) -> float:
         network = cf.random_network(key, system, num_ues, num_aps)
-        whole = cost(choose("edge", system, None, 1).load(), key, network)
-        # The model needs the correlation matrices too, so their cost stays in.
-        shared = cost(partial(correlation, system), network)
-        return Cost(*(np.array(whole) - cost(pilots, network) + shared).tolist())
+        whole = cost(choose("edge", system, None, 1).load(), key, network).run_s
+        # The model needs the correlation matrices too, so their time stays in.
+        shared = cost(partial(correlation, system), network).run_s
+        return whole - cost(pilots, network).run_s + shared
 
     base = without_pilots(250, 250)
-    for what, num_aps in (("4 times the UEs", 250), ("4 times the UEs and the APs", 1000)):
-        more = without_pilots(1000, num_aps)
-        yield Ratio(f"edge less pilots, {what}: time", more.run_s, base.run_s)
-        yield Ratio("  operations", more.flops / 1e9, base.flops / 1e9, "GFLOP")
+    yield Ratio("edge less pilots, 4 times the UEs", without_pilots(1000, 250), base)
+    yield Ratio("  4 times the UEs and the APs", without_pilots(1000, 1000), base)
 
 
 def start_up() -> Iterator[Ratio]:

@@ -23,6 +23,8 @@ from cf_jax.radio.linalg import adjoint, identity_like, matmul, solve, squared_m
 from cf_jax.radio.links import Link, Links
 from cf_jax.system import System
 
+_BLOCK_LINKS = 2**14
+
 
 class Places(NamedTuple):
     """The UEs in each AP's places, and each link's matrices, flattened for matrix products."""
@@ -83,6 +85,28 @@ def _total(layout: Places, values: Array) -> Array:
     return jax.ops.segment_sum(values, layout.ue.ravel(), len(layout.mates))
 
 
+def _traced(layout: Places, at_places: Array, matrices: Array) -> Float[Array, "ue ue"]:
+    """`sum_l Re tr(A_kl^H B_il)` over UE k's APs, for `A` at the places and `B` at the links."""
+    num_aps, num_ues, _ = matrices.shape
+    size = max(_BLOCK_LINKS // num_ues, 1)
+    if num_aps <= size:
+        return _total(layout, jnp.einsum("lsf,lif->lsi", at_places, matrices))
+
+    # A block of APs at a time stays in the cache, so a link costs no more in a large network.
+    def add_block(block: Array, total: Array) -> Array:
+        first = jnp.minimum(block * size, num_aps - size)
+        ue, live, left, right = (
+            lax.dynamic_slice_in_dim(x, first, size)
+            for x in (layout.ue, layout.live, at_places, matrices)
+        )
+        # The last block overlaps the one before it.
+        live *= (first + jnp.arange(size) >= block * size)[:, None]
+        return total.at[ue].add(jnp.einsum("lsf,lif->lsi", left * live[..., None], right))
+
+    nothing = jnp.zeros((num_ues, num_ues), matrices.dtype)
+    return lax.fori_loop(0, -(-num_aps // size), add_block, nothing)
+
+
 def refine(
     system: System, layout: Places, state: Equivalent, power_mw: Float[Array, " ue"]
 ) -> Equivalent:
@@ -95,7 +119,7 @@ def refine(
         return jnp.einsum("lsi,lif->lsf", weights[layout.ue], matrices)
 
     def traced(at_places: Array, matrices: Array) -> Array:
-        return _total(layout, jnp.einsum("lsf,lif->lsi", at_places, matrices))
+        return _traced(layout, at_places, matrices)
 
     def times_j(flat: Array) -> Array:
         real, imag = jnp.split(flat, 2, axis=-1)
