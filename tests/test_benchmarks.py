@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
-from benchmarks import memo, quality
+from benchmarks import memo, quality, scaling
 from benchmarks.paper import command, costs, powers, study
 from cf_jax.comparison import MEASURES, Bench, Case, Entry
 from cf_jax.models.card import model_folder, read_card
@@ -50,6 +50,16 @@ def test_a_measurement_is_made_once_for_its_settings(tmp_path):
     settings = [(TINY, weights), (TINY, weights), (TINY, changed), (Case(cf.System(), 2), weights)]
     found = [memo.remembered(tmp_path, "a/b", x, measure)["dcc + equal"][0] for x in settings]
     assert found == [1, 1, 2, 3]
+
+
+def test_scaling_finds_the_exponents_of_a_known_program():
+    def build(num_ues, num_aps, batch):
+        return jnp.negative, jnp.ones((batch, num_ues, num_ues, num_aps))
+
+    subject = scaling.Subject(build, (2, 2, 2), ((2, 8),) * 3)
+    curves = scaling.measure({"cosformer": subject}, 0)
+    assert [curve["memory_exponent"] for curve in curves] == pytest.approx([2, 1, 1])
+    assert all(ax.lines for ax in scaling.draw(curves).axes)
 
 
 def test_each_link_takes_its_own_best_exponent():
