@@ -126,7 +126,8 @@ def with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def draw(rows: list[dict[str, Any]]) -> Figure:
     """Relative score against time for a decision, a column for each case."""
     cases = list(dict.fromkeys(row["case"] for row in rows))
-    figure = Figure(figsize=(2 + 2.6 * len(cases), 6), layout="constrained")
+    # Never narrower than the legend.
+    figure = Figure(figsize=(max(8, 2 + 2.6 * len(cases)), 6), layout="constrained")
     panels = figure.subplots(2, len(cases), sharey=True, squeeze=False)
     for row in rows:
         column = panels[:, cases.index(row["case"])]

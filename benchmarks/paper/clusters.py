@@ -16,6 +16,12 @@ from cf_jax.comparison import batches, interval
 _MAP_UES = 20
 
 
+def _limits(rows: list[report.Row], measure: str) -> tuple[float, float]:
+    """Room for every confidence band, and for a curve that lies on zero."""
+    top = 1.1 * max(1, *(row[measure] + row[f"{measure}_ci"] for row in rows))
+    return -0.03 * top, top
+
+
 def links(study: Study) -> Report:
     """Links in all and for each UE, and the UEs that have none."""
     names = {name: PAPERS_NAMES[name] for name in ("all-aps", "dcc", "cosformer")}
@@ -36,8 +42,7 @@ def links(study: Study) -> Report:
         for ax, (measure, label) in zip(strip, labels.items(), strict=True):
             report.against_ues(ax, where(rows, recipe=recipe), measure, names)
             ax.set_ylabel(label)
-            top = 1.1 * max(1, *(row[measure] for row in rows))
-            ax.set_ylim(-0.03 * top, top)
+            ax.set_ylim(*_limits(rows, measure))
     note = f"Means over {study.budget.networks} unseen networks at each K"
     return Report(rows, report.finish(figure, note, strips[0][0]))
 
@@ -93,7 +98,6 @@ def row_order(study: Study) -> Report:
             rows.append(row)
         for ax, (measure, label) in zip(strip, labels.items(), strict=True):
             report.against_ues(ax, where(rows, recipe=recipe), measure, {"cosformer": ""})
-            top = 1.1 * max(1, *(row[measure] for row in rows))
-            ax.set(ylabel=label, ylim=(-0.03 * top, top))
+            ax.set(ylabel=label, ylim=_limits(rows, measure))
     note = f"Mean change when the two halves of the list of UEs swap, over {networks} networks"
     return Report(rows, report.finish(figure, note))
