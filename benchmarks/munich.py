@@ -14,8 +14,8 @@ from scipy import ndimage
 
 import cf_jax as cf
 from cf_jax.atomic import write_atomically
+from cf_jax.channel.geometry import grid_xy_m
 from cf_jax.progress import progress_bar
-from cf_jax.radio.geometry import grid_xy_m
 
 # The paper's square and heights, centred on the scene's origin, the New Town Hall.
 SYSTEM = cf.System()

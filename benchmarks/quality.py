@@ -19,6 +19,7 @@ import cf_jax as cf
 from benchmarks.measure import make_room, save, seconds
 from benchmarks.memo import scores
 from cf_jax import plots
+from cf_jax.channel.network import seen_from_positions
 from cf_jax.comparison import (
     MEASURES,
     REFERENCE,
@@ -35,7 +36,6 @@ from cf_jax.control.joint import RECEIVER_ROUNDS
 from cf_jax.control.power import with_matched_receivers
 from cf_jax.names import POLICIES
 from cf_jax.policies import choose
-from cf_jax.radio.network import seen_from_positions
 from cf_jax.tables import print_comparison, print_table
 
 CASES = {

@@ -7,11 +7,11 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.system import System
 
 if TYPE_CHECKING:
+    from cf_jax.channel.network import Network, make_network, random_network
     from cf_jax.control.max_min import Solution, max_min_power
+    from cf_jax.link.allocation import Allocation, Result
+    from cf_jax.link.evaluation import evaluate
     from cf_jax.policies import load_policy
-    from cf_jax.radio.allocation import Allocation, Result
-    from cf_jax.radio.evaluation import evaluate
-    from cf_jax.radio.network import Network, make_network, random_network
     from cf_jax.training.loop import train
 
 __version__ = "0.1.0"
@@ -35,14 +35,14 @@ __all__ = [
 _HOME = {
     "Solution": "control.max_min",
     "max_min_power": "control.max_min",
-    "evaluate": "radio.evaluation",
+    "evaluate": "link.evaluation",
     "load_policy": "policies",
     "train": "training.loop",
-    "Allocation": "radio.allocation",
-    "Network": "radio.network",
-    "Result": "radio.allocation",
-    "make_network": "radio.network",
-    "random_network": "radio.network",
+    "Allocation": "link.allocation",
+    "Network": "channel.network",
+    "Result": "link.allocation",
+    "make_network": "channel.network",
+    "random_network": "channel.network",
 }
 
 

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
+from cf_jax.channel.network import Network, gain_over_noise, random_network
 from cf_jax.control.power import EXPONENTS, by_weight, fractional, solved
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
-from cf_jax.radio.allocation import Allocation, Policy, design_powers
-from cf_jax.radio.evaluation import result_of
-from cf_jax.radio.links import Links, link_statistics
-from cf_jax.radio.network import Network, gain_over_noise, random_network
-from cf_jax.sharding import sharded_map
+from cf_jax.link.allocation import Allocation, Policy, design_powers
+from cf_jax.link.evaluation import result_of
+from cf_jax.link.links import Links, link_statistics
+from cf_jax.numerics.sharding import sharded_map
 from cf_jax.system import System
 
 # A simple power rule: each UE's share of full power, for these clusters.

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
+from cf_jax.link.allocation import Allocation, Policy
 from cf_jax.models.card import Card, check_fit, check_system, model_folder, read_card
 from cf_jax.names import CLASSICAL, POWER_RULES
-from cf_jax.radio.allocation import Allocation, Policy
-from cf_jax.radio.network import Network, check_network
-from cf_jax.radio.numerics import is_traced
+from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System
 
 

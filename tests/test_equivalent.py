@@ -2,13 +2,13 @@ import chex
 import jax
 
 import cf_jax as cf
+from cf_jax.channel.estimation import estimator
+from cf_jax.channel.network import gain_over_noise
+from cf_jax.channel.scattering import correlation
 from cf_jax.control.balance import matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import greedy_pilots
-from cf_jax.radio import equivalent
-from cf_jax.radio.estimation import estimator
-from cf_jax.radio.network import gain_over_noise
-from cf_jax.radio.scattering import correlation
+from cf_jax.link import equivalent
 from tests.support import KEY, SMALL
 
 

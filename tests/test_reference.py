@@ -8,12 +8,12 @@ import pytest
 import scipy.io
 
 import cf_jax as cf
+from cf_jax.channel.scattering import correlation_row
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.power import solved
-from cf_jax.radio.evaluation import result_of
-from cf_jax.radio.links import link_statistics
-from cf_jax.radio.scattering import correlation_row
+from cf_jax.link.evaluation import result_of
+from cf_jax.link.links import link_statistics
 from tests.support import KEY, REFERENCE, output_of, start
 
 PROBLEMS = json.loads((REFERENCE / "maxmin.json").read_text())

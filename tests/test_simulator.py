@@ -8,12 +8,12 @@ import pytest
 
 import cf_jax as cf
 from benchmarks import textbook
-from cf_jax.radio import combining
-from cf_jax.radio.geometry import path_gain_db
-from cf_jax.radio.linalg import solve
-from cf_jax.radio.links import link_statistics, sinr
-from cf_jax.radio.network import shadowed_network
-from cf_jax.radio.scattering import correlation
+from cf_jax.channel.geometry import path_gain_db
+from cf_jax.channel.network import shadowed_network
+from cf_jax.channel.scattering import correlation
+from cf_jax.link import combining
+from cf_jax.link.links import link_statistics, sinr
+from cf_jax.numerics.linalg import solve
 from tests.support import KEY, SMALL, SYSTEM
 
 

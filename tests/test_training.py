@@ -11,7 +11,7 @@ import pytest
 
 import cf_jax as cf
 from cf_jax.models.store import initial_weights, propose
-from cf_jax.sharding import replicated
+from cf_jax.numerics.sharding import replicated
 from cf_jax.training import loop, loss, sampling, step
 from cf_jax.training.loss import labelled, network_loss
 from cf_jax.training.recipes import PUBLISHED_NETWORKS, plan_run

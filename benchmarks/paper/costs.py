@@ -19,7 +19,7 @@ from cf_jax import plots
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.store import initial_weights
-from cf_jax.sharding import replicated
+from cf_jax.numerics.sharding import replicated
 from cf_jax.training.recipes import PUBLISHED_NETWORKS
 from cf_jax.training.step import initial_state, train_step
 

@@ -9,8 +9,8 @@ from benchmarks.memo import Arrays
 from benchmarks.paper import report
 from benchmarks.paper.report import PAPERS_NAMES, SE_LABELS, Report, Row, where
 from benchmarks.paper.study import SYSTEMS, TITLES, Model, Study, baselines, model_entry
+from cf_jax.channel.network import with_position_error
 from cf_jax.comparison import REFERENCE, summary
-from cf_jax.radio.network import with_position_error
 
 _ERRORS_M = {"cosformer": 0, "3 m": 3, "5 m": 5}
 

@@ -14,7 +14,7 @@ from benchmarks.paper.efficiency import titles
 from benchmarks.paper.report import Report, Row
 from benchmarks.paper.study import SYSTEMS, Study, model_entry
 from cf_jax.comparison import Bench, Entry, batched, batches
-from cf_jax.radio.links import load
+from cf_jax.link.links import load
 
 _LINKS = ("uplink", "downlink")
 _POWER_NAMES = {"Predicted": "cosformer", "Solved": "cosformer + solver"}

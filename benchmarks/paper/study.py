@@ -10,9 +10,9 @@ import cf_jax as cf
 from benchmarks.measure import make_room
 from benchmarks.memo import Arrays, scores
 from cf_jax.comparison import RULES, Bench, Case, Entry
+from cf_jax.link.allocation import Policy
 from cf_jax.models.card import Card, read_card
 from cf_jax.policies import choose
-from cf_jax.radio.allocation import Policy
 
 _PAPERS_SAMPLES = 20 * 16_000
 SEEDS = (0, 1, 2)

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from cf_jax.channel.network import Network, random_network
 from cf_jax.cli import inputs
 from cf_jax.cli.runtime import traced_once
 from cf_jax.errors import InputError
 from cf_jax.files import Outcome, Setup, check_destination, write_results
 from cf_jax.limits import MAX_DRAWS, check_count, check_size
+from cf_jax.link.allocation import Allocation, Result
 from cf_jax.models.card import WEIGHTS_FILE
 from cf_jax.policies import Choice, choose
-from cf_jax.radio.allocation import Allocation, Result
-from cf_jax.radio.network import Network, random_network
 from cf_jax.system import System
 
 
@@ -79,8 +79,8 @@ def _program(choice: Choice, score_draws: int) -> Callable[..., Any]:
     """From a seed and a network's arrays to the allocation, its result, and the worst SE that the
     solver's powers give with the same clusters, pilots and receivers."""
     from cf_jax.control.power import solved
-    from cf_jax.radio.evaluation import result_of
-    from cf_jax.radio.links import link_statistics
+    from cf_jax.link.evaluation import result_of
+    from cf_jax.link.links import link_statistics
 
     policy, system = choice.load(), choice.system
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.radio.equivalent import Equivalent, places, refine, start
-from cf_jax.radio.estimation import Estimator
-from cf_jax.radio.links import Link, at_limit, weighted_rows
-from cf_jax.radio.numerics import full_precision
+from cf_jax.channel.estimation import Estimator
+from cf_jax.link.equivalent import Equivalent, places, refine, start
+from cf_jax.link.links import Link, at_limit, weighted_rows
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 

@@ -6,11 +6,11 @@ from functools import partial
 import jax
 from jaxtyping import PRNGKeyArray
 
+from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.power import with_power
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.network import Network, gain_over_noise
+from cf_jax.link.allocation import Allocation
 from cf_jax.system import System
 
 _DCC_APS = 8

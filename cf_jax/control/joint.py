@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from cf_jax.channel.estimation import estimator
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.channel.scattering import correlation
 from cf_jax.control.balance import Estimate, balanced, matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.control.power import with_matched_receivers, with_power
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.estimation import estimator
-from cf_jax.radio.links import sinr
-from cf_jax.radio.network import Network, gain_over_noise
-from cf_jax.radio.numerics import full_precision
-from cf_jax.radio.scattering import correlation
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.links import sinr
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 _TRIALS = 96

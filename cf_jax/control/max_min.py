@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cf_jax.errors import InputError
-from cf_jax.radio.numerics import full_precision, is_traced
+from cf_jax.numerics.tracing import full_precision, is_traced
 
 _ROUNDS = 40
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from cf_jax.radio.linalg import contract, squared_modulus
-from cf_jax.radio.links import weighted_rows
+from cf_jax.link.links import weighted_rows
+from cf_jax.numerics.linalg import contract, squared_modulus
 
 # Smaller savings, as a share of the worst conflict, are near rounding error.
 _LEAST_SAVING = 1e-5

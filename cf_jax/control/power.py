@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.max_min import max_min_power
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.links import Links, at_limit, link_statistics
-from cf_jax.radio.network import Network, gain_over_noise
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.links import Links, at_limit, link_statistics
 from cf_jax.system import System
 
 EXPONENTS = {"equal": 0.0, "fractional": -0.5}

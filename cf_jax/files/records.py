@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.radio.allocation import Allocation, Result
-from cf_jax.radio.network import Network
+from cf_jax.link.allocation import Allocation, Result
 from cf_jax.system import System
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.files.records import Outcome, Setup, reported
 from cf_jax.files.version import VERSION, VERSION_VARIABLE
-from cf_jax.radio.allocation import Allocation, Result
-from cf_jax.radio.network import Network
+from cf_jax.link.allocation import Allocation, Result
 from cf_jax.system import System
 
 

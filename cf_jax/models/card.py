@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from cf_jax.channel.geometry import grid_xy_m, path_gain_db
+from cf_jax.channel.network import Network, positions
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.names import ENCODERS, MODELS, POLICIES, RECIPES, SHIPPED
-from cf_jax.radio.geometry import grid_xy_m, path_gain_db
-from cf_jax.radio.network import Network, positions
-from cf_jax.radio.numerics import is_traced
+from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System
 
 FORMAT = 1

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
+from cf_jax.channel.scattering import correlation
 from cf_jax.control.clusters import capped, log_share, top
 from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
+from cf_jax.link.allocation import Allocation
 from cf_jax.models.attention import attend
 from cf_jax.models.proposal import Proposal, relative_power
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.radio.numerics import full_precision
-from cf_jax.radio.scattering import correlation
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 WIDTH, HEADS, FEED_FORWARD = 64, 4, 256

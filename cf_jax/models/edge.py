@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cf_jax.channel.estimation import Estimator, estimator
+from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
+from cf_jax.channel.scattering import correlation
 from cf_jax.control.balance import Estimate, balanced, matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
 from cf_jax.models.attention import link_attention
 from cf_jax.models.proposal import Proposal, relative_power
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.estimation import Estimator, estimator
-from cf_jax.radio.linalg import squared_modulus
-from cf_jax.radio.links import Link, at_limit, sinr, weighted_rows
-from cf_jax.radio.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.radio.numerics import full_precision
-from cf_jax.radio.scattering import correlation
+from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 _WIDTH, _HEADS, _HEAD_SIZE, _UE_WIDTH = 24, 2, 4, 96

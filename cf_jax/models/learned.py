@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import jax
 from jaxtyping import PRNGKeyArray
 
+from cf_jax.channel.network import Network
 from cf_jax.control.power import with_power
+from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import Card
 from cf_jax.models.store import Weights, propose
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.network import Network
 from cf_jax.system import System
 
 _STATIC = {"static": True}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.radio.allocation import Allocation
+from cf_jax.link.allocation import Allocation
 
 
 class Proposal(NamedTuple):

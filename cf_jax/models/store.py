@@ -12,13 +12,13 @@ import numpy as np
 from flax import nnx, traverse_util
 from jaxtyping import Array, PRNGKeyArray
 
+from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.models.card import WEIGHTS_FILE, Card
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.models.edge import EdgeModel
 from cf_jax.models.proposal import Proposal
 from cf_jax.names import ENCODERS
-from cf_jax.radio.network import Network
 from cf_jax.system import System
 
 Weights = dict[str, Array]

@@ -9,10 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
+from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
+from cf_jax.link.allocation import Allocation
 from cf_jax.plots.axes import LITERAL, given_or_new
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.network import Network
 
 _MOST_NAMES = 60
 

@@ -5,16 +5,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from cf_jax.channel.network import Network, gain_over_noise, with_position_error
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.power import solved
+from cf_jax.link.allocation import Allocation, Result
+from cf_jax.link.evaluation import result_of
+from cf_jax.link.links import Links, link_statistics
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
 from cf_jax.names import ENCODERS
-from cf_jax.radio.allocation import Allocation, Result
-from cf_jax.radio.evaluation import result_of
-from cf_jax.radio.links import Links, link_statistics
-from cf_jax.radio.network import Network, gain_over_noise, with_position_error
 
 _PUBLISHED_SE_WEIGHT = 0.01
 _PUBLISHED_ERROR_M = 1.0

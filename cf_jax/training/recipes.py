@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from cf_jax.channel.network import make_network
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
 from cf_jax.models.card import Card
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, RECIPES
-from cf_jax.radio.network import make_network
 from cf_jax.system import System
 
 # The paper's data set: this many networks at each K, seen once an epoch.

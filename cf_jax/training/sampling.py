@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
+from cf_jax.channel.network import Network, random_network, shadowed_network
 from cf_jax.models.card import Card
 from cf_jax.names import ENCODERS
-from cf_jax.radio.geometry import grid_xy_m, uniform_xy_m
-from cf_jax.radio.network import Network, random_network, shadowed_network
 from cf_jax.training.recipes import PUBLISHED_NETWORKS
 
 Size = tuple[int, int, bool]

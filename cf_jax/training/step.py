@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from cf_jax.channel.network import Network
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.evaluation import evaluate
 from cf_jax.models.card import Card
 from cf_jax.models.store import Weights, propose
-from cf_jax.radio.allocation import Allocation
-from cf_jax.radio.evaluation import evaluate
-from cf_jax.radio.network import Network
-from cf_jax.sharding import sharded_gradient, sharded_map
+from cf_jax.numerics.sharding import sharded_gradient, sharded_map
 from cf_jax.system import System
 from cf_jax.training.loss import network_loss
 from cf_jax.training.sampling import VALIDATION, Size, sample_key, sample_network, stream

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.radio.estimation import Estimator
-from cf_jax.radio.linalg import adjoint, identity_like, matmul, solve, squared_modulus
-from cf_jax.radio.links import Link, Links
+from cf_jax.channel.estimation import Estimator
+from cf_jax.link.links import Link, Links
+from cf_jax.numerics.linalg import adjoint, identity_like, matmul, solve, squared_modulus
 from cf_jax.system import System
 
 _BLOCK_LINKS = 2**14

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from cf_jax.radio.linalg import contract, squared_modulus
+from cf_jax.numerics.linalg import contract, squared_modulus
 from cf_jax.system import System
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cf_jax.channel.geometry import grid_xy_m, offsets_m, path_gain_db, uniform_xy_m
 from cf_jax.errors import InputError
 from cf_jax.limits import check_size
-from cf_jax.radio.geometry import grid_xy_m, offsets_m, path_gain_db, uniform_xy_m
-from cf_jax.radio.numerics import full_precision, is_traced
+from cf_jax.numerics.tracing import full_precision, is_traced
 from cf_jax.system import System
 
 # A link this far below the noise is no link: its square would leave float32's range.

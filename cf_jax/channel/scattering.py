@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from cf_jax.radio.geometry import offsets_m
-from cf_jax.radio.linalg import contract
-from cf_jax.radio.network import Network, gain_over_noise
-from cf_jax.radio.numerics import full_precision
+from cf_jax.channel.geometry import offsets_m
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.numerics.linalg import contract
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 # An isotropic part just above rounding error keeps a narrow beam's matrix positive definite.

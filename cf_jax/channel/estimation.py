@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int, PRNGKeyArray
 
-from cf_jax.radio.linalg import adjoint, contract, identity_like, matmul, whiten
+from cf_jax.numerics.linalg import adjoint, contract, identity_like, matmul, whiten
 from cf_jax.system import System
 
 

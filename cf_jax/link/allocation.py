@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cf_jax.radio.network import Network
+from cf_jax.channel.network import Network
 from cf_jax.system import System
 
 

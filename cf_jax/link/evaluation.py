@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, check_count
-from cf_jax.radio.allocation import Allocation, Result, design_powers
-from cf_jax.radio.links import Links, link_statistics, load, sinr, weighted_rows
-from cf_jax.radio.network import Network, check_network
-from cf_jax.radio.numerics import is_traced
+from cf_jax.link.allocation import Allocation, Result, design_powers
+from cf_jax.link.links import Links, link_statistics, load, sinr, weighted_rows
+from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System
 
 

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from cf_jax.radio.batching import batch_max
-from cf_jax.radio.estimation import Estimator, mix
-from cf_jax.radio.linalg import (
+from cf_jax.channel.estimation import Estimator, mix
+from cf_jax.link.moments import Moments, moments
+from cf_jax.numerics.batching import batch_max
+from cf_jax.numerics.linalg import (
     contract,
     identity_like,
     lift,
@@ -25,7 +26,6 @@ from cf_jax.radio.linalg import (
     squared_modulus,
     whiten,
 )
-from cf_jax.radio.moments import Moments, moments
 from cf_jax.system import System
 
 # Up to this many UEs, a row for each UE is cheap whatever the clusters are.

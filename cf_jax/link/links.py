@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cf_jax.radio.allocation import design_powers
-from cf_jax.radio.batching import in_turn_on_cpu
-from cf_jax.radio.combining import combine, design
-from cf_jax.radio.estimation import draw_pilot_signals, estimator
-from cf_jax.radio.linalg import squared_modulus
-from cf_jax.radio.moments import Moments, merged
-from cf_jax.radio.network import Network
-from cf_jax.radio.numerics import full_precision
-from cf_jax.radio.scattering import correlation
+from cf_jax.channel.estimation import draw_pilot_signals, estimator
+from cf_jax.channel.network import Network
+from cf_jax.channel.scattering import correlation
+from cf_jax.link.allocation import design_powers
+from cf_jax.link.combining import combine, design
+from cf_jax.link.moments import Moments, merged
+from cf_jax.numerics.batching import in_turn_on_cpu
+from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 _CHUNK_DRAWS = 100

@@ -1,1 +1,0 @@
-"""The simulator: from a network and an allocation to spectral efficiency."""
