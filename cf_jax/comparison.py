@@ -19,7 +19,8 @@ from cf_jax.control.power import EXPONENTS, by_weight, fractional, solved
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
 from cf_jax.link.allocation import Allocation, Policy, design_powers
 from cf_jax.link.evaluation import result_of
-from cf_jax.link.links import Links, link_statistics
+from cf_jax.link.links import Links
+from cf_jax.link.statistics import links_of
 from cf_jax.numerics.sharding import sharded_map
 from cf_jax.system import System
 
@@ -165,7 +166,7 @@ class Bench:
 
     def _spelled(self, chosen: Allocation) -> Allocation:
         """With no `None`, which would compile the simulator a second time."""
-        design_mw = design_powers(self.case.system, chosen.design_mw, chosen.uplink_mw.shape)
+        design_mw = design_powers(self.case.system, chosen)
         return dataclasses.replace(chosen, design_mw=design_mw)
 
     def _draw(self, index: Array) -> Drawn:
@@ -175,10 +176,7 @@ class Bench:
         return Drawn(random_network(place, case.system, case.num_ues, case.num_aps), decide, score)
 
     def _links(self, draws: int, key: Array, network: Network, chosen: Allocation) -> Links:
-        system = self.case.system
-        return link_statistics(
-            key, system, network, chosen.serves, chosen.pilot, chosen.design_mw, draws
-        )
+        return links_of(key, self.case.system, network, chosen, draws)
 
     def _powers(self, rule: Rule, network: Network, serves: Array, links: Links) -> Any:
         return by_weight(self.case.system, links, rule(self.case.system, network, serves))

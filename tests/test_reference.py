@@ -12,8 +12,9 @@ from cf_jax.channel.scattering import correlation_row
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.power import solved
+from cf_jax.link.allocation import at_full_power
 from cf_jax.link.evaluation import result_of
-from cf_jax.link.links import link_statistics
+from cf_jax.link.statistics import links_of
 from tests.support import KEY, REFERENCE, output_of, start
 
 PROBLEMS = json.loads((REFERENCE / "maxmin.json").read_text())
@@ -26,7 +27,7 @@ def test_spectral_efficiency(num_ues, physics):
     system = cf.System.paper() if physics == "paper" else cf.System(combiner=physics)
     network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
     serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"], np.int32)
-    links = link_statistics(KEY, system, network, serves, pilot, None, 4000)
+    links = links_of(KEY, system, network, at_full_power(system, serves, pilot), 4000)
     score = jax.jit(result_of, static_argnums=0)
     fixed = score(system, links, np.full(num_ues, 100.0), np.full(num_ues, 10.0))
     best = score(system, links, *solved(links))

@@ -12,7 +12,9 @@ from cf_jax.channel.geometry import path_gain_db
 from cf_jax.channel.network import shadowed_network
 from cf_jax.channel.scattering import correlation
 from cf_jax.link import combining
-from cf_jax.link.links import link_statistics, sinr
+from cf_jax.link.allocation import at_full_power
+from cf_jax.link.links import sinr
+from cf_jax.link.statistics import links_of
 from cf_jax.numerics.linalg import solve
 from tests.support import KEY, SMALL, SYSTEM
 
@@ -24,7 +26,7 @@ def assert_matches_numpy(system, network, cluster_sizes, draws=12001):
     serves = rank < np.resize(cluster_sizes, num_ues)[:, None]
     pilot = textbook.greedy_pilots(network.gain_db, system.pilot_symbols)
     design_mw, power_mw = rng.uniform(5, 100, (2, num_ues)).astype(np.float32)
-    ours = link_statistics(KEY, system, network, serves, pilot, design_mw, draws)
+    ours = links_of(KEY, system, network, at_full_power(system, serves, pilot, design_mw), draws)
     matrices = textbook.correlation(system, network, 24)
     theirs = textbook.problems(rng, system, matrices, serves, pilot, design_mw, draws)
     for link, problem in zip(ours, theirs, strict=True):

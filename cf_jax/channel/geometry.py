@@ -19,7 +19,7 @@ def grid_xy_m(system: System, num_aps: int) -> Float[np.ndarray, "ap 2"]:
         for level, row in enumerate(rows)
         for column in range(len(row))
     ]
-    return (np.array(unit) * system.area_m).astype(np.float32)
+    return np.array(unit, np.float32) * system.area_m
 
 
 def uniform_xy_m(key: PRNGKeyArray, system: System, count: int) -> Float[Array, "count 2"]:

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from cf_jax.channel.geometry import grid_xy_m, offsets_m, path_gain_db, uniform_xy_m
 from cf_jax.errors import InputError
 from cf_jax.limits import check_size
 from cf_jax.numerics.tracing import full_precision, is_traced
-from cf_jax.system import System
+from cf_jax.system import System, register_pytree
+
+register_pytree()
 
 # A link this far below the noise is no link: its square would leave float32's range.
 FAINTEST_OVER_NOISE_DB = -120.0
@@ -25,12 +27,20 @@ _FARTHEST_M = 1e8
 class Network:
     """One drop of APs and UEs. Without positions, fading is uncorrelated.
 
-    `gain_db` is the channel gain, not divided by noise; `-inf` is no link.
+    `gain_db` is the channel gain, not divided by noise; `-inf` is no link. `make_network` explains
+    the other fields, which are `None` where the `System` decides. `rician_factor` is the linear
+    K-factor that a random network drew for each link.
     """
 
     ap_xy_m: Float[Array, "ap 2"] | None
     ue_xy_m: Float[Array, "ue 2"] | None
     gain_db: Float[Array, "ue ap"]
+    correlation: Complex[Array, "ue ap n n"] | None = None
+    line_of_sight: Complex[Array, "ue ap n"] | None = None
+    ap_height_m: Float[Array, " ap"] | None = None
+    ue_height_m: Float[Array, " ue"] | None = None
+    ap_azimuth_deg: Float[Array, " ap"] | None = None
+    rician_factor: Float[Array, "ue ap"] | None = None
 
 
 def gain_over_noise(system: System, network: Network) -> Float[Array, "ue ap"]:
@@ -92,7 +102,7 @@ def random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int
     return _random_network(key, system, int(num_ues), int(num_aps))
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
+@partial(jax.jit, static_argnums=(2, 3))
 def _random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int) -> Network:
     ap_key, ue_key, shadow_key = jax.random.split(key, 3)
     if system.ap_layout == "grid":

@@ -19,21 +19,17 @@ _FLOOR = 1e-6
 
 
 @functools.cache
-def _series(system: System) -> Float[np.ndarray, "2 lag azimuth elevation"]:
+def _series(antennas: int, spacing: float) -> Float[np.ndarray, "2 lag azimuth elevation"]:
     """Fourier coefficients of the array response: even harmonics for its real part, odd for its
-    imaginary part. A Gaussian spread of angles only damps each harmonic."""
-    phase = 2 * np.pi * system.antenna_spacing * np.arange(system.antennas)
+    imaginary part."""
+    phase = 2 * np.pi * spacing * np.arange(antennas)
     terms = math.ceil((phase[-1] + 5 * phase[-1] ** (1 / 3)) / 2) + 2
-    spreads = np.radians([system.azimuth_spread_deg, system.elevation_spread_deg])
     angle = np.linspace(0, 2 * np.pi, 4 * terms, endpoint=False)
     parts = []
     for odd, wave in enumerate((np.cos, np.sin)):
         order = 2 * np.arange(terms) + odd
         weight = np.where(order == 0, 1, 2) / len(angle)
-        azimuth, elevation = (
-            (basis(np.outer(angle, order)) * weight * np.exp(-((order * spread) ** 2) / 2))
-            for basis, spread in zip((wave, np.cos), spreads, strict=True)
-        )
+        azimuth, elevation = (basis(np.outer(angle, order)) * weight for basis in (wave, np.cos))
         shape = np.outer(np.sin(angle), np.cos(angle))
         parts.append([azimuth.T @ wave(lag * shape) @ elevation for lag in phase])
     return np.array(parts, np.float32)
@@ -44,7 +40,14 @@ def correlation_row(
     system: System, azimuth_rad: Float[Array, "*link"], elevation_rad: Float[Array, "*link"]
 ) -> Complex[Array, "lag *link"]:
     """`E[exp(2 pi j spacing lag sin(azimuth) cos(elevation))]`: the Toeplitz matrix's first row."""
-    series = _series(system)
+    series = _series(system.antennas, system.antenna_spacing)
+    # A Gaussian spread of angles only damps each harmonic.
+    order = np.radians(np.arange(2 * series.shape[2], dtype=np.float32)).reshape(-1, 2).T
+    across, up = (
+        jnp.exp(-((order * spread_deg) ** 2) / 2)
+        for spread_deg in (system.azimuth_spread_deg, system.elevation_spread_deg)
+    )
+    series = series * across[:, None, :, None] * up[:, None, None, :]
     turn = jnp.exp(1j * jnp.stack([azimuth_rad.ravel(), elevation_rad.ravel()]))
     # Powers of one phasor are far cheaper than a sine and a cosine for each harmonic.
     _, powers = jax.lax.scan(
@@ -65,7 +68,7 @@ def correlation(system: System, network: Network) -> Complex[Array, "n n ue ap"]
         return gain * identity
     offset = offsets_m(system, network.ue_xy_m, network.ap_xy_m).astype(jnp.float32)
     azimuth = jnp.arctan2(offset[..., 1], offset[..., 0])
-    elevation = jnp.arctan2(np.float32(system.height_m), jnp.linalg.norm(offset, axis=-1))
+    elevation = jnp.arctan2(jnp.float32(system.height_m), jnp.linalg.norm(offset, axis=-1))
     row = correlation_row(system, azimuth, elevation)
     both_ways = jnp.concatenate([row[:0:-1].conj(), row])
     size = system.antennas

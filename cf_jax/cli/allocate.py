@@ -80,18 +80,18 @@ def _program(choice: Choice, score_draws: int) -> Callable[..., Any]:
     solver's powers give with the same clusters, pilots and receivers."""
     from cf_jax.control.power import solved
     from cf_jax.link.evaluation import result_of
-    from cf_jax.link.links import link_statistics
+    from cf_jax.link.statistics import links_of
 
     policy, system = choice.load(), choice.system
 
     def program(seed: Array, *arrays: Any) -> Any:
         network, (_, decide, score) = Network(*arrays), _keys(seed)
         chosen = policy(decide, network)
-        fixed = system, network, chosen.serves, chosen.pilot, chosen.design_mw
-        links = link_statistics(score, *fixed, score_draws)
+        fixed = system, network, chosen
+        links = links_of(score, *fixed, score_draws)
         result = best = result_of(system, links, chosen.uplink_mw, chosen.downlink_mw)
         if not choice.uses_solver:
-            best = result_of(system, links, *solved(link_statistics(decide, *fixed, choice.draws)))
+            best = result_of(system, links, *solved(links_of(decide, *fixed, choice.draws)))
         return vars(chosen), vars(result), (best.uplink_se.min(), best.downlink_se.min())
 
     return program

@@ -16,7 +16,7 @@ from cf_jax.system import System
 _DCC_APS = 8
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 2, 3))
 def classical(
     name: str, system: System, rule: str, draws: int, key: PRNGKeyArray, network: Network
 ) -> Allocation:

@@ -35,7 +35,7 @@ class _Candidate(NamedTuple):
     value: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(1, 2))
 def joint(system: System, rule: str, draws: int, key: PRNGKeyArray, network: Network) -> Allocation:
     """Search on the deterministic equivalent, then match receivers and powers on channel draws."""
     search_key, draw_key = jax.random.split(key)

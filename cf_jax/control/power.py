@@ -6,8 +6,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.max_min import max_min_power
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.links import Links, at_limit, link_statistics
+from cf_jax.link.allocation import Allocation, at_full_power
+from cf_jax.link.links import Links, at_limit
+from cf_jax.link.statistics import links_of
 from cf_jax.system import System
 
 EXPONENTS = {"equal": 0.0, "fractional": -0.5}
@@ -45,7 +46,7 @@ def with_power(
 ) -> Allocation:
     """An allocation with `rule`'s powers. Only the solver keeps `design_mw`."""
     design_mw = design_mw if rule == "solver" else None
-    links = link_statistics(key, system, network, serves, pilot, design_mw, draws)
+    links = links_of(key, system, network, at_full_power(system, serves, pilot, design_mw), draws)
     if rule == "solver":
         uplink_mw, downlink_mw = solved(links)
     else:

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.channel.network import Network
@@ -17,8 +16,13 @@ from cf_jax.system import System
 class Allocation:
     """Who serves whom, on which pilot and with what power.
 
-    `design_mw` holds the uplink powers that combiners and precoders are designed for; `None`
-    means full power.
+    Attributes:
+        design_mw: The uplink powers that combiners are designed for; `None` is full power.
+        downlink_share: In distributed operation, the share of each UE's downlink power that each
+            AP spends. Rows sum to 1; `None` splits in proportion to the root of the gain.
+        downlink_design_mw: The precoders come from combiners designed for these powers; `None` is
+            `design_mw`.
+        downlink_design_noise: They take each AP's noise to be multiplied by this; `None` is 1.
     """
 
     serves: Bool[Array, "ue ap"]
@@ -26,22 +30,40 @@ class Allocation:
     uplink_mw: Float[Array, " ue"]
     downlink_mw: Float[Array, " ue"]
     design_mw: Float[Array, " ue"] | None = None
+    downlink_share: Float[Array, "ue ap"] | None = None
+    downlink_design_mw: Float[Array, " ue"] | None = None
+    downlink_design_noise: Float[Array, " ap"] | None = None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Result:
-    """Spectral efficiency in b/s/Hz, and the downlink powers as radiated."""
+    """Spectral efficiency in b/s/Hz, and the downlink powers as radiated.
+
+    Each `_error` is the standard error that comes from the finite number of channel draws.
+    """
 
     uplink_se: Float[Array, " ue"]
     downlink_se: Float[Array, " ue"]
     downlink_mw: Float[Array, " ue"]
     ap_power_mw: Float[Array, " ap"]
+    uplink_se_error: Float[Array, " ue"] | None = None
+    downlink_se_error: Float[Array, " ue"] | None = None
 
 
-def design_powers(system: System, design_mw: Any, shape: tuple[int, ...]) -> Any:
+def design_powers(system: System, allocation: Allocation) -> Float[Array, " ue"]:
     """`design_mw`, with `None` spelled out as full power."""
-    return np.full(shape, system.uplink_max_mw, np.float32) if design_mw is None else design_mw
+    if allocation.design_mw is not None:
+        return allocation.design_mw
+    return jnp.full(allocation.pilot.shape, system.uplink_max_mw, jnp.float32)
+
+
+def at_full_power(
+    system: System, serves: Array, pilot: Array, design_mw: Array | None = None
+) -> Allocation:
+    """Clusters and pilots whose powers are yet to be chosen."""
+    full_mw = jnp.full(pilot.shape, system.uplink_max_mw, jnp.float32)
+    return Allocation(serves, pilot, full_mw, full_mw, design_mw)
 
 
 Policy = Callable[[PRNGKeyArray, Network], Allocation]

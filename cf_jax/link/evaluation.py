@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, check_count
-from cf_jax.link.allocation import Allocation, Result, design_powers
-from cf_jax.link.links import Links, link_statistics, load, sinr, weighted_rows
+from cf_jax.link.allocation import Allocation, Result
+from cf_jax.link.links import Links, load, sinr, weighted_rows
+from cf_jax.link.statistics import links_of
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System
 
@@ -33,13 +34,11 @@ def evaluate(
     return _evaluate(key, system, network, _checked(system, network, allocation), int(draws))
 
 
-@partial(jax.jit, static_argnames=("system", "draws"))
+@partial(jax.jit, static_argnames="draws")
 def _evaluate(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, draws: int
 ) -> Result:
-    links = link_statistics(
-        key, system, network, allocation.serves, allocation.pilot, allocation.design_mw, draws
-    )
+    links = links_of(key, system, network, allocation, draws)
     return result_of(system, links, allocation.uplink_mw, allocation.downlink_mw)
 
 
@@ -73,7 +72,9 @@ def _checked(system: System, network: Network, allocation: Allocation) -> Alloca
         "downlink_mw": (shape[:1], np.float32, top_mw),
         "design_mw": (shape[:1], np.float32, top_mw),
     }
-    design_mw = design_powers(system, allocation.design_mw, shape[:1])
+    design_mw = allocation.design_mw
+    if design_mw is None:
+        design_mw = np.ones(shape[:1], np.float32) * system.uplink_max_mw
     given = vars(allocation) | {"design_mw": design_mw}
     fields = {}
     for name, (expected, kind, most) in rules.items():

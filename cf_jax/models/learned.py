@@ -25,7 +25,7 @@ class Learned:
     """
 
     card: Card = field(metadata=_STATIC)
-    system: System = field(metadata=_STATIC)
+    system: System
     rule: str | None = field(metadata=_STATIC)
     draws: int = field(metadata=_STATIC)
     weights: Weights

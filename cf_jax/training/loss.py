@@ -10,7 +10,8 @@ from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.power import solved
 from cf_jax.link.allocation import Allocation, Result
 from cf_jax.link.evaluation import result_of
-from cf_jax.link.links import Links, link_statistics
+from cf_jax.link.links import Links
+from cf_jax.link.statistics import links_of
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
@@ -35,9 +36,7 @@ def labelled(
     are optimal, so a small change to them does nothing.
     """
     fixed = jax.lax.stop_gradient(allocation)
-    links = link_statistics(
-        key, card.system, network, fixed.serves, fixed.pilot, fixed.design_mw, card.draws
-    )
+    links = links_of(key, card.system, network, fixed, card.draws)
     return links, jax.lax.stop_gradient(solved(links))
 
 

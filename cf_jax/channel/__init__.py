@@ -1,0 +1,1 @@
+"""From positions to channel estimates: geometry, path loss, fading and the network."""

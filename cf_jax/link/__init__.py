@@ -1,0 +1,1 @@
+"""From an allocation to its SE: combiners, link statistics and `evaluate`."""

@@ -1,0 +1,1 @@
+"""Small solves, sampling, batching and sharding: speed, and no radio."""
