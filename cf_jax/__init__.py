@@ -1,4 +1,4 @@
-"""Max-min clustering and power control for cell-free massive MIMO."""
+"""Clustering and power control for cell-free massive MIMO."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,52 +7,101 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.system import System
 
 if TYPE_CHECKING:
-    from cf_jax.channel.network import Network, make_network, random_network
+    from cf_jax.channel.draws import Channels, draw_channels
+    from cf_jax.channel.network import Network, make_network, random_network, without_ues
+    from cf_jax.comparison import Comparison, compare
+    from cf_jax.control.hopeless import hopeless_ues
     from cf_jax.control.max_min import Solution, max_min_power
+    from cf_jax.control.objectives import proportional_fair_power, sum_se_power
+    from cf_jax.control.power import assign_power
     from cf_jax.link.allocation import Allocation, Result
-    from cf_jax.link.evaluation import evaluate
-    from cf_jax.policies import load_policy
+    from cf_jax.link.costs import PowerModel, energy_efficiency, fronthaul_load
+    from cf_jax.link.evaluation import evaluate, link_statistics
+    from cf_jax.link.links import Link, Links
+    from cf_jax.policies import check_policy, load_policy
     from cf_jax.training.loop import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Allocation",
+    "Channels",
+    "Comparison",
     "InputError",
+    "Link",
+    "Links",
     "Network",
+    "PowerModel",
     "RangeWarning",
     "Result",
     "Solution",
     "System",
+    "assign_power",
+    "check_policy",
+    "compare",
+    "draw_channels",
+    "energy_efficiency",
     "evaluate",
+    "fronthaul_load",
+    "hopeless_ues",
+    "link_statistics",
     "load_policy",
     "make_network",
     "max_min_power",
+    "proportional_fair_power",
     "random_network",
+    "sum_se_power",
     "train",
+    "without_ues",
 ]
 
 # Loaded on first use, so that `cf-jax --help` imports no JAX.
 _HOME = {
-    "Solution": "control.max_min",
-    "max_min_power": "control.max_min",
-    "evaluate": "link.evaluation",
-    "load_policy": "policies",
-    "train": "training.loop",
-    "Allocation": "link.allocation",
+    "Channels": "channel.draws",
+    "draw_channels": "channel.draws",
     "Network": "channel.network",
-    "Result": "link.allocation",
     "make_network": "channel.network",
     "random_network": "channel.network",
+    "without_ues": "channel.network",
+    "Comparison": "comparison",
+    "compare": "comparison",
+    "hopeless_ues": "control.hopeless",
+    "Solution": "control.max_min",
+    "max_min_power": "control.max_min",
+    "proportional_fair_power": "control.objectives",
+    "sum_se_power": "control.objectives",
+    "assign_power": "control.power",
+    "Allocation": "link.allocation",
+    "Result": "link.allocation",
+    "PowerModel": "link.costs",
+    "energy_efficiency": "link.costs",
+    "fronthaul_load": "link.costs",
+    "evaluate": "link.evaluation",
+    "link_statistics": "link.evaluation",
+    "Link": "link.links",
+    "Links": "link.links",
+    "check_policy": "policies",
+    "load_policy": "policies",
+    "train": "training.loop",
+}
+_MODULES = {
+    "combiners": "link.combiners",
+    "console": "console",
+    "files": "files",
+    "limits": "limits",
+    "models": "models",
+    "names": "names",
+    "path_loss": "channel.path_loss",
+    "plots": "plots",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("files", "plots"):
-        return importlib.import_module(f"cf_jax.{name}")
+    if name in _MODULES:
+        return importlib.import_module(f"cf_jax.{_MODULES[name]}")
     if name not in _HOME:
         raise AttributeError(f"module 'cf_jax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"cf_jax.{_HOME[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, "files", "plots"})
+    return sorted({*__all__, *_MODULES})
