@@ -123,7 +123,7 @@ def _system(parser: argparse.ArgumentParser) -> None:
         elif isinstance(spec.default, str):
             options["choices"] = spec.metadata["choices"]
         else:
-            options |= {"type": type(spec.default), "metavar": "X"}
+            options |= {"type": int if isinstance(spec.default, int) else float, "metavar": "X"}
         group.add_argument(inputs.flag(spec.name), **options)
 
 
