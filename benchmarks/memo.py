@@ -14,7 +14,7 @@ import cf_jax as cf
 from benchmarks.measure import make_room
 from cf_jax.atomic import write_atomically
 from cf_jax.comparison import Bench, Entry
-from cf_jax.progress import progress_bar
+from cf_jax.console import progress_bar
 
 Arrays = dict[str, np.ndarray]
 

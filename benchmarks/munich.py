@@ -15,7 +15,7 @@ from scipy import ndimage
 import cf_jax as cf
 from cf_jax.atomic import write_atomically
 from cf_jax.channel.geometry import grid_xy_m
-from cf_jax.progress import progress_bar
+from cf_jax.console import progress_bar
 
 # The paper's square and heights, centred on the scene's origin, the New Town Hall.
 SYSTEM = cf.System()

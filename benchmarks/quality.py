@@ -32,11 +32,11 @@ from cf_jax.comparison import (
     fractional_rule,
     summary,
 )
+from cf_jax.console import print_comparison, print_table
 from cf_jax.control.joint import RECEIVER_ROUNDS
 from cf_jax.control.power import with_matched_receivers
 from cf_jax.names import POLICIES
 from cf_jax.policies import choose
-from cf_jax.tables import print_comparison, print_table
 
 CASES = {
     "k10": Case(cf.System(), 10),

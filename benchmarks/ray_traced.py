@@ -18,8 +18,7 @@ from benchmarks.measure import save
 from benchmarks.munich import NUM_APS, SYSTEM, GainMap, NoTracerError, load_or_trace
 from cf_jax import plots
 from cf_jax.comparison import REFERENCE, RULES, Bench, Case, Drawn, Entry, summary
-from cf_jax.progress import progress_bar
-from cf_jax.tables import print_comparison
+from cf_jax.console import print_comparison, progress_bar
 
 POLICIES = (REFERENCE, "dcc", "textbook-dcc", "joint", "edge", "edge-positions")
 _WITH_RULES = ("dcc", "edge")

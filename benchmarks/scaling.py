@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 from benchmarks import workloads
 from benchmarks.measure import cost, save
 from cf_jax import RangeWarning, plots
-from cf_jax.progress import progress_bar
-from cf_jax.tables import print_table
+from cf_jax.console import print_table, progress_bar
 
 AXES = ("UEs, K", "APs, L", "Batch size")
 

@@ -19,10 +19,10 @@ from benchmarks.measure import cost, save, seconds
 from benchmarks.workloads import SYSTEM
 from cf_jax.channel.network import gain_over_noise
 from cf_jax.channel.scattering import correlation
+from cf_jax.console import print_table
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.models.store import propose
 from cf_jax.policies import choose
-from cf_jax.tables import print_table
 from cf_jax.training.loss import labelled
 from cf_jax.training.sampling import sample_key, sample_network
 

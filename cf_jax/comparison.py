@@ -210,4 +210,5 @@ def summary(values: np.ndarray, reference: np.ndarray) -> dict[str, float]:
         # A ratio of paired means, by the delta method.
         half = interval((ours - ratio * theirs) / scale)
         row |= {f"relative_{link}": ratio, f"relative_{link}_ci": half}
+        row[f"{link}_score"] = row[f"worst_{link}_se"]
     return row

@@ -53,7 +53,7 @@ def run(args: argparse.Namespace, system: System) -> None:
     if args.json:
         print(json.dumps(records[0] if len(records) == 1 else records, allow_nan=False))
     else:
-        from cf_jax.tables import print_allocations
+        from cf_jax.cli.report import print_allocations
 
         print_allocations(records, args.power, system.ap_max_mw)
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from cf_jax.channel.network import random_network
 from cf_jax.comparison import REFERENCE, RULES, Bench, Case, Entry, summary
+from cf_jax.console import print_comparison, progress_bar
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
 from cf_jax.policies import Choice, choose
-from cf_jax.progress import progress_bar
 from cf_jax.system import System
-from cf_jax.tables import print_comparison
 
 
 def _entry(choice: Choice, powers: list[str] | None) -> Entry:

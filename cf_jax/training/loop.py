@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from cf_jax.console import progress_bar
 from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.store import Weights, initial_weights, read_weights
 from cf_jax.names import ENCODERS
 from cf_jax.numerics.sharding import replicated
-from cf_jax.progress import progress_bar
 from cf_jax.system import System
 from cf_jax.training import run_folder
 from cf_jax.training.recipes import plan_run
