@@ -1,17 +1,26 @@
-"""Reading users' networks and writing results. `docs/files.md` describes the formats."""
+"""Reading users' networks and writing results. `docs/files.md` describes the formats.
 
-from cf_jax.files.folder import check_destination
-from cf_jax.files.reading import read_ap_positions, read_setups
+`formats/` turns bytes into tables and variables, `networks/` says what they mean, and `results/`
+writes.
+"""
+
+from cf_jax.atomic import write_atomically
+from cf_jax.files.networks import read_ap_positions, read_setups
 from cf_jax.files.records import Outcome, SavedResults, Setup
 from cf_jax.files.results import read_results, write_results
+from cf_jax.files.results.data_set import check_data_set_path, write_data_set
+from cf_jax.files.results.folder import check_destination
 
 __all__ = [
     "Outcome",
     "SavedResults",
     "Setup",
+    "check_data_set_path",
     "check_destination",
     "read_ap_positions",
     "read_results",
     "read_setups",
+    "write_atomically",
+    "write_data_set",
     "write_results",
 ]

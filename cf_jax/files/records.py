@@ -10,6 +10,18 @@ from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation, Result
 from cf_jax.system import System
 
+# The variable that holds each stored format's version, and the newest. Every older one opens.
+RESULTS_FORMAT, DATA_SET_FORMAT = "cf_jax_format", "cf_jax_data_format"
+VERSIONS = {RESULTS_FORMAT: 2, DATA_SET_FORMAT: 1}
+
+
+def check_version(path: object, name: str, version: object) -> None:
+    if version not in range(1, VERSIONS[name] + 1):
+        raise InputError(
+            f"{path} is in format {version}, and this cf-jax reads up to {VERSIONS[name]}; "
+            "upgrade it"
+        )
+
 
 def default_names(kind: str, count: int) -> tuple[str, ...]:
     return tuple(f"{kind}{index}" for index in range(count))
@@ -60,7 +72,8 @@ class Outcome:
     def to_dict(self) -> dict[str, Any]:
         """Names, clusters, pilots, powers as radiated and SE, ready for JSON."""
         names = {"ue": list(self.setup.ue), "ap": list(self.setup.ap)}
-        return names | {name: plain(array) for name, array in reported(self).items()}
+        arrays = reported(self.setup.network.gain_db.shape, self.allocation, self.result)
+        return names | {name: plain(array) for name, array in arrays.items()}
 
 
 @dataclass(frozen=True)
@@ -72,23 +85,28 @@ class SavedResults:
     settings: dict[str, Any]
 
 
-def reported(outcome: Outcome) -> dict[str, np.ndarray]:
-    """The arrays that every format reports, checked to be finite and to fit the setup."""
-    allocation, result = outcome.allocation, outcome.result
-    arrays = {
+def reported(
+    shape: tuple[int, ...], allocation: Allocation, result: Result
+) -> dict[str, np.ndarray]:
+    """The arrays that every format reports, for gains of this `shape`."""
+    decided = {
         "serves": np.asarray(allocation.serves, bool).astype(np.uint8),
-        "pilot": np.asarray(allocation.pilot),
-        "uplink_mw": np.asarray(allocation.uplink_mw),
-        "downlink_mw": np.asarray(result.downlink_mw),
-        "uplink_se": np.asarray(result.uplink_se),
-        "downlink_se": np.asarray(result.downlink_se),
-        "ap_power_mw": np.asarray(result.ap_power_mw),
+        "pilot": allocation.pilot,
+        "uplink_mw": allocation.uplink_mw,
+        "downlink_mw": result.downlink_mw,
     }
-    num_ues, num_aps = outcome.setup.network.gain_db.shape
+    return checked(shape, decided | vars(result) | {"downlink_share": allocation.downlink_share})
+
+
+def checked(shape: tuple[int, ...], values: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Those of `values` that are not `None`, checked to be finite and to fit gains of `shape`."""
+    per_ap = (*shape[:-2], shape[-1])
+    shapes = {"serves": shape, "downlink_share": shape}
+    shapes |= {"ap_power_mw": per_ap, "downlink_design_noise": per_ap}
+    arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
     for name, array in arrays.items():
-        shape = {"serves": (num_ues, num_aps), "ap_power_mw": (num_aps,)}.get(name, (num_ues,))
-        if array.shape != shape:
-            raise InputError(f"{name} must have shape {shape} for this setup; got {array.shape}")
-        if not np.isfinite(array).all():
-            raise InputError(f"{name}[{np.argmin(np.isfinite(array))}] is not a finite number")
+        if array.shape != (fit := shapes.get(name, shape[:-1])):
+            raise InputError(f"{name} must have shape {fit} for these gains; got {array.shape}")
+        if (bad := np.argwhere(~np.isfinite(array))).size:
+            raise InputError(f"{name}{bad[0].tolist()} is not a finite number")
     return arrays

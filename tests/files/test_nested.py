@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cf_jax.files import matlab, nested, read_setups
+from cf_jax.files import read_setups
+from cf_jax.files.formats import matlab, nested
 from tests.files.helpers import SYSTEM, read_one, refusal
 from tests.files.test_workspaces import (
     AP_XY,

@@ -229,6 +229,6 @@ def test_only_whole_results_of_a_known_format_are_opened(quick):
     np.savez(OUT / "results.npz", gain_db=[[-80.0]])
     with pytest.raises(InputError, match="was changed"):
         read_results(OUT)
-    (OUT / "settings.json").write_text('{"cf_jax_format": 2}')
+    (OUT / "settings.json").write_text('{"cf_jax_format": 3}')
     with pytest.raises(InputError, match="upgrade"):
         read_results(OUT)

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from cf_jax import InputError
 from cf_jax.cli import inputs
-from cf_jax.files import matlab, source
+from cf_jax.files.formats import matlab, source
 from tests.files.helpers import SYSTEM, mat73, read_one, refusal, workbook, write
 
 

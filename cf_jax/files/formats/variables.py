@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import words
-from cf_jax.files.source import MAX_VARIABLE_ENTRIES, opening
+from cf_jax.files.formats.cells import words
+from cf_jax.files.formats.source import MAX_VARIABLE_ENTRIES, opening
 
 FILE_KIND = "an .npz or .mat file"
 NOT_PLAIN = "must be a plain array of numbers, not text, truth values, cells or pickled objects"

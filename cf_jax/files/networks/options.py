@@ -1,6 +1,5 @@
 """What the user says about files that do not say it themselves."""
 
-import warnings
 from dataclasses import dataclass
 
 from cf_jax.errors import InputError
@@ -36,8 +35,3 @@ class Options:
             raise InputError(
                 f"--encoding {self.encoding!r} is unknown; try utf-8, cp1252, cp1251 or gbk"
             ) from None
-
-
-def notice(message: str) -> None:
-    """Tell the user what was assumed or left out."""
-    warnings.warn(message, stacklevel=2)

@@ -7,13 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import MISSING, counts_up, is_number, is_whole, number, quoted, words
-from cf_jax.files.gains import Gains, to_gain_db
-from cf_jax.files.headings import KIND_WORDS, axis_of, is_name_heading, name_rank
-from cf_jax.files.options import Options, notice
-from cf_jax.files.source import blaming, check_table_size
-from cf_jax.files.table import PREAMBLE_ROWS, Row, Table, as_name, repeated
-from cf_jax.files.table_file import open_table
+from cf_jax.files.formats.cells import (
+    MISSING,
+    counts_up,
+    is_number,
+    is_whole,
+    number,
+    quoted,
+    words,
+)
+from cf_jax.files.formats.headings import KIND_WORDS, axis_of, is_name_heading, name_rank
+from cf_jax.files.formats.source import blaming, check_table_size, notice
+from cf_jax.files.formats.table import PREAMBLE_ROWS, Row, Table, as_name, repeated
+from cf_jax.files.formats.table_file import open_table
+from cf_jax.files.networks.gains import Gains, to_gain_db
+from cf_jax.files.networks.options import Options
 from cf_jax.limits import check_size
 from cf_jax.system import System
 

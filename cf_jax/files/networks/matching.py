@@ -1,11 +1,12 @@
 """Turning a table of gains the right way round, and into the order of the positions."""
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import quoted
-from cf_jax.files.coordinates import Points
-from cf_jax.files.gains import Gains
-from cf_jax.files.options import Options, notice
-from cf_jax.files.table import repeated
+from cf_jax.files.formats.cells import quoted
+from cf_jax.files.formats.source import notice
+from cf_jax.files.formats.table import repeated
+from cf_jax.files.networks.coordinates import Points
+from cf_jax.files.networks.gains import Gains
+from cf_jax.files.networks.options import Options
 
 
 def matched(table: Gains, shown: str | None, ues: Points, aps: Points, options: Options) -> Gains:

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.options import notice
-from cf_jax.files.source import MAX_NESTED, MAX_SETUPS, opening
-from cf_jax.files.variables import FILE_KIND, NOT_PLAIN, Variable, Workspace
+from cf_jax.files.formats.source import MAX_NESTED, MAX_SETUPS, notice, opening
+from cf_jax.files.formats.variables import FILE_KIND, NOT_PLAIN, Variable, Workspace
 
 # In MAT 7.3 a damaged struct can hold itself.
 _DEEPEST = 16

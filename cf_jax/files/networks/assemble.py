@@ -5,9 +5,9 @@ import numpy as np
 from cf_jax.channel.geometry import path_gain_db
 from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, make_network
 from cf_jax.errors import InputError
-from cf_jax.files.cells import quoted
+from cf_jax.files.formats.cells import quoted
+from cf_jax.files.formats.source import blaming
 from cf_jax.files.records import Setup, default_names
-from cf_jax.files.source import blaming
 from cf_jax.limits import check_size
 from cf_jax.system import System
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import words
-from cf_jax.files.options import notice
-from cf_jax.files.variables import Variable, Workspace
+from cf_jax.files.formats.cells import words
+from cf_jax.files.formats.source import notice
+from cf_jax.files.formats.variables import Variable, Workspace
 
 
 @dataclass(frozen=True)

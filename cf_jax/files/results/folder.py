@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -11,8 +12,8 @@ from typing import Any
 
 from cf_jax.atomic import replacing_files, scratch_folder
 from cf_jax.errors import InputError
-from cf_jax.files.source import MAX_TABLE_BYTES
-from cf_jax.files.version import VERSION_VARIABLE, check_version
+from cf_jax.files.formats.source import MAX_TABLE_BYTES
+from cf_jax.files.records import RESULTS_FORMAT, check_version
 
 SETTINGS = "settings.json"
 FILES = ("ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat", "allocation.png")
@@ -20,10 +21,20 @@ FILES = ("ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat", "alloc
 
 def check_destination(folder: str | PathLike[str]) -> None:
     """Raise now the `InputError` that `write_results` would raise for `folder`. Creates nothing."""
-    folder = Path(folder).expanduser()
-    with _writing(folder):
+    folder = local_path(folder)
+    with writing(folder):
         _check_ours(folder)
         scratch_folder(folder).rmdir()
+
+
+def local_path(name: str | PathLike[str]) -> Path:
+    """Where to write. `Path` would quietly turn gs://bucket into a local folder called gs:."""
+    if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(name)):
+        raise InputError(
+            f"{name} is an address, and cf-jax writes only to local paths; give a local or mounted "
+            "one, and copy from there"
+        )
+    return Path(os.path.expanduser(name))
 
 
 def digest(path: Path) -> str:
@@ -40,16 +51,16 @@ def read_record(folder: Path) -> dict[str, Any] | None:
         record = json.loads(path.read_bytes())
     except (ValueError, RecursionError):
         return None
-    if not isinstance(record, dict) or VERSION_VARIABLE not in record:
+    if not isinstance(record, dict) or RESULTS_FORMAT not in record:
         return None
-    check_version(path, record[VERSION_VARIABLE])
+    check_version(path, RESULTS_FORMAT, record[RESULTS_FORMAT])
     return record if isinstance(record.get("sha256"), dict) else None
 
 
 @contextmanager
 def replacing(folder: Path) -> Iterator[Path]:
     """An empty folder to write in. Its files move to `folder` only if the block succeeds."""
-    with _writing(folder):
+    with writing(folder):
         _check_ours(folder)
         with replacing_files(folder, (SETTINGS, *FILES)) as new:
             yield new
@@ -74,8 +85,8 @@ def _check_ours(folder: Path) -> None:
 
 
 @contextmanager
-def _writing(folder: Path) -> Iterator[None]:
+def writing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"cannot write results to {folder}: {error.strerror or error}") from error
+        raise InputError(f"cannot write to {folder}: {error.strerror or error}") from error

@@ -2,7 +2,7 @@
 
 import re
 
-from cf_jax.files.cells import words
+from cf_jax.files.formats.cells import words
 
 KIND_WORDS = {
     "ue": "ue|user|terminal|device|client|mobile",

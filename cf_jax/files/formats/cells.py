@@ -5,7 +5,9 @@ import unicodedata
 
 # What pandas, R, MATLAB and spreadsheets write for a missing value.
 MISSING = {"nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+# Where a formula could start. A spreadsheet that splits at semicolons, tabs or line ends does not
+# see quotes that open in mid-cell, so each piece of a name is a cell of its own.
+FORMULA = re.compile(r"""(^|[;,\t\r\n])(?='*[ "]*[-=+@\t\r\n])""")
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\ufeff]")
 _MINUS = str.maketrans("\u2212\u2013\u2019", "--'")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import (
+from cf_jax.files.formats.cells import (
     StoredNumber,
     counts_up,
     degrees,
@@ -15,11 +15,11 @@ from cf_jax.files.cells import (
     readings,
     words,
 )
-from cf_jax.files.coordinates import Points
-from cf_jax.files.headings import KIND_WORDS, axis_of, name_rank, unit_of
-from cf_jax.files.options import METRES, Options
-from cf_jax.files.table import PREAMBLE_ROWS, Table, repeated
-from cf_jax.files.table_file import open_table
+from cf_jax.files.formats.headings import KIND_WORDS, axis_of, name_rank, unit_of
+from cf_jax.files.formats.table import PREAMBLE_ROWS, Table, repeated
+from cf_jax.files.formats.table_file import open_table
+from cf_jax.files.networks.coordinates import Points
+from cf_jax.files.networks.options import METRES, Options
 from cf_jax.limits import MAX_APS, MAX_UES
 
 

@@ -1,5 +1,6 @@
 """Opening a user's file: what kind it is, and whether it is small enough."""
 
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -92,3 +93,8 @@ def opening(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         why = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(f"{path} is damaged or is not {kind} ({why})") from error
+
+
+def notice(message: str) -> None:
+    """Tell the user what was assumed or left out."""
+    warnings.warn(message, stacklevel=2)

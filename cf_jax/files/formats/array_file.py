@@ -11,16 +11,16 @@ from pathlib import Path
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files import matlab
-from cf_jax.files.options import notice
-from cf_jax.files.source import (
+from cf_jax.files.formats import matlab
+from cf_jax.files.formats.source import (
     MAX_VARIABLE_BYTES,
     MAX_WORKSPACE_BYTES,
     check_bytes,
     kind_of,
+    notice,
     opening,
 )
-from cf_jax.files.variables import FILE_KIND, NOT_PLAIN, Variable, Workspace
+from cf_jax.files.formats.variables import FILE_KIND, NOT_PLAIN, Variable, Workspace
 
 
 @contextmanager

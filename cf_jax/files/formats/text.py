@@ -8,10 +8,9 @@ import re
 from pathlib import Path
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import clean, degrees, is_number
-from cf_jax.files.options import notice
-from cf_jax.files.source import check_table_size
-from cf_jax.files.table import Row, Table
+from cf_jax.files.formats.cells import clean, degrees, is_number
+from cf_jax.files.formats.source import check_table_size, notice
+from cf_jax.files.formats.table import Row, Table
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

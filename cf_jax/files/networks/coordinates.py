@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.options import METRES, notice
+from cf_jax.files.formats.source import notice
+from cf_jax.files.networks.options import METRES
 
 # Beyond this float32 rounds a position by centimetres, and a flat map starts to stretch.
 _LOCAL_M = 1e5

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from cf_jax.errors import InputError
-from cf_jax.files.assemble import assemble
-from cf_jax.files.coordinates import to_metres
-from cf_jax.files.gain_table import read_gains
-from cf_jax.files.matching import matched, oriented
-from cf_jax.files.options import Options
-from cf_jax.files.position_table import read_positions
+from cf_jax.files.networks.assemble import assemble
+from cf_jax.files.networks.coordinates import to_metres
+from cf_jax.files.networks.gain_table import read_gains
+from cf_jax.files.networks.matching import matched, oriented
+from cf_jax.files.networks.options import Options
+from cf_jax.files.networks.position_table import read_positions
+from cf_jax.files.networks.workspace import read_workspace
 from cf_jax.files.records import Setup
-from cf_jax.files.workspace import read_workspace
 from cf_jax.system import System
 
 

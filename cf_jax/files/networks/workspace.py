@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.array_file import open_workspace
-from cf_jax.files.assemble import assemble
-from cf_jax.files.coordinates import Points, to_metres
-from cf_jax.files.finding import (
+from cf_jax.files.formats.array_file import open_workspace
+from cf_jax.files.formats.source import MAX_SETUPS, MAX_VARIABLE_ENTRIES, notice
+from cf_jax.files.formats.variables import Variable, Workspace
+from cf_jax.files.networks.assemble import assemble
+from cf_jax.files.networks.coordinates import Points, to_metres
+from cf_jax.files.networks.finding import (
     GAIN_UNITS,
     NAMES,
     around_gains,
@@ -17,21 +19,19 @@ from cf_jax.files.finding import (
     find_positions,
     other_matrices,
 )
-from cf_jax.files.gains import to_gain_db
-from cf_jax.files.layouts import GainLayout, choose, fit_together, gain_layouts
-from cf_jax.files.options import Options, notice
-from cf_jax.files.records import Setup
-from cf_jax.files.source import MAX_SETUPS, MAX_VARIABLE_ENTRIES
-from cf_jax.files.variables import Variable, Workspace
-from cf_jax.files.version import VERSION_VARIABLE, check_version
+from cf_jax.files.networks.gains import to_gain_db
+from cf_jax.files.networks.layouts import GainLayout, choose, fit_together, gain_layouts
+from cf_jax.files.networks.options import Options
+from cf_jax.files.records import VERSIONS, Setup, check_version
 from cf_jax.system import System
 
 
 def read_workspace(path: Path, system: System, options: Options) -> list[Setup]:
     """Each setup in `path`, checked."""
     with open_workspace(path) as space:
-        if (version := space.scalar(VERSION_VARIABLE)) is not None:
-            check_version(path, version)
+        for name in VERSIONS:
+            if space.find(name):
+                check_version(path, name, space.scalar(name))
         space = around_gains(space, options.gain_variable)
         places = find_positions(space)
         gains = find_gains(space, options.gain_variable, has_positions=len(places) == 2)
@@ -48,7 +48,7 @@ def read_workspace(path: Path, system: System, options: Options) -> list[Setup]:
             layout = choose(space, gains, fits, known=gains.is_called(*GAIN_UNITS))
             gain_db, sizes = _gain_db(space, gains, layout, system, options), layout.sizes
         # Our own files hold the path gains that were simulated, even where the user gave none.
-        marks = [] if version is None or not places else space.find("positions_only")
+        marks = space.find("positions_only") if space.find(*VERSIONS) and places else []
         positions_only = gains is None or any(mark.numbers().all() for mark in marks)
         ue, ap = _names(space, "ue", sizes[1]), _names(space, "ap", sizes[2])
     count = max([sizes[0], *map(len, xy)])
@@ -98,7 +98,7 @@ def _layouts(space: Workspace, gains: Variable | None, options: Options) -> list
     if gains.is_called("gain_db"):
         rows, setups_first = ["ue"], True
     else:
-        rows = ["ap"] if space.find(VERSION_VARIABLE) else ["ap", "ue"]
+        rows = ["ap"] if space.find(*VERSIONS) else ["ap", "ue"]
         setups_first = not space.matlab and not gains.is_called(*GAIN_UNITS)
     return gain_layouts(gains, [options.gain_rows] if options.gain_rows else rows, setups_first)
 
@@ -120,7 +120,7 @@ def _gain_db(
     if gains.is_called("pathlossdB") and (values > 1).all():
         unit = "loss-db"
     # Our own files give back the channel that was simulated, whatever the noise is now.
-    noise_dbm = space.scalar("noiseVariancedBm") if space.find(VERSION_VARIABLE) else None
+    noise_dbm = space.scalar("noiseVariancedBm") if space.find(*VERSIONS) else None
     gain_db = to_gain_db(
         source,
         values,

@@ -13,8 +13,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from cf_jax.files.source import MAX_VARIABLE_BYTES, check_bytes
-from cf_jax.files.variables import NOT_PLAIN, Variable
+from cf_jax.files.formats.source import MAX_VARIABLE_BYTES, check_bytes
+from cf_jax.files.formats.variables import NOT_PLAIN, Variable
 
 _CONTAINERS = {"cell", "struct"}
 # Plain HDF5 names no class. A string or a table is stored as integers, under its own class.

@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import is_number, quoted, words
-from cf_jax.files.headings import KIND_WORDS
-from cf_jax.files.source import MAX_TABLE_BYTES, check_bytes, kind_of, opening
-from cf_jax.files.table import PREAMBLE_ROWS, Table
-from cf_jax.files.text import text_table
-from cf_jax.files.workbook import sheet_tables
+from cf_jax.files.formats.cells import is_number, quoted, words
+from cf_jax.files.formats.headings import KIND_WORDS
+from cf_jax.files.formats.source import MAX_TABLE_BYTES, check_bytes, kind_of, opening
+from cf_jax.files.formats.table import PREAMBLE_ROWS, Table
+from cf_jax.files.formats.text import text_table
+from cf_jax.files.formats.workbook import sheet_tables
 
 _TITLES = KIND_WORDS | {"gain": "gain|channel|pathloss|link"}
 

@@ -3,9 +3,9 @@
 import dataclasses
 
 from cf_jax.errors import InputError
-from cf_jax.files.nested import flattened
-from cf_jax.files.options import notice
-from cf_jax.files.variables import NOT_PLAIN, Variable, Workspace
+from cf_jax.files.formats.nested import flattened
+from cf_jax.files.formats.source import notice
+from cf_jax.files.formats.variables import NOT_PLAIN, Variable, Workspace
 
 # In order of preference. The sign of `pathlossdB` differs from one author to the next.
 GAIN_UNITS = {

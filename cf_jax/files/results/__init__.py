@@ -1,7 +1,6 @@
 """Writing results as tables, arrays and a picture, and opening them again."""
 
 import csv
-import dataclasses
 import json
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,16 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from cf_jax import __version__
 from cf_jax.errors import InputError
-from cf_jax.files import stored
-from cf_jax.files.array_file import open_workspace
-from cf_jax.files.cells import FORMULA_STARTS
-from cf_jax.files.folder import FILES, SETTINGS, digest, read_record, replacing
-from cf_jax.files.records import Outcome, SavedResults, Setup, plain
-from cf_jax.files.source import opening
-from cf_jax.files.version import VERSION, VERSION_VARIABLE
+from cf_jax.files.formats.cells import FORMULA
+from cf_jax.files.formats.source import MAX_WORKSPACE_BYTES, opening
+from cf_jax.files.records import RESULTS_FORMAT, VERSIONS, Outcome, SavedResults, Setup, plain
+from cf_jax.files.results import stored
+from cf_jax.files.results.folder import FILES, SETTINGS, digest, local_path, read_record, replacing
+from cf_jax.npz import read_npz
+from cf_jax.parts import system_from_record
 from cf_jax.system import System
+
+# They follow `setup`, so that the columns of format 1 stay in their places.
+_LATER_COLUMNS = {
+    "ue": ("uplink_se_error", "downlink_se_error", "ue_height_m"),
+    "ap": ("ap_height_m", "ap_azimuth_deg"),
+}
 
 
 def write_results(
@@ -35,24 +39,17 @@ def write_results(
     file is touched. Several outcomes must have the same UEs and APs.
     """
     arrays = stored.stacked(system, outcomes)
-    setup = outcomes[0].setup
-    try:
-        json.dumps(dict(settings), allow_nan=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"settings must be ready for JSON: {error}") from None
-    with replacing(Path(folder).expanduser()) as new:
+    setup, version = outcomes[0].setup, {RESULTS_FORMAT: VERSIONS[RESULTS_FORMAT]}
+    record = version | stored.record_of(system, settings)
+    shaped = {name: array if len(outcomes) > 1 else array[0] for name, array in arrays.items()}
+    variables = shaped | {"ue": np.array(setup.ue), "ap": np.array(setup.ap)} | version
+    with replacing(local_path(folder)) as new:
         for name, columns in _tables(arrays, setup).items():
             _write_table(new / name, columns)
-        np.savez_compressed(new / "results.npz", **stored.npz_variables(arrays, setup))
-        _write_mat(new / "results.mat", stored.mat_variables(arrays, setup, system))
+        for suffix, encode in stored.ENCODERS.items():
+            (new / f"results{suffix}").write_bytes(encode(system, variables))
         _draw(new / "allocation.png", outcomes[0], arrays)
-        record = {
-            VERSION_VARIABLE: VERSION,
-            "cf_jax_version": __version__,
-            "settings": dict(settings),
-            "system": dataclasses.asdict(system),
-            "sha256": {name: digest(new / name) for name in FILES},
-        }
+        record["sha256"] = {name: digest(new / name) for name in FILES}
         (new / SETTINGS).write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
 
@@ -63,11 +60,11 @@ def read_results(folder: str | PathLike[str]) -> SavedResults:
     with opening(folder / SETTINGS, "a record of results"):
         if (record := read_record(folder)) is None:
             raise InputError(f"{folder} holds no results: it has no {SETTINGS} written by cf-jax")
-        system, settings = System(**record["system"]), record["settings"]
-    with open_workspace(path) as space, opening(path, "a file of results"):
+        system, settings = system_from_record(record["system"]), record["settings"]
+    with opening(path, "a file of results"):
         if digest(path) != record["sha256"].get(path.name):
             raise InputError(f"{path} was changed after cf-jax wrote it; --network may read it")
-        outcomes = stored.outcomes_from({v.name: v.load() for v in space.variables})
+        outcomes = stored.outcomes_from(read_npz(path, MAX_WORKSPACE_BYTES))
     return SavedResults(system, outcomes, settings)
 
 
@@ -80,26 +77,25 @@ def _tables(arrays: Mapping[str, np.ndarray], setup: Setup) -> dict[str, dict[st
         index, member = np.indices((len(serves), len(names[kind])))
         if (xy_m := arrays.get(f"{kind}_xy_m")) is not None:
             columns = {"x_m": xy_m[..., 0], "y_m": xy_m[..., 1]} | columns
-        return {kind: names[kind][member]} | columns | {"setup": index}
+        later = {name: arrays[name] for name in _LATER_COLUMNS[kind] if name in arrays}
+        return {kind: names[kind][member]} | columns | {"setup": index} | later
 
     per_ue = ("pilot", "uplink_mw", "downlink_mw", "uplink_se", "downlink_se")
-    index, ue, ap = np.nonzero(serves)
+    index, ue, ap = served = np.nonzero(serves)
+    links = {"ue": names["ue"][ue], "ap": names["ap"][ap], "gain_db": arrays["gain_db"][served]}
+    links["setup"] = index
+    if "downlink_share" in arrays:
+        links["downlink_share"] = arrays["downlink_share"][served]
     return {
         "ues.csv": table("ue", {"num_aps": serves.sum(2)} | {key: arrays[key] for key in per_ue}),
         "aps.csv": table("ap", {"num_ues": serves.sum(1), "ap_power_mw": arrays["ap_power_mw"]}),
-        "links.csv": {
-            "ue": names["ue"][ue],
-            "ap": names["ap"][ap],
-            "gain_db": arrays["gain_db"][index, ue, ap],
-            "setup": index,
-        },
+        "links.csv": links,
     }
 
 
 def _as_text(names: Sequence[str]) -> np.ndarray:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
-    risky = [name.lstrip(" ").startswith(FORMULA_STARTS) for name in names]
-    return np.array(["'" * mark + name for mark, name in zip(risky, names, strict=True)], object)
+    """An apostrophe keeps a spreadsheet from running a name, or a piece of it, as a formula."""
+    return np.array([FORMULA.sub(r"\1'", name) for name in names], object)
 
 
 def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
@@ -110,18 +106,7 @@ def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     is_ascii = all(cell.isascii() for row in rows for cell in row[:2] if isinstance(cell, str))
     with path.open("w", encoding="ascii" if is_ascii else "utf-8-sig", newline="") as file:
         csv.writer(file).writerow(columns)
-        # Quotes keep a name whole where a spreadsheet splits at semicolons or tabs too.
         csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
-
-
-def _write_mat(path: Path, variables: Mapping[str, Any]) -> None:
-    from scipy.io import savemat
-
-    with path.open("wb") as file:
-        savemat(file, variables, oned_as="column", do_compression=True)
-        # In place of the time of writing, so that equal results are equal files.
-        file.seek(0)
-        file.write(b"MATLAB 5.0 MAT-file, written by cf-jax".ljust(116))
 
 
 def _draw(path: Path, first: Outcome, arrays: Mapping[str, np.ndarray]) -> None:

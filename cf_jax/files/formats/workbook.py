@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import StoredNumber, clean
-from cf_jax.files.source import (
+from cf_jax.files.formats.cells import StoredNumber, clean
+from cf_jax.files.formats.source import (
     MAX_TABLE_BYTES,
     check_bytes,
     check_table_size,
     check_unpacked,
     opening,
 )
-from cf_jax.files.table import Row, Table
+from cf_jax.files.formats.table import Row, Table
 
 _UNCALCULATED = "#formula with no saved value"
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from cf_jax.errors import InputError
-from cf_jax.files.cells import FORMULA_STARTS, counts_up, is_number, quoted, words
-from cf_jax.files.headings import axis_of, is_name_heading
-from cf_jax.files.options import notice
+from cf_jax.files.formats.cells import FORMULA, counts_up, is_number, quoted, words
+from cf_jax.files.formats.headings import axis_of, is_name_heading
+from cf_jax.files.formats.source import notice
 
 # A header is looked for this far down.
 PREAMBLE_ROWS = 100
@@ -159,7 +159,7 @@ class Table:
 
 def as_name(cell: str) -> str:
     """The name in a cell, less the apostrophe that keeps a spreadsheet from running it."""
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
+    return re.sub(FORMULA.pattern + "'", r"\1", cell) if "'" in cell else cell
 
 
 def repeated(names: Sequence[str]) -> tuple[int, int] | None:

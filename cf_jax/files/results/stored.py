@@ -1,0 +1,108 @@
+"""Networks, allocations and results as the variables of an `.npz` or `.mat` file, and back."""
+
+import dataclasses
+import io
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from cf_jax import __version__
+from cf_jax.channel.network import Network
+from cf_jax.errors import InputError
+from cf_jax.files.records import Outcome, Setup, checked, reported
+from cf_jax.link.allocation import Allocation, Result
+from cf_jax.parts import system_record
+from cf_jax.system import System
+
+
+def record_of(system: System, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What made the arrays, ready for JSON."""
+    try:
+        json.dumps(settings := dict(settings), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"settings must be ready for JSON: {error}") from None
+    return {"cf_jax_version": __version__, "settings": settings, "system": system_record(system)}
+
+
+def arrays_of(network: Network, allocation: Allocation, result: Result) -> dict[str, np.ndarray]:
+    """Every field that is not `None`, of one network or of a stack."""
+    shape = network.gain_db.shape
+    arrays = reported(shape, allocation, result)
+    rest = {name: value for name, value in vars(allocation).items() if name not in arrays}
+    arrays |= checked(shape, rest | {"requested_downlink_mw": allocation.downlink_mw})
+    return arrays | {name: np.asarray(a) for name, a in vars(network).items() if a is not None}
+
+
+def stacked(system: System, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray]:
+    """Every array of the outcomes, with setups along the first axis."""
+    if not outcomes:
+        raise InputError("there are no outcomes to write")
+    each = [arrays_of(o.setup.network, o.allocation, o.result) for o in outcomes]
+    designed, first = any("design_mw" in arrays for arrays in each), outcomes[0].setup
+    for index, (setup, arrays) in enumerate(zip((o.setup for o in outcomes), each, strict=True)):
+        arrays["positions_only"] = np.array(setup.positions_only, np.uint8)
+        if designed:
+            arrays.setdefault("design_mw", np.full(len(setup.ue), system.uplink_max_mw, np.float32))
+        if (setup.ue, setup.ap, arrays.keys()) != (first.ue, first.ap, each[0].keys()):
+            raise InputError(
+                "setups written together need the same UEs and APs, and each optional field, such "
+                f"as positions, in all or none; setup {index} differs from setup 0"
+            )
+    return {name: np.stack([arrays[name] for arrays in each]) for name in each[0]}
+
+
+def outcomes_from(stored: Mapping[str, np.ndarray]) -> list[Outcome]:
+    """The outcomes in the variables of `results.npz`. A field that is not there is `None`."""
+    ue, ap = tuple(stored["ue"].tolist()), tuple(stored["ap"].tolist())
+    stored = {**stored, "serves": stored["serves"].astype(bool)}
+
+    def outcome(index: Any) -> Outcome:
+        def get(name: str) -> Any:
+            return jax.device_put(stored[name][index]) if name in stored else None
+
+        def made(kind: Any, **names: str) -> Any:
+            return kind(*(get(names.get(f.name, f.name)) for f in dataclasses.fields(kind)))
+
+        setup = Setup(made(Network), ue, ap, positions_only=bool(get("positions_only")))
+        return Outcome(setup, made(Allocation, downlink_mw="requested_downlink_mw"), made(Result))
+
+    gain_db = stored["gain_db"]
+    return [outcome(index) for index in (range(len(gain_db)) if gain_db.ndim == 3 else [...])]
+
+
+def _npz(_: System, variables: Mapping[str, Any]) -> bytes:
+    np.savez_compressed(file := io.BytesIO(), **variables)
+    return file.getvalue()
+
+
+def _mat(system: System, variables: Mapping[str, Any]) -> bytes:
+    """As the textbook's code has them: L x K, setups last, pilots from 1, positions complex."""
+    from scipy.io import savemat
+
+    rest = {name: np.asarray(value) for name, value in variables.items()}
+    texts = {name: rest.pop(name).item() for name in variables if isinstance(variables[name], str)}
+    names = {f"{k.upper()}names": rest.pop(k).astype(object) for k in ("ue", "ap") if k in rest}
+    rest = {name: array.astype(np.result_type(array, float)) for name, array in rest.items()}
+    if large := [name for name, array in rest.items() if array.nbytes >= 2**31]:
+        raise InputError(f"{large[0]} is past the 2 GB that a .mat variable holds")
+    num_ues, num_aps = rest["gain_db"].shape[-2:]
+    rest["gainOverNoisedB"] = rest.pop("gain_db") - system.noise_dbm
+    rest["D"], rest["pilotIndex"] = rest.pop("serves"), rest.pop("pilot") + 1
+    if "ap_xy_m" in rest:
+        rest |= {f"{k.upper()}positions": rest.pop(f"{k}_xy_m") @ [1, 1j] for k in ("ap", "ue")}
+    if "correlation" in rest:  # Reversing the axes must leave each matrix as it is.
+        rest["correlation"] = rest["correlation"].swapaxes(-1, -2)
+    sizes = {"K": num_ues, "L": num_aps, "N": system.antennas, "tau_p": system.pilot_symbols}
+    numbers = {name: array.T for name, array in rest.items()}
+    numbers |= {k: float(v) for k, v in sizes.items()} | {"noiseVariancedBm": system.noise_dbm}
+    savemat(file := io.BytesIO(), numbers | names | texts, oned_as="column", do_compression=True)
+    # In place of the time of writing, so that equal results are equal files.
+    file.seek(0)
+    file.write(b"MATLAB 5.0 MAT-file, written by cf-jax".ljust(116))
+    return file.getvalue()
+
+
+ENCODERS = {".npz": _npz, ".mat": _mat}

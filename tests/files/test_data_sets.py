@@ -1,0 +1,60 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.io import loadmat
+
+from cf_jax import InputError
+from cf_jax.files import check_data_set_path, read_setups, write_data_set
+from cf_jax.parts import system_from_record
+from tests.files.test_results import SYSTEM, outcome, snapshot
+
+
+def stacks(outcomes):
+    each = [(o.setup.network, o.allocation, o.result) for o in outcomes]
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+
+
+@pytest.mark.parametrize("name", ["new/set.npz", "set.MAT"])
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("positions", [True, False])
+def test_a_data_set_reads_back_as_networks(name, count, positions):
+    outcomes = [outcome(shift, positions) for shift in range(count)]
+    for _ in range(2):
+        write_data_set(name, SYSTEM, *stacks(outcomes), {})
+    for setup, written in zip(read_setups(SYSTEM, network=name), outcomes, strict=True):
+        jax.tree.map(assert_array_equal, setup.network, written.setup.network)
+
+
+def test_a_data_set_opens_without_cf_jax():
+    networks, allocations, results = parts = stacks([outcome(shift) for shift in range(4)])
+    for name in ("set.npz", "set.mat"):
+        write_data_set(name, SYSTEM, *parts, {"policy": "mine"})
+    with np.load("set.npz", allow_pickle=False) as stored:
+        assert stored["cf_jax_data_format"] == 1
+        assert system_from_record(json.loads(stored["system"].item())) == SYSTEM
+        assert_array_equal(stored["requested_downlink_mw"], allocations.downlink_mw)
+        assert_array_equal(stored["downlink_mw"], results.downlink_mw)
+    stored = loadmat("set.mat")
+    assert json.loads(stored["settings"].item()) == {"policy": "mine"}
+    assert_array_equal(stored["gainOverNoisedB"], networks.gain_db.T + 90)
+    assert_array_equal(stored["pilotIndex"], allocations.pilot.T + 1)
+
+
+def test_what_cannot_be_a_data_set_is_refused_and_nothing_is_lost():
+    one, two = outcome(), stacks([outcome()] * 2)
+    np.savez("mine.npz", gain_db=[[-80.0]])
+    before = snapshot()
+    for name, parts, expected in [
+        ("set.csv", two, ".npz or .mat"),
+        ("gs://bucket/set.npz", two, "local paths"),
+        ("mine.npz", two, "would be replaced"),
+        ("set.npz", (one.setup.network, one.allocation, one.result), "a stack"),
+        ("set.npz", (*two[:2], one.result), r"must have shape \(2, 3\)"),
+    ]:
+        with pytest.raises(InputError, match=expected):
+            write_data_set(name, SYSTEM, *parts, {})
+    check_data_set_path("a/b/set.npz")
+    assert snapshot() == before
