@@ -27,7 +27,7 @@ def networks(num_ues: int, num_aps: int, batch: int) -> tuple[jax.Array, cf.Netw
 
 def encoder(attention: str, num_ues: int, num_aps: int, batch: int) -> Workload:
     """The paper's embedding and encoder."""
-    graph, state = nnx.split(Encoder(num_aps, attention, True, nnx.Rngs(0)))
+    graph, state = nnx.split(Encoder(num_aps, attention, True, rngs=nnx.Rngs(0)))
     features = jnp.ones((batch, num_ues, 2 * num_aps + 2), jnp.float32)
     return lambda state, features: jax.vmap(nnx.merge(graph, state))(features), state, features
 

@@ -1,4 +1,4 @@
-"""A model's card: what it is, how it was trained, and which networks it knows.
+"""A model's card: what it is, and how it was trained.
 
 A model is a folder with `model.json` (this card) and `weights.npz`. Nothing here imports Flax.
 """
@@ -6,10 +6,11 @@ A model is a folder with `model.json` (this card) and `weights.npz`. Nothing her
 import dataclasses
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from cf_jax.channel.geometry import grid_xy_m, path_gain_db
@@ -17,17 +18,27 @@ from cf_jax.channel.network import Network, positions
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.names import ENCODERS, MODELS, POLICIES, RECIPES, SHIPPED
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.parts import own_parts, system_from_record, system_record
 from cf_jax.system import System
 
-FORMAT = 1
+# Format 1 has fewer fields, here and in `System`; the defaults of the others are what it meant.
+FORMAT = 2
 CARD_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
+# The `model` of a card whose module is the user's.
+OWN = "own"
 # The median UE's best gain over the noise, in dB per mW, in the edge models' training networks.
 _BEST_GAIN_DB = (-25.0, 15.0)
+# These change how SE is reported, and no decision.
+_REPORTING = ("uplink_bound", "coherence_symbols", "uplink_symbols", "downlink_symbols")
 
 
 @dataclass(frozen=True)
 class Card:
-    """Everything that fixes a training run. `sizes` lists (K, L, has positions), in turn."""
+    """Everything that fixes a training run. `sizes` lists (K, L, has positions), in turn.
+
+    For a user's module, `model` is `"own"`, `module` is its class's name and `arrays` lists the
+    name and shape of each of its arrays. A card is a pytree of its `system`.
+    """
 
     model: str
     recipe: str
@@ -41,7 +52,17 @@ class Card:
     ap_xy_m: tuple[tuple[float, float], ...] | None
     downlink_head: str
     start_from: str | None
-    command: str = dataclasses.field(default="", compare=False)
+    command: str = field(default="", compare=False)
+    objective: str = "max_min"
+    module: str | None = None
+    arrays: tuple[tuple[str, tuple[int, ...]], ...] | None = None
+    # The user's module without its arrays, once it has been handed over. Never stored.
+    skeleton: Any = field(default=None, repr=False)
+
+    @property
+    def name(self) -> str:
+        """What messages call the model."""
+        return self.module or self.model
 
     @property
     def num_aps(self) -> int:
@@ -49,72 +70,115 @@ class Card:
         return self.sizes[0][1]
 
     @property
+    def is_edge(self) -> bool:
+        """Whether it is an edge model, which is trained for any area and layout."""
+        return self.model not in (*ENCODERS, OWN)
+
+    @property
+    def keeps_cap(self) -> bool:
+        """Whether it is known to give every UE an AP, and no AP more than tau_p UEs."""
+        return self.recipe == "default" and self.model != OWN
+
+    @property
     def unseeded(self) -> "Card":
-        """The card without its seed, so that runs that differ in nothing else compile once."""
-        return dataclasses.replace(self, seed=0)
+        """The card without what no step reads, so that runs that differ in that compile once."""
+        return dataclasses.replace(self, seed=0, command="", start_from=None)
+
+    def record(self) -> dict[str, Any]:
+        """The card as `model.json` holds it."""
+        stored = {name: value for name, value in vars(self).items() if name != "skeleton"}
+        return {"format": FORMAT, **stored, "system": system_record(self.system)}
 
     def to_json(self) -> str:
         """The text of `model.json`."""
-        return json.dumps({"format": FORMAT, **dataclasses.asdict(self)}, indent=1) + "\n"
+        return json.dumps(self.record(), indent=1) + "\n"
+
+
+jax.tree_util.register_dataclass(
+    Card, ["system"], [spec.name for spec in dataclasses.fields(Card) if spec.name != "system"]
+)
 
 
 def model_folder(name_or_folder: str | Path) -> Path:
     """Where a shipped or a trained model is kept."""
     if name_or_folder in SHIPPED:
         return Path(__file__).parent / "weights" / name_or_folder
-    if not Path(name_or_folder).is_dir():
+    folder = Path(name_or_folder).expanduser()
+    if not folder.is_dir():
         raise InputError(
             f"{str(name_or_folder)!r} is neither a policy ({', '.join(POLICIES)}) nor a folder"
         )
-    return Path(name_or_folder)
+    return folder
 
 
 def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
-def read_card(folder: Path) -> Card:
-    """The card in `folder`."""
+def read_card(name_or_folder: str | Path) -> Card:
+    """The card of a shipped model, or of a folder that `train` wrote."""
+    folder = model_folder(name_or_folder)
     path = folder / CARD_FILE
     if not path.is_file():
         raise InputError(
             f"{folder} holds no checkpoint from `cf-jax train`: {CARD_FILE} is missing"
         )
+    content = path.read_bytes()
     try:
-        stored = json.loads(path.read_text("utf-8"))
+        stored = json.loads(content)
         version = stored.pop("format")
-        if version == FORMAT:
-            stored["system"] = System(**stored["system"])
-            card = Card(**{name: _frozen(value) for name, value in stored.items()})
-            if card.model not in MODELS or card.recipe not in RECIPES or card.num_aps < 1:
+        if version in (1, FORMAT):
+            stored["system"] = system_from_record(stored["system"])
+            card = Card(**{name: _frozen(value) for name, value in stored.items()}, skeleton=None)
+            if card.model not in (*MODELS, OWN) or card.recipe not in RECIPES or card.num_aps < 1:
                 raise ValueError("unknown model, recipe or size")
+            if card.model == OWN and not (card.module and dict(card.arrays or ())):
+                raise ValueError("it does not describe its module")
             return card
-    except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise InputError(f"the checkpoint's {path} is damaged: {error}") from None
-    raise InputError(f"{path} has format {version}, and this cf-jax reads {FORMAT}: upgrade cf-jax")
+    raise InputError(
+        f"{path} has format {version}, and this cf-jax reads 1 to {FORMAT}: upgrade cf-jax"
+    )
 
 
 def _warn(message: str) -> None:
     warnings.warn(f"{message}; its allocations may be poor", RangeWarning, stacklevel=4)
 
 
-def check_system(card: Card, system: System) -> None:
-    """Warn if the weights were trained for other physics."""
+def check_system(card: Card, system: System, objective: str = "max_min") -> None:
+    """Ask for the user's functions that the weights were trained with, and warn if they were
+    trained for other physics or another objective. Traced numbers cannot be compared."""
+    for name, function in own_parts(card.system).items():
+        if name not in own_parts(system):
+            raise InputError(
+                f"{card.name} was trained with the user's own {name} {function}, and functions are "
+                f"not stored: hand it back from Python, as in System({name}={function})"
+            )
     # The edge models see many areas and layouts; their range is checked on each network.
-    free = () if card.model in ENCODERS else ("area_m", "ap_layout")
-    trained = dataclasses.asdict(card.system)
+    free = [*_REPORTING, *(("area_m", "ap_layout") if card.is_edge else ())]
+    trained, given = (system_record(each) | own_parts(each) for each in (card.system, system))
+    # A direction that had no data was not trained.
+    free = [name for name in free if trained[name] != 0]
     changes = [
         f"{name}={trained[name]}, not {value}"
-        for name, value in dataclasses.asdict(system).items()
-        if name not in free and value != trained[name]
+        for name, value in given.items()
+        if name not in free and not is_traced(value) and not _same(value, trained[name])
     ]
     if changes:
-        _warn(f"{card.model} was trained for a System with {'; '.join(changes)}")
+        _warn(f"{card.name} was trained for a System with {'; '.join(changes)}")
+    if objective != card.objective:
+        _warn(f"{card.name} was trained for the objective {card.objective}, not {objective}")
+
+
+def _same(value: Any, trained: Any) -> bool:
+    # A System that has been through `jit` holds its numbers in float32.
+    return value == trained if isinstance(trained, str) else np.allclose(value, trained, 1e-6, 0)
 
 
 def check_fit(card: Card, system: System, network: Network) -> None:
     """Refuse a network that the model cannot read, and warn of one unlike those it knows."""
-    if card.model != "edge":
+    if card.model not in ("edge", OWN):
         positions(network, card.model)
     if card.model in ENCODERS:
         _check_layout(card, network)
@@ -148,7 +212,7 @@ def _check_range(card: Card, system: System, network: Network) -> None:
         counts, count = [size[axis] for size in card.sizes], network.gain_db.shape[axis]
         if not min(counts) <= count <= max(counts):
             outside.append(f"{min(counts)} to {max(counts)} {name}, not {count}")
-    if not is_traced(network):
+    if card.is_edge and not is_traced(system, network):
         gain_db = np.asarray(network.gain_db)
         if card.model != "edge":
             gain_db = path_gain_db(system, np.asarray(network.ap_xy_m), np.asarray(network.ue_xy_m))
@@ -157,4 +221,4 @@ def _check_range(card: Card, system: System, network: Network) -> None:
         if not least <= best <= most:
             outside.append(f"a median best gain of {least:g} to {most:g} dB, not {best:.0f}")
     if outside:
-        _warn(f"{card.model} is outside its range: it was trained on {'; '.join(outside)}")
+        _warn(f"{card.name} is outside its range: it was trained on {'; '.join(outside)}")

@@ -2,16 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.channel.scattering import correlation
 from cf_jax.control.clusters import capped, log_share, top
 from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
+from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation
+from cf_jax.models._flax import nnx
 from cf_jax.models.attention import attend
-from cf_jax.models.proposal import Proposal, relative_power
+from cf_jax.models.proposal import BuiltIn, Proposal, from_log_powers, second_moment
+from cf_jax.names import DOWNLINK_HEADS, ENCODERS
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -48,9 +49,18 @@ class Layer(nnx.Module):
 
 
 class Encoder(nnx.Module):
-    """The embedding and the layers, from `[ue, 2 L + 2]` coordinates to `[ue, 64]` tokens."""
+    """The embedding and the layers, from `[ue, 2 L + 2]` coordinates to `[ue, 64]` tokens.
 
-    def __init__(self, num_aps: int, attention: str, average: bool, rngs: nnx.Rngs) -> None:
+    `attention` is `elu`, `relu`, `leaky_relu`, `gelu`, `tanh`, `softmax`, `performer` or
+    `longformer`. `average` divides a cosFormer's sums by K, which the paper does not.
+    """
+
+    def __init__(
+        self, num_aps: int, attention: str = "elu", average: bool = True, *, rngs: nnx.Rngs
+    ) -> None:
+        if attention not in ENCODERS.values():
+            known = ", ".join(ENCODERS.values())
+            raise InputError(f"attention must be one of {known}; got {attention!r}")
         self.embed = nnx.Linear(2 * num_aps + 2, WIDTH, rngs=rngs)
         self.first = Layer(attention, average, rngs)
         self.second = Layer(attention, average, rngs)
@@ -60,7 +70,7 @@ class Encoder(nnx.Module):
         return self.second(self.first(self.embed(features), keys[0]), keys[1])
 
 
-class CosFormer(nnx.Module):
+class CosFormer(BuiltIn):
     """The model as `published`, or with the default recipe's changes (`docs/equations.md`)."""
 
     def __init__(
@@ -72,8 +82,11 @@ class CosFormer(nnx.Module):
         downlink_head: str = "per-ap",
         rngs: nnx.Rngs,
     ) -> None:
+        if downlink_head not in DOWNLINK_HEADS:
+            known = ", ".join(DOWNLINK_HEADS)
+            raise InputError(f"downlink_head must be one of {known}; got {downlink_head!r}")
         self.published = published
-        self.encoder = Encoder(num_aps, attention, not published, rngs)
+        self.encoder = Encoder(num_aps, attention, not published, rngs=rngs)
         # Zero heads make the default model start as the heuristic that it corrects.
         start = nnx.initializers.lecun_normal() if published else nnx.initializers.zeros
         outputs = 1 if downlink_head == "per-ue" else num_aps
@@ -82,7 +95,7 @@ class CosFormer(nnx.Module):
         self.downlink = nnx.Linear(WIDTH, outputs, kernel_init=start, rngs=rngs)
 
     @full_precision
-    def __call__(
+    def propose(
         self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
     ) -> Proposal:
         seen = seen_from_positions(system, network, "this policy")
@@ -122,20 +135,14 @@ class CosFormer(nnx.Module):
         last_place = jax.lax.top_k(shares.T, min(cap, len(gain)))[0][:, -1]
         logits = shares - last_place[None] + self.mask(tokens)
         serves = capped(jax.lax.stop_gradient(logits), gain > 0, cap)
-        pilot = refined_pilots(harm(correlation(system, seen)), gain, cap)
+        pilot = refined_pilots(harm(second_moment(system, seen)), gain, cap)
 
         log_gain = jnp.log(jnp.maximum((gain * serves).sum(1), 1e-30))
         # Fractional powers, the steeper the more UEs share a pilot.
         up_slope, down_slope = 0.05 + 0.45 * crowding, 0.3 + 0.3 * crowding
-        uplink = relative_power(self.uplink(tokens)[:, 0] - up_slope * log_gain, serves.any(1))
-        by_ap = jax.nn.logsumexp(shares + self.downlink(tokens), axis=1)
-        downlink = relative_power(by_ap - down_slope * log_gain, serves.any(1))
-        uplink_mw = system.uplink_max_mw * uplink
-        # Positions cannot tell which AP fills up first: share out every budget, and let
-        # `evaluate` scale down to the tightest.
-        budget_mw = system.ap_max_mw * gain.shape[1]
-        downlink_mw = budget_mw * downlink / jnp.maximum(downlink.sum(), 1)
-        return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw), logits)
+        uplink = self.uplink(tokens)[:, 0] - up_slope * log_gain
+        downlink = jax.nn.logsumexp(shares + self.downlink(tokens), axis=1) - down_slope * log_gain
+        return Proposal(from_log_powers(system, serves, pilot, uplink, downlink), logits)
 
 
 def _features(ap_xy: Float[Array, "ap 2"], ue_xy: Float[Array, "ue 2"]) -> Array:

@@ -6,19 +6,18 @@ link's statistics, the tokens correct that estimate, and a few max-min steps tur
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.estimation import Estimator, estimator
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.channel.scattering import correlation
 from cf_jax.control.balance import Estimate, balanced, matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
+from cf_jax.models._flax import nnx
 from cf_jax.models.attention import link_attention
-from cf_jax.models.proposal import Proposal, relative_power
+from cf_jax.models.proposal import BuiltIn, Proposal, relative_power, second_moment
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -49,11 +48,11 @@ class Block(nnx.Module):
         return tokens + self.narrow(hidden)
 
 
-class EdgeModel(nnx.Module):
+class EdgeModel(BuiltIn):
     """Reads gains, and the directions of arrival if the network has positions; or positions
     alone."""
 
-    def __init__(self, *, positions_only: bool, rngs: nnx.Rngs) -> None:
+    def __init__(self, *, positions_only: bool = False, rngs: nnx.Rngs) -> None:
         self.positions_only = positions_only
         self.embed_link = nnx.Linear(_LINK_FEATURES, _WIDTH, rngs=rngs)
         self.embed_ue = nnx.Linear(_UE_FEATURES, _WIDTH, rngs=rngs)
@@ -65,12 +64,12 @@ class EdgeModel(nnx.Module):
         self.head = nnx.Linear(_UE_WIDTH, 12, kernel_init=nnx.initializers.zeros, rngs=rngs)
 
     @full_precision
-    def __call__(
+    def propose(
         self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
     ) -> Proposal:
         if self.positions_only:
             network = seen_from_positions(system, network, "this policy")
-        gain, matrices = gain_over_noise(system, network), correlation(system, network)
+        gain, matrices = gain_over_noise(system, network), second_moment(system, network)
         cap = system.pilot_symbols
         pilot = refined_pilots(harm(matrices), gain, cap)
         serves = capped(log_share(gain), gain > 0, cap)

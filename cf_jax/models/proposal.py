@@ -1,11 +1,20 @@
-"""What every model returns, and the steps that they share."""
+"""What the built-in models share, and the two steps that a user's model can borrow."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
+from cf_jax.channel.fading import fading
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.pilots import harm, refined_pilots
+from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation
+from cf_jax.models._flax import nnx
+from cf_jax.numerics.tracing import full_precision
+from cf_jax.system import System
 
 
 class Proposal(NamedTuple):
@@ -15,7 +24,63 @@ class Proposal(NamedTuple):
     mask_logits: Float[Array, "ue ap"] | None = None
 
 
+class BuiltIn(nnx.Module):
+    """Called as a user's module is. Training asks for the whole proposal."""
+
+    def __call__(self, system: System, network: Network) -> Allocation:
+        return self.propose(system, network).allocation
+
+    def propose(
+        self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
+    ) -> Proposal:
+        raise NotImplementedError
+
+
+def second_moment(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
+    """`E[h h^H]` over the noise: the models take a line of sight as one more direction of
+    arrival."""
+    correlation, mean = fading(system, network)
+    return correlation if mean is None else correlation + mean[:, None] * mean[None].conj()
+
+
 def relative_power(log_power: Float[Array, " ue"], served: Bool[Array, " ue"]) -> Array:
     """Powers as shares of the greatest, and zero for a UE that no AP serves."""
     log_power = jnp.where(served, log_power, -1e30)
     return jnp.exp(jnp.maximum(log_power - log_power.max(), -30)) * served
+
+
+@full_precision
+def clusters_and_pilots(
+    system: System, network: Network
+) -> tuple[Bool[Array, "ue ap"], Int[Array, " ue"]]:
+    """`serves` and `pilot` as the edge model chooses them, by rules that keep to tau_p UEs an AP.
+
+    They are choices, so no gradient passes through them.
+    """
+    system, network = jax.lax.stop_gradient((system, network))
+    gain, cap = gain_over_noise(system, network), system.pilot_symbols
+    pilot = refined_pilots(harm(second_moment(system, network)), gain, cap)
+    return capped(log_share(gain), gain > 0, cap), pilot
+
+
+def from_log_powers(
+    system: System,
+    serves: Bool[Array, "ue ap"],
+    pilot: Int[Array, " ue"],
+    uplink: Float[Array, " ue"],
+    downlink: Float[Array, " ue"],
+) -> Allocation:
+    """An allocation whose powers are in proportion to `exp(uplink)` and `exp(downlink)`.
+
+    The strongest UE sends at full power, and the receivers are designed for what is sent. The
+    downlink shares out every AP's budget, which `evaluate` scales down to the tightest.
+    """
+    for name, values in {"uplink": uplink, "downlink": downlink}.items():
+        if jnp.shape(values) != pilot.shape:
+            raise InputError(f"{name} must have shape {pilot.shape}; got {jnp.shape(values)}")
+    uplink, downlink = (
+        relative_power(values.astype(jnp.float32), serves.any(1)) for values in (uplink, downlink)
+    )
+    uplink_mw = system.uplink_max_mw * uplink
+    downlink_mw = system.ap_max_mw * serves.shape[1] * downlink / jnp.maximum(downlink.sum(), 1)
+    return Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw)

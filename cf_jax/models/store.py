@@ -2,6 +2,7 @@
 
 import functools
 import io
+import math
 import zipfile
 import zlib
 from pathlib import Path
@@ -9,45 +10,66 @@ from typing import Any
 
 import jax
 import numpy as np
-from flax import nnx, traverse_util
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.models.card import WEIGHTS_FILE, Card
+from cf_jax.models._flax import nnx
+from cf_jax.models.card import OWN, WEIGHTS_FILE, Card, read_card
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.models.edge import EdgeModel
-from cf_jax.models.proposal import Proposal
+from cf_jax.models.own import called
+from cf_jax.models.proposal import BuiltIn, Proposal
+from cf_jax.models.skeleton import Skeleton, Weights, taken_apart, weights_of
 from cf_jax.names import ENCODERS
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
-Weights = dict[str, Array]
 
-
-def _build(card: Card, key: PRNGKeyArray) -> CosFormer | EdgeModel:
-    if card.model not in ENCODERS:
-        return EdgeModel(positions_only=card.model == "edge-positions", rngs=nnx.Rngs(key))
+def _build(model: str, num_aps: int, recipe: str, downlink_head: str, key: Any) -> BuiltIn:
+    if model not in ENCODERS:
+        return EdgeModel(positions_only=model == "edge-positions", rngs=nnx.Rngs(key))
     return CosFormer(
-        card.num_aps,
-        attention=ENCODERS[card.model],
-        published=card.recipe == "published",
-        downlink_head=card.downlink_head,
+        num_aps,
+        attention=ENCODERS[model],
+        published=recipe == "published",
+        downlink_head=downlink_head,
         rngs=nnx.Rngs(key),
     )
 
 
-def _flat(state: Any) -> Any:
-    return traverse_util.flatten_dict(nnx.to_pure_dict(state), sep="/")
+def _design(card: Card) -> tuple[str, int, str, str]:
+    return card.model, card.num_aps, card.recipe, card.downlink_head
 
 
 def initial_weights(card: Card, key: PRNGKeyArray) -> Weights:
-    """The untrained weights."""
-    return _flat(nnx.state(_build(card, key)))
+    """A built-in model's untrained weights."""
+    return weights_of(_build(*_design(card), key))
 
 
 @functools.cache
-def _skeleton(card: Card) -> Any:
-    return nnx.split(nnx.eval_shape(lambda: _build(card, jax.random.key(0))))
+def _built_in_skeleton(design: tuple[str, int, str, str]) -> Skeleton:
+    return taken_apart(nnx.eval_shape(lambda: _build(*design, jax.random.key(0))))[0]
+
+
+def skeleton_of(card: Card) -> Skeleton:
+    """The structure of the card's model."""
+    return card.skeleton if card.model == OWN else _built_in_skeleton(_design(card))
+
+
+@full_precision
+def proposal_of(
+    skeleton: Skeleton,
+    weights: Weights,
+    system: System,
+    network: Network,
+    dropout_key: PRNGKeyArray | None = None,
+) -> Proposal:
+    """The model's output: a pure function of its weights. Only training gives a key."""
+    module = skeleton.filled(weights, dropout_key)
+    if type(module).__call__ is BuiltIn.__call__:
+        return module.propose(system, network, dropout_key)
+    return Proposal(called(skeleton, module, system, network))
 
 
 def propose(
@@ -57,35 +79,54 @@ def propose(
     network: Network,
     dropout_key: PRNGKeyArray | None = None,
 ) -> Proposal:
-    """The model's output: a pure function of its weights."""
-    graph, shapes = _skeleton(card)
-    state = jax.tree.map(lambda leaf: leaf, shapes)
-    nnx.replace_by_pure_dict(state, traverse_util.unflatten_dict(weights, sep="/"))
-    return nnx.merge(graph, state)(system, network, dropout_key)
+    """`proposal_of` for the card's model."""
+    return proposal_of(skeleton_of(card), weights, system, network, dropout_key)
+
+
+def count_parameters(model: Any) -> int:
+    """The learned numbers in a Flax module, a shipped model or a folder of a built-in model."""
+    if isinstance(model, str | Path):
+        card = read_card(model)
+        if card.model == OWN:
+            raise InputError(f"{model} holds the user's own {card.module}: pass that module")
+        skeleton = skeleton_of(card)
+    else:
+        skeleton = taken_apart(model)[0]
+    return sum(math.prod(leaf.shape) for leaf in skeleton.leaves if leaf.kind == "learned")
 
 
 def weights_bytes(weights: Weights) -> bytes:
     """The content of `weights.npz`."""
     buffer = io.BytesIO()
-    np.savez(buffer, **jax.device_get(weights))
+    # Not `np.savez`, whose own arguments a user's array could be named after.
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in jax.device_get(weights).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
     return buffer.getvalue()
 
 
 def read_weights(folder: Path, card: Card) -> Weights:
     """The weights in `folder`, checked against the model that `card` describes."""
-    path = folder / WEIGHTS_FILE
+    path, expected = folder / WEIGHTS_FILE, skeleton_of(card).stored
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            weights = {name: stored[name].astype(np.float32) for name in stored.files}
+            weights = {name: stored[name] for name in stored.files}
     except FileNotFoundError:
         raise InputError(f"the checkpoint in {folder} has no {WEIGHTS_FILE}") from None
     except (OSError, ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"the checkpoint's {path} is damaged and cannot be read") from None
-    expected = {name: leaf.shape for name, leaf in _flat(_skeleton(card)[1]).items()}
-    if {name: array.shape for name, array in weights.items()} != expected:
+    if weights.keys() != expected.keys() or not all(
+        weights[name].shape == leaf.shape
+        and np.can_cast(weights[name].dtype, leaf.dtype, "same_kind")
+        for name, leaf in expected.items()
+    ):
         raise InputError(
-            f"the checkpoint's {path} does not fit a {card.model} for L={card.num_aps} APs"
+            f"the checkpoint's {path} does not fit a {card.name} for L={card.num_aps} APs"
         )
-    if not all(np.isfinite(array).all() for array in weights.values()):
+    with np.errstate(over="ignore"):
+        weights = {name: weights[name].astype(leaf.dtype) for name, leaf in expected.items()}
+    learned = (weights[name] for name, leaf in expected.items() if leaf.kind == "learned")
+    if not all(np.isfinite(array).all() for array in learned):
         raise InputError(f"the checkpoint's {path} is damaged: it holds NaN or an infinity")
     return weights
