@@ -1,13 +1,15 @@
 """Where APs and UEs stand, and the path gain that follows."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cf_jax.channel.laws import law_gain_db
+from cf_jax.channel.path_loss import root
 from cf_jax.system import System
 
 
@@ -35,8 +37,43 @@ def offsets_m(system: System, to_xy_m: Any, from_xy_m: Any) -> Any:
     return offset
 
 
-def path_gain_db(system: System, ap_xy_m: Any, ue_xy_m: Any) -> Any:
+class Paths(NamedTuple):
+    """The straight line of each link. Heights are numbers, or broadcast against `[ue, ap]`."""
+
+    offset_m: Any  # [ue, ap, 2], from the AP to the UE
+    ap_height_m: Any
+    ue_height_m: Any
+
+    @property
+    def rise_m(self) -> Any:
+        """The height of the AP above the UE."""
+        return self.ap_height_m - self.ue_height_m
+
+    @property
+    def ground_m(self) -> Any:
+        """The distance along the ground."""
+        return root((self.offset_m**2).sum(-1))
+
+    @property
+    def distance_m(self) -> Any:
+        """The distance in three dimensions."""
+        return root((self.offset_m**2).sum(-1) + self.rise_m**2)
+
+
+def paths_between(
+    system: System, ap_xy_m: Any, ue_xy_m: Any, ap_height_m: Any = None, ue_height_m: Any = None
+) -> Paths:
+    """The paths between these points, at the `System`'s heights where none are given."""
+    return Paths(
+        offsets_m(system, ue_xy_m, ap_xy_m),
+        system.ue_height_m + system.height_m if ap_height_m is None else ap_height_m[None, :],
+        system.ue_height_m if ue_height_m is None else ue_height_m[:, None],
+    )
+
+
+def path_gain_db(
+    system: System, ap_xy_m: Any, ue_xy_m: Any, ap_height_m: Any = None, ue_height_m: Any = None
+) -> Any:
     """`[ue, ap]` gain without shadowing. NumPy arrays stay in NumPy, and so compile nothing."""
-    squared = (offsets_m(system, ue_xy_m, ap_xy_m) ** 2).sum(-1) + system.height_m**2
-    log10 = squared.__array_namespace__().log10
-    return system.gain_at_1m_db - 5 * system.path_loss_exponent * log10(squared)
+    paths = paths_between(system, ap_xy_m, ue_xy_m, ap_height_m, ue_height_m)
+    return law_gain_db(system, paths.distance_m, paths.ap_height_m, paths.ue_height_m)

@@ -1,7 +1,6 @@
 """A network: drawn at random, or a user's own."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,17 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from cf_jax.channel.geometry import grid_xy_m, offsets_m, path_gain_db, uniform_xy_m
+from cf_jax.channel import checks
+from cf_jax.channel.geometry import grid_xy_m, path_gain_db, paths_between, uniform_xy_m
+from cf_jax.channel.ranges import warn_for_area, warn_for_paths
+from cf_jax.channel.shadowing import draw_gains
 from cf_jax.errors import InputError
 from cf_jax.limits import check_size
-from cf_jax.numerics.tracing import full_precision, is_traced
+from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System, register_pytree
 
 register_pytree()
 
 # A link this far below the noise is no link: its square would leave float32's range.
 FAINTEST_OVER_NOISE_DB = -120.0
-_FARTHEST_M = 1e8
+# The axes of each field of a network.
+_AXES = {
+    "ap_xy_m": ("APs", "2"),
+    "ue_xy_m": ("UEs", "2"),
+    "gain_db": ("UEs", "APs"),
+    "correlation": ("UEs", "APs", "antennas", "antennas"),
+    "line_of_sight": ("UEs", "APs", "antennas"),
+    "ap_height_m": ("APs",),
+    "ue_height_m": ("UEs",),
+    "ap_azimuth_deg": ("APs",),
+    "rician_factor": ("UEs", "APs"),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +42,7 @@ class Network:
 
     `gain_db` is the channel gain, not divided by noise; `-inf` is no link. `make_network` explains
     the other fields, which are `None` where the `System` decides. `rician_factor` is the linear
-    K-factor that a random network drew for each link.
+    K-factor that a random network drew for each link, and 0 on a blocked one.
     """
 
     ap_xy_m: Float[Array, "ap 2"] | None
@@ -51,16 +64,19 @@ def gain_over_noise(system: System, network: Network) -> Float[Array, "ue ap"]:
 
 
 def seen_from_positions(system: System, network: Network, reader: str) -> Network:
-    """The network as its positions alone suggest it: path gains, with no shadowing."""
+    """The network as its positions, heights and azimuths alone suggest it: path gains, with no
+    shadowing, and the `System`'s fading."""
     ap_xy_m, ue_xy_m = (xy.astype(jnp.float32) for xy in positions(network, reader))
-    return Network(ap_xy_m, ue_xy_m, path_gain_db(system, ap_xy_m, ue_xy_m))
+    heights = network.ap_height_m, network.ue_height_m
+    gain_db = path_gain_db(system, ap_xy_m, ue_xy_m, *heights).astype(jnp.float32)
+    return Network(ap_xy_m, ue_xy_m, gain_db, None, None, *heights, network.ap_azimuth_deg)
 
 
 def with_position_error(key: PRNGKeyArray, network: Network, error_m: float) -> Network:
     """The network as measured: each UE's coordinates are off by `error_m` (standard deviation)."""
-    ap_xy_m, ue_xy_m = positions(network, "an error in the positions")
+    _, ue_xy_m = positions(network, "an error in the positions")
     shift_m = error_m * jax.random.normal(key, ue_xy_m.shape, jnp.float32)
-    return Network(ap_xy_m, ue_xy_m + shift_m, network.gain_db)
+    return replace(network, ue_xy_m=ue_xy_m + shift_m)
 
 
 def positions(network: Network, reader: str) -> tuple[Float[Array, "ap 2"], Float[Array, "ue 2"]]:
@@ -70,39 +86,40 @@ def positions(network: Network, reader: str) -> tuple[Float[Array, "ap 2"], Floa
     return network.ap_xy_m, network.ue_xy_m
 
 
-@full_precision
+def only_ues(network: Network, index: Any) -> Network:
+    """The network, or each of a stack of them, with just the UEs in `index`, in that order."""
+    place = (slice(None),) * (network.gain_db.ndim - 2) + (index,)
+    arrays = {name: getattr(network, name) for name, axes in _AXES.items() if axes[0] == "UEs"}
+    take = jnp.asarray if is_traced(index) else lambda array: array
+    return replace(network, **jax.tree.map(lambda array: take(array)[place], arrays))
+
+
+def without_ues(network: Network, ues: Any) -> Network:
+    """The network without these UEs: indices, or a mask that is true for each one to leave out.
+
+    The rest keep their order. `ues` sets a shape, so `jit` cannot trace it.
+    """
+    _check_type(network)
+    return only_ues(network, checks.other_ues(ues, network.gain_db.shape[-2]))
+
+
 def shadowed_network(
     key: PRNGKeyArray, system: System, ap_xy_m: Float[Array, "ap 2"], ue_xy_m: Float[Array, "ue 2"]
 ) -> Network:
-    """Path gain plus shadowing that is independent between APs and correlated between UEs."""
-    apart_m = jnp.linalg.norm(offsets_m(system, ue_xy_m, ue_xy_m), axis=-1)
-    correlation = 2 ** (-apart_m / system.shadowing_distance_m)
-    white = jax.random.normal(key, (len(ue_xy_m), len(ap_xy_m)), jnp.float32)
-    shadowing_db = system.shadowing_db * _root(correlation) @ white
-    return Network(ap_xy_m, ue_xy_m, path_gain_db(system, ap_xy_m, ue_xy_m) + shadowing_db)
-
-
-def _root(correlation: Float[Array, "ue ue"]) -> Float[Array, "ue ue"]:
-    """A Cholesky factor that, unlike LAPACK's, allows UEs at one spot and cannot deadlock."""
-    index = jnp.arange(len(correlation))
-
-    def add_column(j: Array, root: Array) -> Array:
-        column = correlation[j] - root @ root[j]
-        fresh = (index >= j) & (column[j] > 1e-5)
-        return root.at[:, j].set(jnp.where(fresh, column / jnp.sqrt(jnp.abs(column[j])), 0))
-
-    root = jax.lax.fori_loop(0, len(index), add_column, jnp.zeros_like(correlation))
-    # Wrapped distances need not give a valid correlation matrix; keep each variance at 1.
-    return root / jnp.linalg.norm(root, axis=1, keepdims=True)
+    """Path gain, with the shadowing and the link states that go with the `System`'s law."""
+    gain_db, rician_factor = draw_gains(key, system, ap_xy_m, ue_xy_m)
+    return Network(ap_xy_m, ue_xy_m, gain_db, rician_factor=rician_factor)
 
 
 def random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int = 16) -> Network:
     """One drop: UEs uniform on the square, APs as `system.ap_layout` says, and shadowed gains."""
     check_size(num_ues, num_aps, system.antennas)
-    return _random_network(key, system, int(num_ues), int(num_aps))
+    warn_for_area(system)
+    # Outside `jit`, a user's law may be written with NumPy, and its values can be checked.
+    draw = _random_network if callable(system.path_loss) else _compiled_random_network
+    return draw(key, system, int(num_ues), int(num_aps))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
 def _random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int) -> Network:
     ap_key, ue_key, shadow_key = jax.random.split(key, 3)
     if system.ap_layout == "grid":
@@ -112,89 +129,96 @@ def _random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: in
     return shadowed_network(shadow_key, system, ap_xy_m, uniform_xy_m(ue_key, system, num_ues))
 
 
+_compiled_random_network = jax.jit(_random_network, static_argnums=(2, 3))
+
+
 def make_network(
-    system: System, ap_xy_m: Any = None, ue_xy_m: Any = None, gain_db: Any = None
+    system: System,
+    ap_xy_m: Any = None,
+    ue_xy_m: Any = None,
+    gain_db: Any = None,
+    correlation: Any = None,
+    line_of_sight: Any = None,
+    ap_height_m: Any = None,
+    ue_height_m: Any = None,
+    ap_azimuth_deg: Any = None,
 ) -> Network:
     """A user's network, checked. Under `jit` only its shapes can be checked.
 
-    Positions alone give path-loss gains, and gains alone give uncorrelated fading. `gain_db` is
-    `[ue, ap]`, about -100 and not divided by noise; `-inf` is no link.
+    Positions alone give path gains with no shadowing; where a link's state is random, they give
+    the mean in dB over the states. Gains alone give uncorrelated fading.
+
+    Args:
+        gain_db: `[ue, ap]`, about -100 and not divided by noise; `-inf` is no link.
+        correlation: `[ue, ap, n, n]`, of the scattered part. It replaces `system.fading`.
+        line_of_sight: `[ue, ap, n]`, the mean. Both are relative to the link's gain, so trace plus
+            squared norm is the number of antennas. Given alone, it leaves the rest of the gain
+            to the `System`'s scattering.
+        ap_height_m: Above the ground; `system.ue_height_m + system.height_m` if not given. This
+            and the next two are one number, or one for each AP or UE.
+        ue_height_m: Above the ground; `system.ue_height_m` if not given.
+        ap_azimuth_deg: Where an AP's array faces, anticlockwise from the x axis.
     """
     if (ap_xy_m is None) != (ue_xy_m is None):
         missing = "ap_xy_m" if ap_xy_m is None else "ue_xy_m"
         raise InputError(f"positions are needed for both APs and UEs; {missing} is missing")
-    if ap_xy_m is not None:
-        ap_xy_m, ue_xy_m = _points("ap_xy_m", ap_xy_m), _points("ue_xy_m", ue_xy_m)
-        check_size(len(ue_xy_m), len(ap_xy_m), system.antennas)
-        if gain_db is None:
-            gain_db = path_gain_db(system, ap_xy_m, ue_xy_m)
-    if gain_db is None:
+    if ap_xy_m is None and gain_db is None:
         raise InputError("a network needs positions (ap_xy_m and ue_xy_m), gain_db, or both")
-    gain_db = _matrix("gain_db", gain_db, "[UEs, APs]")
+    if ap_xy_m is not None:
+        ap_xy_m, ue_xy_m = checks.points("ap_xy_m", ap_xy_m), checks.points("ue_xy_m", ue_xy_m)
+        check_size(len(ue_xy_m), len(ap_xy_m), system.antennas)
+    heights = (
+        checks.one_for_each("ap_height_m", ap_height_m, ap_xy_m),
+        checks.one_for_each("ue_height_m", ue_height_m, ue_xy_m),
+    )
+    azimuth_deg = checks.one_for_each("ap_azimuth_deg", ap_azimuth_deg, ap_xy_m)
+    if from_positions := gain_db is None:
+        gain_db = path_gain_db(system, ap_xy_m, ue_xy_m, *heights)
+    gain_db = checks.matrix("gain_db", gain_db, "[UEs, APs]")
     check_size(gain_db.shape[0], gain_db.shape[1], system.antennas)
     if ap_xy_m is not None and gain_db.shape != (len(ue_xy_m), len(ap_xy_m)):
         raise InputError(
             f"gain_db must be [UEs, APs], which the positions make "
             f"{(len(ue_xy_m), len(ap_xy_m))}; got {gain_db.shape}"
         )
-    if not is_traced(gain_db):
-        _check_gains(system, gain_db)
-    arrays = Network(ap_xy_m, ue_xy_m, gain_db)
-    return jax.tree.map(lambda array: jax.device_put(array.astype(np.float32)), arrays)
-
-
-def _matrix(name: str, value: Any, layout: str) -> Any:
-    if is_traced(value):
-        value = jnp.asarray(value)
-    else:
-        try:
-            if np.iscomplexobj(value):
-                raise TypeError("it is complex")
-            value = np.asarray(value, np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be a table of real numbers: {error}") from None
-    if value.ndim != 2:
-        raise InputError(f"{name} must be {layout}; got shape {value.shape}")
-    return value
-
-
-def _refuse_where(bad: np.ndarray, name: str, values: np.ndarray, why: str) -> None:
-    if bad.any():
-        row, column = np.argwhere(bad)[0]
-        value = "NaN" if np.isnan(values[row, column]) else f"{values[row, column]:g}"
-        raise InputError(f"{name}[{row}, {column}] is {value}; {why}")
-
-
-def _points(name: str, value: Any) -> Any:
-    value = _matrix(name, value, "[points, 2]")
-    if value.shape[1] != 2:
-        raise InputError(f"{name} must be [points, 2]; got shape {value.shape}")
-    if not is_traced(value):
-        why = f"a position is a finite number of metres, within {_FARTHEST_M:g} of the origin"
-        _refuse_where(~(np.abs(value) <= _FARTHEST_M), name, value, why)
-    return value
-
-
-def _check_gains(system: System, gain_db: np.ndarray) -> None:
-    _refuse_where(np.isnan(gain_db), "gain_db", gain_db, "write -inf where there is no link")
-    why = "a channel gain is below 0 dB (about -100), not linear and not divided by noise"
-    _refuse_where(gain_db >= 0, "gain_db", gain_db, why)
     faintest_db = system.noise_dbm + FAINTEST_OVER_NOISE_DB
-    unheard = np.flatnonzero((gain_db < faintest_db).all(axis=1))
-    if unheard.size:
-        raise InputError(
-            f"no AP hears UE {unheard[0]} (counting from 0): "
-            f"all its gains are missing or below {faintest_db:g} dB"
-        )
+    if not is_traced(gain_db):
+        checks.check_gains(gain_db, faintest_db, from_positions)
+    fading = checks.own_fading(correlation, line_of_sight, gain_db < faintest_db, system.antennas)
+    network = Network(ap_xy_m, ue_xy_m, gain_db, *fading, *heights, azimuth_deg)
+    check_network(system, network)
+    if from_positions:
+        warn_for_paths(system, paths_between(system, ap_xy_m, ue_xy_m, *heights))
+    return jax.tree.map(_in_single_precision, network)
+
+
+def _in_single_precision(array: Any) -> Array:
+    with np.errstate(over="ignore"):
+        return jax.device_put(array.astype(np.complex64 if array.dtype.kind == "c" else np.float32))
 
 
 def check_network(system: System, network: Network) -> None:
-    """Refuse what is not one network of a size that we handle."""
-    if not isinstance(network, Network):
-        raise InputError(f"expected a network from make_network; got {type(network).__name__}")
+    """Refuse what is not one network of a size that we handle, or does not fit the `System`."""
+    _check_type(network)
     if network.gain_db.ndim != 2:
         raise InputError(
             f"expected one network, with gain_db [UEs, APs]; got shape {network.gain_db.shape}. "
             "Use jax.vmap for a batch"
         )
-    check_size(network.gain_db.shape[0], network.gain_db.shape[1], system.antennas)
+    num_ues, num_aps = network.gain_db.shape
+    check_size(num_ues, num_aps, system.antennas)
+    sizes = {"UEs": num_ues, "APs": num_aps, "antennas": system.antennas, "2": 2}
+    for name, axes in _AXES.items():
+        shape = tuple(sizes[axis] for axis in axes)
+        checks.check_shape(name, getattr(network, name), f"[{', '.join(axes)}]", shape)
+    known = network.ap_xy_m, network.line_of_sight, network.correlation
+    if system.fading == "rician" and all(array is None for array in known):
+        raise InputError(
+            "rician fading needs the direction of each line of sight, and this network has only "
+            "gains: give make_network positions or line_of_sight, or choose another fading"
+        )
+
+
+def _check_type(network: object) -> None:
+    if not isinstance(network, Network):
+        raise InputError(f"expected a network from make_network; got {type(network).__name__}")

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from cf_jax.channel.geometry import offsets_m
-from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.numerics.linalg import contract
+from cf_jax.channel.geometry import Paths
+from cf_jax.channel.network import Network
+from cf_jax.channel.path_loss import LIGHT_M_PER_NS
+from cf_jax.numerics.linalg import contract, identity_like
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 # An isotropic part just above rounding error keeps a narrow beam's matrix positive definite.
-_FLOOR = 1e-6
+FLOOR = 1e-6
 
 
 @functools.cache
@@ -60,17 +61,40 @@ def correlation_row(
     return row.reshape(-1, *azimuth_rad.shape)
 
 
-def correlation(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
-    """Each link's correlation matrix R, over the noise. Uncorrelated without positions."""
-    gain = gain_over_noise(system, network)[None, None]
-    identity = jnp.eye(system.antennas, dtype=jnp.complex64)[:, :, None, None]
-    if network.ap_xy_m is None or network.ue_xy_m is None:
-        return gain * identity
-    offset = offsets_m(system, network.ue_xy_m, network.ap_xy_m).astype(jnp.float32)
-    azimuth = jnp.arctan2(offset[..., 1], offset[..., 0])
-    elevation = jnp.arctan2(jnp.float32(system.height_m), jnp.linalg.norm(offset, axis=-1))
+def local_scattering(
+    system: System, paths: Paths, ap_azimuth_deg: Float[Array, " ap"] | None
+) -> Complex[Array, "n n ue ap"]:
+    """Each link's correlation matrix, with a diagonal of ones."""
+    east, north = paths.offset_m[..., 0], paths.offset_m[..., 1]
+    # Right under an AP there is no azimuth, and its gradient would be NaN.
+    under = east**2 + north**2 < 1e-12
+    azimuth = jnp.arctan2(jnp.where(under, 0, north), jnp.where(under, 1, east))
+    if ap_azimuth_deg is not None:
+        azimuth = azimuth - jnp.radians(ap_azimuth_deg)[None]
+    elevation = jnp.arctan2(jnp.asarray(paths.rise_m, jnp.float32), paths.ground_m)
     row = correlation_row(system, azimuth, elevation)
     both_ways = jnp.concatenate([row[:0:-1].conj(), row])
     size = system.antennas
     toeplitz = jnp.stack([both_ways[size - 1 - m : 2 * size - 1 - m] for m in range(size)])
-    return gain * (toeplitz + _FLOOR * identity)
+    return toeplitz + FLOOR * identity_like(toeplitz)
+
+
+def array_response(
+    system: System, paths: Paths, ap_azimuth_deg: Float[Array, " ap"] | None
+) -> Complex[Array, "n ue ap"]:
+    """The direct path at each antenna. Its outer product is `local_scattering` with no spread."""
+    along_m = paths.offset_m[..., 1]
+    if ap_azimuth_deg is not None:
+        turn = jnp.radians(ap_azimuth_deg)[None]
+        along_m = along_m * jnp.cos(turn) - paths.offset_m[..., 0] * jnp.sin(turn)
+    place = system.antenna_spacing * np.arange(system.antennas, dtype=np.float32)[:, None, None]
+    # Whole cycles go first, or their rounding error would differ between antennas.
+    delay = (paths.distance_m * system.carrier_ghz / LIGHT_M_PER_NS) % 1
+    return jnp.exp(-2j * np.pi * (delay[None] + place * (along_m / paths.distance_m)[None]))
+
+
+def correlation(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
+    """Another name for `fading.second_moment`."""
+    from cf_jax.channel.fading import second_moment
+
+    return second_moment(system, network)

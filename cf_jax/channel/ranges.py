@@ -1,0 +1,60 @@
+"""Warnings for a path-loss law that is used outside its stated range."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cf_jax.channel.geometry import Paths
+from cf_jax.channel.laws import traits_of
+from cf_jax.errors import RangeWarning
+from cf_jax.numerics.tracing import is_traced
+from cf_jax.system import System
+
+# Any random network has a few UEs next to an AP, or in the far corner from it.
+_USUAL_SHARE_OUTSIDE = 0.1
+
+
+def warn_for_paths(system: System, paths: Paths) -> None:
+    """Warn if the carrier, a height or any link's length is out of range."""
+    if traits_of(system).stated:
+        lengths = {"ground distance": paths.ground_m, "distance": paths.distance_m}
+        _warn(system, paths.ue_height_m, lengths, 0, "the links")
+
+
+def warn_for_area(system: System) -> None:
+    """Warn if the carrier, the height or many of a random network's links are out of range.
+
+    It depends on the `System` alone, so it is the same for every key.
+    """
+    if not traits_of(system).stated:
+        return
+    lengths, links = {}, "the links"
+    if not is_traced(system.area_m, system.height_m):
+        # Quantiles of the gap between two uniform points, along one side.
+        level = (np.arange(64) + 0.5) / 64
+        gap_m = system.area_m * (level / 2 if system.wrap_around else 1 - np.sqrt(level))
+        ground_m = np.hypot(gap_m[:, None], gap_m[None, :])
+        lengths = {"ground distance": ground_m, "distance": np.hypot(ground_m, system.height_m)}
+        links = f"the links in a square of area_m={system.area_m:g}"
+    _warn(system, system.ue_height_m, lengths, _USUAL_SHARE_OUTSIDE, links)
+
+
+def _warn(
+    system: System, ue_height_m: Any, lengths: dict[str, Any], allowed: float, links: str
+) -> None:
+    values = {"carrier_ghz": system.carrier_ghz, "ue_height_m": ue_height_m} | lengths
+    faults = []
+    for name, least, most in traits_of(system).stated:
+        if name not in values or is_traced(values[name]):
+            continue
+        value = np.asarray(values[name])
+        outside = (value < least * (1 - 1e-6)) | (value > most * (1 + 1e-6))
+        if name in lengths and outside.mean() > allowed:
+            share = f"{100 * outside.mean():.3g}%"
+            faults.append(f"a {name} of {least:g} to {most:g} m, which {share} of {links} miss")
+        elif name not in lengths and outside.any():
+            faults.append(f"{name} from {least:g} to {most:g}, not {value[outside][0]:g}")
+    if faults:
+        message = f"path_loss {system.path_loss} is stated for {'; and for '.join(faults)}"
+        warnings.warn(f"{message}. Its formulas are used as they are", RangeWarning, stacklevel=4)

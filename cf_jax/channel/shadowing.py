@@ -1,0 +1,98 @@
+"""What is random in a link's gain: its shadowing, and whether it has a line of sight."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from cf_jax.channel.geometry import Paths, offsets_m, paths_between
+from cf_jax.channel.laws import law_gain_db, traits_of
+from cf_jax.channel.path_loss import LineOfSight, root
+from cf_jax.numerics.tracing import full_precision
+from cf_jax.system import System
+
+
+def draw_gains(
+    key: PRNGKeyArray, system: System, ap_xy_m: Float[Array, "ap 2"], ue_xy_m: Float[Array, "ue 2"]
+) -> tuple[Float[Array, "ue ap"], Float[Array, "ue ap"] | None]:
+    """Shadowed gains in dB and, if the law has two states, each link's Rician factor."""
+    traits, paths = traits_of(system), paths_between(system, ap_xy_m, ue_xy_m)
+    num_aps = len(ap_xy_m)
+
+    def gain_db(shadowing: Array, **changes: Any) -> Array:
+        mean_db = law_gain_db(system, paths.distance_m, *paths[1:], **changes)
+        return (mean_db + system.shadowing_db * shadowing).astype(jnp.float32)
+
+    if traits.two_terms_past_m is not None:
+        ap_key, ue_key = jax.random.split(key)
+        both = _field(ap_key, system, ap_xy_m, 1).T + _field(ue_key, system, ue_xy_m, 1)
+        return gain_db((paths.ground_m > traits.two_terms_past_m) * both / math.sqrt(2)), None
+    if (sight := traits.line_of_sight) is None:
+        return gain_db(_field(key, system, ue_xy_m, num_aps)), None
+    state_key, clear_key, blocked_key, factor_key = jax.random.split(key, 4)
+    shape = len(ue_xy_m), num_aps
+    clear = jax.random.uniform(state_key, shape, jnp.float32) < sight_chance(system, sight, paths)
+    in_sight = sight.shadowing * _field(
+        clear_key, system, ue_xy_m, num_aps, sight.shadowing_distance
+    )
+    clear_db = gain_db(in_sight, link_state="line_of_sight")
+    blocked_db = gain_db(_field(blocked_key, system, ue_xy_m, num_aps), link_state="blocked")
+    spread_db = sight.rician_spread_db * jax.random.normal(factor_key, shape, jnp.float32)
+    factor = 10 ** ((sight.rician_mean_db + spread_db) / 10)
+    return jnp.where(clear, clear_db, blocked_db), jnp.where(clear, factor, 0)
+
+
+def sight_chance(system: System, sight: LineOfSight, paths: Paths) -> Float[Array, "ue ap"]:
+    """The probability that each link has a line of sight, under `system.link_state`."""
+    if system.link_state == "random":
+        return sight.chance(paths.ground_m)
+    return jnp.full_like(paths.ground_m, system.link_state == "line_of_sight")
+
+
+def _field(
+    key: PRNGKeyArray, system: System, xy_m: Array, count: int, stretch: float = 1
+) -> Float[Array, "point count"]:
+    """`count` independent sets of standard normal values, each correlated between the points."""
+    apart_m = root((offsets_m(system, xy_m, xy_m) ** 2).sum(-1))
+    reach_m = stretch * system.shadowing_distance_m
+    white = jax.random.normal(key, (len(xy_m), count), jnp.float32)
+    correlation = traits_of(system).shadowing_base ** (-apart_m / reach_m)
+    return _coloured(correlation.astype(jnp.float32), white)
+
+
+@jax.jit
+@full_precision
+def _coloured(correlation: Float[Array, "point point"], white: Array) -> Array:
+    factor = lax.platform_dependent(correlation, cpu=_root_by_columns, default=_root_at_once)
+    # Wrapped distances need not give a valid correlation matrix; keep each variance at 1.
+    return factor / jnp.linalg.norm(factor, axis=1, keepdims=True) @ white
+
+
+def _root_by_columns(correlation: Float[Array, "point point"]) -> Float[Array, "point point"]:
+    """A Cholesky factor that, unlike LAPACK's, allows points at one spot and cannot deadlock."""
+    index = jnp.arange(len(correlation))
+
+    def add_column(factor: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        j, wanted = step
+        column = wanted - factor @ factor[j]
+        fresh = (index >= j) & (column[j] > 1e-5)
+        scaled = column / jnp.sqrt(jnp.maximum(column[j], 1e-5))
+        return factor.at[:, j].set(jnp.where(fresh, scaled, 0)), None
+
+    return lax.scan(add_column, jnp.zeros_like(correlation), (index, correlation))[0]
+
+
+def _root_at_once(correlation: Float[Array, "point point"]) -> Float[Array, "point point"]:
+    """The same for an accelerator, with the least loading of the diagonal that has a factor."""
+    size = len(correlation)
+    loadings = np.array([2e-6, 1e-4, 1e-2, 0.1, 1, size], np.float32)
+    identity = jnp.eye(size, dtype=jnp.float32)
+    trials = lax.stop_gradient(correlation)[None] + loadings[:, None, None] * identity[None]
+    # A failure leaves NaN. Its gradient would too, so the one that is kept is factored again.
+    works = lax.linalg.cholesky(trials, symmetrize_input=False)[:, -1, -1] > 0
+    loading = jnp.where(works, loadings, size).min()
+    return lax.linalg.cholesky(correlation + loading * identity, symmetrize_input=False)
