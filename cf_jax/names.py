@@ -1,9 +1,21 @@
-"""The names of policies, power rules, models and recipes. No JAX, so `--help` can list them."""
+"""The names of policies, power rules, objectives, models and recipes. No JAX, for `--help`."""
+
+__all__ = [
+    "CLASSICAL",
+    "DOWNLINK_HEADS",
+    "MODELS",
+    "OBJECTIVES",
+    "POLICIES",
+    "POWER_RULES",
+    "RECIPES",
+    "SHIPPED",
+]
 
 CLASSICAL = ("all-aps", "dcc", "textbook-dcc")
 SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)
-POWER_RULES = ("solver", "equal", "fractional")
+POWER_RULES = ("solver", "equal", "fractional", "scalable")
+OBJECTIVES = ("max_min", "sum_se", "proportional_fair")
 RECIPES = ("default", "published")
 DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")
 

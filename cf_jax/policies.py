@@ -1,26 +1,221 @@
 """Every policy behind one signature, with its checks."""
 
-from dataclasses import dataclass
-from functools import partial
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.network import Network, check_network
-from cf_jax.errors import InputError
-from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
-from cf_jax.link.allocation import Allocation, Policy
+from cf_jax.control.classical import classical
+from cf_jax.control.hopeless import warn_of_hopeless
+from cf_jax.control.joint import joint
+from cf_jax.control.power import (
+    Decision,
+    Method,
+    check_decision,
+    checked_method,
+    powered,
+    warn_if_rule_ignores,
+)
+from cf_jax.control.problem import checked_weights
+from cf_jax.errors import InputError, RangeWarning
+from cf_jax.limits import SOLVER_DRAWS
+from cf_jax.link.allocation import Allocation, Policy, at_full_power
 from cf_jax.models.card import Card, check_fit, check_system, model_folder, read_card
-from cf_jax.names import CLASSICAL, POWER_RULES
+from cf_jax.names import CLASSICAL
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.parts import refuse_nan
 from cf_jax.system import System
+
+_STATIC = {"static": True}
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """Which policy: a classical one or `joint` by its name, or a model by its card."""
+
+    name: str | None
+    card: Card | None
+    own_powers: bool
+
+    @property
+    def keeps_cap(self) -> bool:
+        """Whether every UE gets an AP, and no AP more than tau_p UEs."""
+        return self.name == "joint" if self.card is None else self.card.recipe == "default"
+
+
+# Hashed by identity, since `jax.jit` hashes its function and arrays have no hash.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LoadedPolicy:
+    """A pure function `(key, network) -> Allocation`.
+
+    It is also a pytree of the `System`'s numbers, the UEs' weights and a model's weights, so a
+    sweep over them compiles once, even when the policy is an argument of a jitted function.
+    """
+
+    kind: _Kind = field(metadata=_STATIC)
+    system: System
+    method: Method
+    model: Any
+
+    def __call__(self, key: PRNGKeyArray, network: Network) -> Allocation:
+        decision = self.decide(key, network)
+        check_decision(self.system, decision)
+        return decision.allocation
+
+    def decide(self, key: PRNGKeyArray, network: Network) -> Decision:
+        """The allocation, and whether its solvers converged, which under `jit` cannot warn."""
+        _check_fit(self.kind, self.system, self.method, network)
+        if self.model is None:
+            decision = self._search(key, network)
+        elif self.kind.own_powers:
+            decision = Decision(self.model(network), jnp.asarray(np.True_))
+        else:
+            decision = _repowered(key, self.system, network, self.model(network), self.method)
+        refuse_nan(self.system, "combiner", decision.allocation)
+        _check_served(self.kind, self.system, decision.allocation)
+        return decision
+
+    def _search(self, key: PRNGKeyArray, network: Network) -> Decision:
+        if self.kind.name == "joint":
+            return joint(key, self.system, network, self.method)
+        return classical(self.kind.name, key, self.system, network, self.method)
+
+
+@jax.jit
+def _repowered(
+    key: PRNGKeyArray, system: System, network: Network, own: Allocation, method: Method
+) -> Decision:
+    """A model's clusters and pilots with other powers. Only the solver keeps its receivers."""
+    chosen = own if method.rule == "solver" else at_full_power(system, own.serves, own.pilot)
+    return powered(key, system, network, chosen, method)
+
+
+def load_policy(
+    name_or_folder: str | Path,
+    system: System,
+    power: str | None = None,
+    draws: int = SOLVER_DRAWS,
+    objective: str = "max_min",
+    weights: Float[Array, " ue"] | None = None,
+    model: Any = None,
+) -> LoadedPolicy:
+    """A pure function `(key, network) -> Allocation` that works under `jit` and `vmap`.
+
+    Its method `decide(key, network)` gives the allocation and whether the solvers converged.
+
+    Args:
+        name_or_folder: `all-aps`, `dcc`, `textbook-dcc`, `joint`, `cosformer`, `edge`,
+            `edge-positions`, or a folder that `train` wrote.
+        system: The radio's parameters.
+        power: `solver`, `equal`, `fractional` or `scalable`, in place of the policy's own powers.
+            Clusters and pilots stay, and with `solver` so does `design_mw`.
+        draws: How many channel draws a solver may use.
+        objective: What the solver and `joint` maximise: `max_min`, `sum_se` or
+            `proportional_fair`.
+        weights: Each UE's weight in the objective.
+        model: For a folder trained with your own Flax module, a module that is built alike.
+    """
+    kind, method = _chosen(name_or_folder, system, power, draws, objective, weights)
+    if kind.card is None:
+        if model is not None:
+            raise InputError(f"model is for a folder trained with your own module, not {kind.name}")
+        return LoadedPolicy(kind, system, method, None)
+    # Flax is imported only when it is wanted.
+    from cf_jax.models.learned import load_model
+
+    return LoadedPolicy(kind, system, method, load_model(name_or_folder, system, model))
+
+
+def check_policy(
+    name_or_folder: str | Path,
+    system: System,
+    network: Network,
+    allocation: Allocation | None = None,
+    power: str | None = None,
+    objective: str = "max_min",
+    weights: Float[Array, " ue"] | None = None,
+) -> None:
+    """Refuse or warn as the policy would, without loading or running it.
+
+    Under `jit` a policy sees only shapes, so call this first. With the `allocation` that came
+    back, it also refuses one that had to leave UEs out.
+    """
+    kind, method = _chosen(name_or_folder, system, power, SOLVER_DRAWS, objective, weights)
+    _check_fit(kind, system, method, network)
+    if allocation is not None:
+        if np.shape(allocation.serves) != network.gain_db.shape:
+            raise InputError(
+                f"serves must have shape {network.gain_db.shape} here; "
+                f"got {np.shape(allocation.serves)}"
+            )
+        refuse_nan(system, "combiner", allocation)
+        _check_served(kind, system, allocation)
+
+
+def _chosen(
+    name_or_folder: str | Path,
+    system: System,
+    power: str | None,
+    draws: int,
+    objective: str,
+    weights: Any,
+) -> tuple[_Kind, Method]:
+    """The checks that need no network."""
+    method = checked_method("solver" if power is None else power, draws, objective, weights)
+    # `joint`'s search follows the objective, whatever then sets the powers.
+    if name_or_folder != "joint":
+        warn_if_rule_ignores(method)
+    if name_or_folder in (*CLASSICAL, "joint"):
+        return _Kind(str(name_or_folder), None, own_powers=False), method
+    card = read_card(model_folder(name_or_folder))
+    check_system(card, system, objective if method.rule == "solver" else card.objective)
+    if power is None and weights is not None:
+        warnings.warn(
+            f"{card.name} predicts its powers without reading weights; the solver follows them",
+            RangeWarning,
+            stacklevel=3,
+        )
+    return _Kind(None, card.unseeded, own_powers=power is None), method
+
+
+def _check_fit(kind: _Kind, system: System, method: Method, network: Network) -> None:
+    """Refuse or warn before any work is done."""
+    check_network(system, network)
+    (num_ues, num_aps), cap = network.gain_db.shape, system.pilot_symbols
+    checked_weights(method.weights, num_ues)
+    if kind.keeps_cap and num_ues > num_aps * cap:
+        raise InputError(
+            f"no feasible allocation: {num_aps} APs with {cap} pilots can serve at most "
+            f"{num_aps * cap} UEs (L x tau_p), and the network has {num_ues}"
+        )
+    if kind.card is not None:
+        check_fit(kind.card, system, network)
+    if method.rule == "solver" and method.objective == "max_min":
+        warn_of_hopeless(system, network, method.weights)
+
+
+def _check_served(kind: _Kind, system: System, allocation: Allocation) -> None:
+    """Refuse an allocation that had to leave UEs out. Under `jit` they are empty rows."""
+    if kind.keeps_cap and not is_traced(allocation.serves):
+        left_out = np.flatnonzero(~np.asarray(allocation.serves).any(1))
+        if left_out.size:
+            raise InputError(
+                f"no feasible allocation: too few APs hear some UEs to serve them with at most "
+                f"{system.pilot_symbols} (tau_p) each; {left_out.size} would be left "
+                f"out, such as UE {left_out[0]} (counting from 0)"
+            )
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A policy that is named and checked but not yet loaded, which the command line can skip."""
+    """A policy that is named and checked but not yet loaded."""
 
     name: str
     system: System
@@ -28,90 +223,30 @@ class Choice:
     draws: int
     folder: Path | None
     card: Card | None
-
-    @property
-    def keeps_cap(self) -> bool:
-        """Whether every UE gets an AP, and no AP more than tau_p UEs."""
-        return self.name == "joint" if self.card is None else self.card.recipe == "default"
+    kind: _Kind
+    method: Method
 
     @property
     def uses_solver(self) -> bool:
         """Whether the powers are the solver's."""
-        return self.power == "solver" or (self.power is None and self.card is None)
+        return self.method.rule == "solver" and not self.kind.own_powers
 
     def check_network(self, network: Network) -> None:
         """Refuse or warn before any work is done."""
-        check_network(self.system, network)
-        (num_ues, num_aps), cap = network.gain_db.shape, self.system.pilot_symbols
-        if self.keeps_cap and num_ues > num_aps * cap:
-            raise InputError(
-                f"no feasible allocation: {num_aps} APs with {cap} pilots can serve at most "
-                f"{num_aps * cap} UEs (L x tau_p), and the network has {num_ues}"
-            )
-        if self.card is not None:
-            check_fit(self.card, self.system, network)
+        _check_fit(self.kind, self.system, self.method, network)
 
     def check_allocation(self, allocation: Allocation) -> None:
-        """Refuse an allocation that had to leave UEs out. Under `jit` they are empty rows."""
-        if self.keeps_cap and not is_traced(allocation.serves):
-            left_out = np.flatnonzero(~np.asarray(allocation.serves).any(1))
-            if left_out.size:
-                raise InputError(
-                    f"no feasible allocation: too few APs hear some UEs to serve them with at most "
-                    f"{self.system.pilot_symbols} (tau_p) each; {left_out.size} would be left "
-                    f"out, such as UE {left_out[0]} (counting from 0)"
-                )
+        """Refuse an allocation that had to leave UEs out."""
+        _check_served(self.kind, self.system, allocation)
 
     def load(self) -> Policy:
-        """The policy without its checks. Each kind is imported only when it is wanted."""
-        if self.card is not None and self.folder is not None:
-            from cf_jax.models.learned import Learned
-            from cf_jax.models.store import read_weights
-
-            weights = jax.device_put(read_weights(self.folder, self.card))
-            return Learned(self.card.unseeded, self.system, self.power, self.draws, weights)
-        if self.name == "joint":
-            from cf_jax.control.joint import joint
-
-            return partial(joint, self.system, self.power or "solver", self.draws)
-        from cf_jax.control.classical import classical
-
-        return partial(classical, self.name, self.system, self.power or "solver", self.draws)
+        """The policy."""
+        with warnings.catch_warnings(action="ignore"):
+            return load_policy(self.name, self.system, self.power, self.draws)
 
 
 def choose(name_or_folder: str | Path, system: System, power: str | None, draws: int) -> Choice:
     """Check `load_policy`'s arguments."""
-    if power is not None and power not in POWER_RULES:
-        raise InputError(f"power must be one of {', '.join(POWER_RULES)}; got {power!r}")
-    check_count("draws", draws, MAX_DRAWS)
-    folder = card = None
-    if name_or_folder not in (*CLASSICAL, "joint"):
-        folder = model_folder(name_or_folder)
-        card = read_card(folder)
-        check_system(card, system)
-    return Choice(str(name_or_folder), system, power, int(draws), folder, card)
-
-
-def load_policy(
-    name_or_folder: str | Path, system: System, power: str | None = None, draws: int = SOLVER_DRAWS
-) -> Policy:
-    """A pure function `(key, network) -> Allocation` that works under `jit` and `vmap`.
-
-    Args:
-        name_or_folder: `all-aps`, `dcc`, `textbook-dcc`, `joint`, `cosformer`, `edge`,
-            `edge-positions`, or a folder that `train` wrote.
-        system: The radio's parameters.
-        power: `solver`, `equal` or `fractional`, in place of the policy's own powers. Clusters and
-            pilots stay, and with `solver` so does `design_mw`.
-        draws: How many channel draws a solver may use.
-    """
-    choice = choose(name_or_folder, system, power, draws)
-    decide = choice.load()
-
-    def policy(key: PRNGKeyArray, network: Network) -> Allocation:
-        choice.check_network(network)
-        allocation = decide(key, network)
-        choice.check_allocation(allocation)
-        return allocation
-
-    return policy
+    kind, method = _chosen(name_or_folder, system, power, draws, "max_min", None)
+    folder = None if kind.card is None else model_folder(name_or_folder)
+    return Choice(str(name_or_folder), system, power, draws, folder, kind.card, kind, method)

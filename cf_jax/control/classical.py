@@ -9,17 +9,17 @@ from jaxtyping import PRNGKeyArray
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
 from cf_jax.control.pilots import greedy_pilots
-from cf_jax.control.power import with_power
-from cf_jax.link.allocation import Allocation
+from cf_jax.control.power import Decision, Method, powered
+from cf_jax.link.allocation import at_full_power
 from cf_jax.system import System
 
 _DCC_APS = 8
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
+@partial(jax.jit, static_argnums=0)
 def classical(
-    name: str, system: System, rule: str, draws: int, key: PRNGKeyArray, network: Network
-) -> Allocation:
+    name: str, key: PRNGKeyArray, system: System, network: Network, method: Method
+) -> Decision:
     """The allocation of `all-aps`, `dcc` or `textbook-dcc`."""
     gain = gain_over_noise(system, network)
     pilot = greedy_pilots(gain, system.pilot_symbols)
@@ -30,7 +30,10 @@ def classical(
     else:
         # An AP that hears nobody serves nobody. The others can null UEs for one that they miss.
         serves = (gain > 0).any(0, keepdims=True) & (gain > 0).any(1, keepdims=True)
-        if system.combiner in ("cluster_mmse", "partial_mmse"):
+        if system.operation == "centralised" and system.combiner in (
+            "cluster_mmse",
+            "partial_mmse",
+        ):
             # The same combiner when all APs serve, and one system gives it for every UE.
             system = dataclasses.replace(system, combiner="masked_mmse")
-    return with_power(key, system, network, serves, pilot, None, rule, draws)
+    return powered(key, system, network, at_full_power(system, serves, pilot), method)

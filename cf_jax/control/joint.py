@@ -11,12 +11,14 @@ from jaxtyping import Array, PRNGKeyArray
 from cf_jax.channel.estimation import estimator
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.channel.scattering import correlation
-from cf_jax.control.balance import Estimate, balanced, matched_estimate
+from cf_jax.control.balance import Estimate, matched_estimate, scaled_like, towards
 from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.objectives import marginal_values, value_of
 from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.control.power import with_matched_receivers, with_power
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.links import sinr
+from cf_jax.control.power import Decision, Method, matched, powered
+from cf_jax.control.problem import without_derivative
+from cf_jax.link.allocation import Allocation, at_full_power
+from cf_jax.link.links import Links, sinr
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -35,43 +37,43 @@ class _Candidate(NamedTuple):
     value: Array
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def joint(system: System, rule: str, draws: int, key: PRNGKeyArray, network: Network) -> Allocation:
+@jax.jit
+def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -> Decision:
     """Search on the deterministic equivalent, then match receivers and powers on channel draws."""
+    cause = (
+        "joint is a search, and has no derivative. Take its allocation for a fixed network, and "
+        "differentiate assign_power on that"
+    )
+    system, network, method = without_derivative((system, network, method), cause)
     search_key, draw_key = jax.random.split(key)
-    best = _search(search_key, system, network)
-    if rule != "solver":
-        return with_power(draw_key, system, network, best.serves, best.pilot, None, rule, draws)
+    best = _search(search_key, system, network, method)
+    if method.rule != "solver":
+        chosen = at_full_power(system, best.serves, best.pilot)
+        return powered(draw_key, system, network, chosen, method)
     first = Allocation(best.serves, best.pilot, best.estimate.uplink_mw, best.downlink_mw)
-    return with_matched_receivers(draw_key, system, network, first, draws, RECEIVER_ROUNDS)
+    return matched(draw_key, system, network, first, method, RECEIVER_ROUNDS)
 
 
 @full_precision
-def _search(key: PRNGKeyArray, system: System, network: Network) -> _Candidate:
+def _search(key: PRNGKeyArray, system: System, network: Network, method: Method) -> _Candidate:
     """Hill climbing from share-ranked clusters and refined pilots. Trials draw new pilots and new
     clusters in turn, both tilted towards the UEs that hold the others back."""
     gain, matrices = gain_over_noise(system, network), correlation(system, network)
     losses, cap = harm(matrices), system.pilot_symbols
+    improved = towards(method.objective, method.weights)
 
     def judged(serves: Array, pilot: Array, near: Estimate | None, rounds: int) -> _Candidate:
-        estimate = matched_estimate(
-            system, estimator(system, matrices, pilot), serves, rounds, near
-        )
+        estimates = estimator(system, matrices, pilot)
+        estimate = matched_estimate(system, estimates, serves, rounds, near, improved)
         links = estimate.state.links
-        powers = [balanced(link, estimate.uplink_mw, 40) for link in links]
-        worst = [
-            jnp.where(serves.any(1), sinr(link, power), jnp.inf).min()
-            for link, power in zip(links, powers, strict=True)
-        ]
-        return _Candidate(serves, pilot, estimate, powers[1], jnp.log(worst[0] * worst[1]))
+        powers = _powers(method, links, estimate.uplink_mw)
+        return _Candidate(serves, pilot, estimate, powers[1], _value(system, method, links, powers))
 
     def trial(index: Array, best: _Candidate) -> _Candidate:
         tilt_key, pilot_key, link_key = jax.random.split(jax.random.fold_in(key, index), 3)
         tilt = jax.random.uniform(tilt_key, (3,), jnp.float32) * (index >= _SETTLING)
         noise = 0.4 * tilt[2]
-        # How much the common SINR gains from a UE's own: its two Perron weights' product.
-        uplink_mw = best.estimate.uplink_mw
-        burden = uplink_mw * best.downlink_mw * best.estimate.state.links.uplink.signal
+        uplink_mw, burden = best.estimate.uplink_mw, _burden(method, best)
         burden = jnp.log(jnp.maximum(burden / jnp.maximum(burden.max(), 1e-30), 1e-4))[:, None]
 
         def new_pilots() -> tuple[Array, Array]:
@@ -95,3 +97,33 @@ def _search(key: PRNGKeyArray, system: System, network: Network) -> _Candidate:
     if len(gain) <= cap:
         return first
     return lax.fori_loop(0, _TRIALS, trial, first._replace(downlink_mw=first.estimate.uplink_mw))
+
+
+def _powers(method: Method, links: Links, near_mw: Array) -> tuple[Array, Array]:
+    """Nearly the best powers on both links, at K^2 a step."""
+    improved = towards(method.objective, method.weights)
+    uplink_mw = improved(links.uplink, near_mw, 40)
+    if method.objective == "max_min":
+        return uplink_mw, improved(links.downlink, near_mw, 40)
+    # By duality, SINRs that suit the uplink suit the downlink.
+    return uplink_mw, scaled_like(links.downlink, sinr(links.uplink, uplink_mw), near_mw, 40)
+
+
+def _value(system: System, method: Method, links: Links, powers: tuple[Array, Array]) -> Array:
+    """The sum of the log objective over the links that carry data, for the UEs that are served."""
+    total = jnp.float32(0)
+    symbols = system.uplink_symbols, system.downlink_symbols
+    for link, power_mw, count in zip(links, powers, symbols, strict=True):
+        weights = (link.signal > 0) * (jnp.float32(1) if method.weights is None else method.weights)
+        value = value_of(method.objective, jnp.log1p(sinr(link, power_mw)), weights)
+        total += jnp.where(count > 0, jnp.log(value), 0)
+    return total
+
+
+def _burden(method: Method, best: _Candidate) -> Array:
+    """How much the objective gains from each UE's own SINR."""
+    uplink, uplink_mw = best.estimate.state.links.uplink, best.estimate.uplink_mw
+    if method.objective == "max_min":
+        # The product of the UE's two Perron weights.
+        return uplink_mw * best.downlink_mw * uplink.signal
+    return marginal_values(method.objective, sinr(uplink, uplink_mw), method.weights)

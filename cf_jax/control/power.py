@@ -1,37 +1,221 @@
-"""Powers for given clusters and pilots: by the solver, or by a simple rule."""
+"""Powers for given clusters, pilots and receivers: by the solver, or by a simple rule."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.max_min import max_min_power
+from cf_jax.channel.network import Network, check_network, gain_over_noise
+from cf_jax.control import rules
+from cf_jax.control.objectives import best_power, objective_named
+from cf_jax.control.problem import checked_weights
+from cf_jax.control.rules import EXPONENTS as EXPONENTS
+from cf_jax.control.rules import by_weight as by_weight
+from cf_jax.control.rules import fractional as fractional
+from cf_jax.errors import InputError
+from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.link.allocation import Allocation, at_full_power
-from cf_jax.link.links import Links, at_limit
+from cf_jax.link.evaluation import _checked as checked_allocation
+from cf_jax.link.links import Links
 from cf_jax.link.statistics import links_of
+from cf_jax.names import POWER_RULES
+from cf_jax.numerics.tracing import is_traced
+from cf_jax.parts import refuse_nan
 from cf_jax.system import System
 
-EXPONENTS = {"equal": 0.0, "fractional": -0.5}
+_STATIC = {"static": True}
+_GREATEST_EXPONENT = 10
 
 
-def solved(links: Links) -> tuple[Float[Array, " ue"], Float[Array, " ue"]]:
-    """Max-min uplink and downlink powers."""
-    uplink, downlink = (max_min_power(*link).power_mw for link in links)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Method:
+    """How powers are chosen: by the solver for an objective, or by a rule with its exponent."""
+
+    rule: str = field(default="solver", metadata=_STATIC)
+    draws: int = field(default=SOLVER_DRAWS, metadata=_STATIC)
+    objective: str = field(default="max_min", metadata=_STATIC)
+    weights: Float[Array, " ue"] | None = None
+    exponent: Float[Array, ""] | None = None
+
+
+class Decision(NamedTuple):
+    """An allocation, and whether every solver behind it converged. A rule always has."""
+
+    allocation: Allocation
+    converged: Bool[Array, ""]
+
+
+def solved(
+    links: Links, objective: str = "max_min", weights: Float[Array, " ue"] | None = None
+) -> tuple[Float[Array, " ue"], Float[Array, " ue"]]:
+    """The best uplink and downlink powers."""
+    uplink, downlink = (best_power(objective, link, weights).power_mw for link in links)
     return uplink, downlink
 
 
-def fractional(
-    gain: Float[Array, "ue ap"], serves: Bool[Array, "ue ap"], exponent: float
-) -> Float[Array, " ue"]:
-    """Each UE's gain in its cluster to the power `exponent`, as a share of the greatest."""
-    total = (gain * serves).sum(1)
-    weight = jnp.where(total > 0, jnp.where(total > 0, total, 1) ** exponent, 0)
-    return weight / jnp.maximum(weight.max(), 1e-30)
+def assign_power(
+    key: PRNGKeyArray,
+    system: System,
+    network: Network,
+    allocation: Allocation,
+    power: str = "solver",
+    draws: int = SOLVER_DRAWS,
+    objective: str = "max_min",
+    weights: Float[Array, " ue"] | None = None,
+    exponent: float | None = None,
+) -> Allocation:
+    """`allocation` with new powers, for its own clusters, pilots and receivers.
+
+    Args:
+        power: `solver`, or one of the rules `equal`, `fractional` and `scalable`.
+        draws: How many channel draws the statistics may use.
+        objective: What the solver maximises: `max_min`, `sum_se` or `proportional_fair`.
+        weights: Each UE's weight in the objective.
+        exponent: For `fractional` and `scalable`, the power to which gains are raised on both
+            links, in place of the rule's own.
+    """
+    method = checked_method(power, draws, objective, weights, exponent)
+    check_network(system, network)
+    checked_weights(method.weights, len(network.gain_db))
+    warn_if_rule_ignores(method)
+    decision = _assign(
+        key, system, network, checked_allocation(system, network, allocation), method
+    )
+    check_decision(system, decision)
+    # The checks spell out what the user left as `None`.
+    new = decision.allocation
+    kept = {"design_mw": None} if allocation.design_mw is None else {}
+    return dataclasses.replace(new, **kept)
 
 
-def by_weight(system: System, links: Links, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
-    """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1."""
-    return system.uplink_max_mw * weight, at_limit(links.downlink, weight)
+def checked_method(
+    power: str, draws: int, objective: str, weights: Any, exponent: Any = None
+) -> Method:
+    """A user's choices, checked as far as they can be without a network."""
+    if not isinstance(power, str) or power not in POWER_RULES:
+        raise InputError(f"power must be one of {', '.join(POWER_RULES)}; got {power!r}")
+    check_count("draws", draws, MAX_DRAWS)
+    objective_named(objective)
+    if exponent is not None:
+        if power not in ("fractional", "scalable"):
+            raise InputError(
+                f"exponent has an effect only with fractional or scalable, not {power}"
+            )
+        value = exponent if is_traced(exponent) else np.asarray(exponent)
+        if (
+            value.shape != ()
+            or value.dtype.kind not in "fiu"
+            or not (is_traced(value) or abs(value) <= _GREATEST_EXPONENT)
+        ):
+            raise InputError(
+                f"exponent must be one number from -{_GREATEST_EXPONENT} to {_GREATEST_EXPONENT}; "
+                f"got {exponent!r}"
+            )
+        exponent = value.astype(np.float32)
+    return Method(power, int(draws), objective, checked_weights(weights, None), exponent)
+
+
+def warn_if_rule_ignores(method: Method) -> None:
+    """Say that a rule reads neither an objective nor weights."""
+    asked = [f"the objective {method.objective}"] * (method.objective != "max_min")
+    asked += ["weights"] * (method.weights is not None)
+    if method.rule != "solver" and asked:
+        warnings.warn(
+            f"{method.rule} power is a fixed rule, and cannot follow {' or '.join(asked)}; "
+            "the solver can",
+            stacklevel=3,
+        )
+
+
+def check_decision(system: System, decision: Decision) -> None:
+    """Outside `jit`, name a user's combiner that gave NaN, and warn of an unfinished solve."""
+    refuse_nan(system, "combiner", decision.allocation)
+    if not is_traced(decision.converged) and not decision.converged:
+        warnings.warn(
+            "the power solver did not converge, so its powers may be short of the best",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def powered(
+    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
+) -> Decision:
+    """`assign_power` without its checks."""
+    choose = _by_solver if method.rule == "solver" else _by_rule
+    new, converged = choose(key, system, network, allocation, method)
+    # Rounding must not lift a power past its limit. The correction is no part of the derivative.
+    excess_mw = jax.lax.stop_gradient(jnp.maximum(new.uplink_mw - system.uplink_max_mw, 0))
+    return Decision(dataclasses.replace(new, uplink_mw=new.uplink_mw - excess_mw), converged)
+
+
+_assign = jax.jit(powered)
+
+
+def _by_solver(
+    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
+) -> Decision:
+    links = links_of(key, system, network, allocation, method.draws)
+    up, down = (best_power(method.objective, link, method.weights) for link in links)
+    new = dataclasses.replace(allocation, uplink_mw=up.power_mw, downlink_mw=down.power_mw)
+    return Decision(new, _where_data(system, up.converged, down.converged))
+
+
+def _where_data(system: System, uplink: Array, downlink: Array) -> Array:
+    """Whether something holds on each link that carries data."""
+    return (uplink | (system.uplink_symbols == 0)) & (downlink | (system.downlink_symbols == 0))
+
+
+def _by_rule(
+    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
+) -> Decision:
+    gain, serves = gain_over_noise(system, network), allocation.serves
+    exponent = () if method.exponent is None else (method.exponent,)
+    share = allocation.downlink_share
+    if method.rule != "scalable":
+        weight = rules.fractional(gain, serves, *exponent or (rules.EXPONENTS[method.rule],))
+        links = links_of(key, system, network, allocation, method.draws)
+        uplink_mw, downlink_mw = rules.by_weight(system, links, weight)
+    else:
+        uplink_mw = rules.scalable_uplink(system, gain, serves, *exponent)
+        if system.operation == "distributed":
+            link_mw = rules.scalable_distributed_downlink(system, gain, serves, *exponent)
+            downlink_mw, share = rules.total_and_share(link_mw, serves)
+        else:
+            link = links_of(key, system, network, allocation, method.draws).downlink
+            downlink_mw = rules.scalable_centralised_downlink(link, gain, serves, *exponent)
+    new = dataclasses.replace(
+        allocation, uplink_mw=uplink_mw, downlink_mw=downlink_mw, downlink_share=share
+    )
+    return Decision(new, jnp.bool_(True))
+
+
+def matched(
+    key: PRNGKeyArray,
+    system: System,
+    network: Network,
+    first: Allocation,
+    method: Method,
+    rounds: int,
+) -> Decision:
+    """Design the receivers for the uplink powers and solve again, `rounds` times from `first`."""
+
+    def redesign(_: Array, last: Decision) -> Decision:
+        designed = dataclasses.replace(last.allocation, design_mw=last.allocation.uplink_mw)
+        return powered(key, system, network, designed, method)
+
+    # A loop's state keeps its structure, so the fields that the solver fills in start filled.
+    share = first.downlink_share
+    if system.operation == "distributed":
+        share = rules.total_and_share(first.serves.astype(jnp.float32), first.serves)[1]
+    start = dataclasses.replace(first, design_mw=first.uplink_mw, downlink_share=share)
+    return jax.lax.fori_loop(0, rounds, redesign, Decision(start, jnp.bool_(True)))
 
 
 def with_power(
@@ -45,27 +229,12 @@ def with_power(
     draws: int,
 ) -> Allocation:
     """An allocation with `rule`'s powers. Only the solver keeps `design_mw`."""
-    design_mw = design_mw if rule == "solver" else None
-    links = links_of(key, system, network, at_full_power(system, serves, pilot, design_mw), draws)
-    if rule == "solver":
-        uplink_mw, downlink_mw = solved(links)
-    else:
-        weight = fractional(gain_over_noise(system, network), serves, EXPONENTS[rule])
-        uplink_mw, downlink_mw = by_weight(system, links, weight)
-    # Rounding must not lift a power past its limit.
-    uplink_mw = jnp.minimum(uplink_mw, system.uplink_max_mw)
-    return Allocation(serves, pilot, uplink_mw, downlink_mw, design_mw)
+    chosen = at_full_power(system, serves, pilot, design_mw if rule == "solver" else None)
+    return powered(key, system, network, chosen, Method(rule, draws)).allocation
 
 
 def with_matched_receivers(
     key: PRNGKeyArray, system: System, network: Network, first: Allocation, draws: int, rounds: int
 ) -> Allocation:
-    """Design the receivers for the uplink powers and solve again, `rounds` times from `first`."""
-
-    def redesign(_: Array, last: Allocation) -> Allocation:
-        return with_power(
-            key, system, network, last.serves, last.pilot, last.uplink_mw, "solver", draws
-        )
-
-    powers = first.uplink_mw, first.downlink_mw, first.uplink_mw
-    return jax.lax.fori_loop(0, rounds, redesign, Allocation(first.serves, first.pilot, *powers))
+    """`matched`, for max-min."""
+    return matched(key, system, network, first, Method(draws=draws), rounds).allocation

@@ -1,0 +1,69 @@
+"""Powers by a simple rule, with no solver."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cf_jax.link.links import Link, Links, at_limit, weighted_rows
+from cf_jax.system import System
+
+EXPONENTS = {"equal": 0.0, "fractional": -0.5}
+
+
+def _raised(values: Array, exponent: Array | float, axis: int | None = None) -> Array:
+    """`values ** exponent` as a share of the greatest along `axis`, with 0 left as 0."""
+    logs = jnp.where(values > 0, exponent * jnp.log(jnp.where(values > 0, values, 1)), -1e30)
+    return jnp.where(values > 0, jnp.exp(logs - logs.max(axis, keepdims=True)), 0)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return top / jnp.where(bottom > 0, bottom, 1)
+
+
+def fractional(
+    gain: Float[Array, "ue ap"], serves: Bool[Array, "ue ap"], exponent: Array | float
+) -> Float[Array, " ue"]:
+    """Each UE's gain in its cluster to the power `exponent`, as a share of the greatest."""
+    return _raised((gain * serves).sum(1), exponent)
+
+
+def by_weight(system: System, links: Links, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
+    """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1."""
+    return system.uplink_max_mw * weight, at_limit(links.downlink, weight)
+
+
+def scalable_uplink(
+    system: System, gain: Array, serves: Array, exponent: Array | float = -0.5
+) -> Float[Array, " ue"]:
+    """`b_k^v` over the greatest among the UEs that share an AP with k, times full power, where `b`
+    is a UE's gain in its cluster (textbook, section 7.2)."""
+    weight = fractional(gain, serves, exponent)
+    greatest_at_ap = (serves * weight[:, None]).max(0, keepdims=True)
+    return system.uplink_max_mw * _ratio(weight, (serves * greatest_at_ap).max(1))
+
+
+def scalable_centralised_downlink(
+    downlink: Link, gain: Array, serves: Array, exponent: Array | float = -0.5
+) -> Float[Array, " ue"]:
+    """`b_k^v / sqrt(w_k)` over the greatest sum of `b_i^v sqrt(w_i)` at any of k's APs, where `w`
+    is the largest share of an AP's budget that 1 mW for a UE takes (section 7.2, kappa = 0.5)."""
+    weight, largest = fractional(gain, serves, exponent), downlink.limits.max(0)
+    root = jnp.sqrt(jnp.where(largest > 0, largest, 1))
+    at_ap = weighted_rows(serves.T.astype(weight.dtype), weight * root * (largest > 0))
+    return _ratio(weight / root * (largest > 0), (serves * at_ap[None]).max(1))
+
+
+def scalable_distributed_downlink(
+    system: System, gain: Array, serves: Array, exponent: Array | float = 0.5
+) -> Float[Array, "ue ap"]:
+    """Each AP splits its budget among its UEs in proportion to `gain^v` (section 7.2)."""
+    weight = _raised(gain * serves, exponent, axis=0)
+    return system.ap_max_mw * _ratio(weight, weight.sum(0, keepdims=True))
+
+
+def total_and_share(
+    link_mw: Float[Array, "ue ap"], serves: Bool[Array, "ue ap"]
+) -> tuple[Float[Array, " ue"], Float[Array, "ue ap"]]:
+    """Each UE's power, and each AP's share of it. A UE with no power has even shares."""
+    total = link_mw.sum(1)
+    weight = jnp.where(total[:, None] > 0, link_mw, serves)
+    return total, _ratio(weight, weight.sum(1, keepdims=True))
