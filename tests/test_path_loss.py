@@ -200,5 +200,8 @@ def test_a_random_network_warns_only_if_many_links_are_out_of_range():
     for law, area_m in (("inh", 220), ("umi", 20000), ("umi", 30)):
         with pytest.warns(cf.RangeWarning, match=f"area_m={area_m}"):
             draw(path_loss=law, area_m=area_m)
+    draw(path_loss="three_slope", wrap_around=True)
+    with pytest.warns(cf.RangeWarning, match="needs an area_m of 464"):
+        draw(path_loss="three_slope", wrap_around=True, area_m=250)
     with pytest.warns(cf.RangeWarning, match="carrier_ghz"):
         draw(path_loss="umi", carrier_ghz=0.1)

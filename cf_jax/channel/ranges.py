@@ -13,6 +13,8 @@ from cf_jax.system import System
 
 # Any random network has a few UEs next to an AP, or in the far corner from it.
 _USUAL_SHARE_OUTSIDE = 0.1
+# Past about this correlation at half the side, wrapped distances give no valid correlation matrix.
+_MOST_AROUND = 0.2
 
 
 def warn_for_paths(system: System, paths: Paths) -> None:
@@ -27,6 +29,7 @@ def warn_for_area(system: System) -> None:
 
     It depends on the `System` alone, so it is the same for every key.
     """
+    _warn_for_wrapping(system)
     if not traits_of(system).stated:
         return
     lengths, links = {}, "the links"
@@ -38,6 +41,19 @@ def warn_for_area(system: System) -> None:
         lengths = {"ground distance": ground_m, "distance": np.hypot(ground_m, system.height_m)}
         links = f"the links in a square of area_m={system.area_m:g}"
     _warn(system, system.ue_height_m, lengths, _USUAL_SHARE_OUTSIDE, links)
+
+
+def _warn_for_wrapping(system: System) -> None:
+    reach_m = system.shadowing_distance_m
+    if not system.wrap_around or is_traced(system.area_m, reach_m, system.shadowing_db):
+        return
+    least_m = 2 * reach_m * np.log(1 / _MOST_AROUND) / np.log(traits_of(system).shadowing_base)
+    if system.shadowing_db and system.area_m < least_m:
+        message = (
+            f"with wrap_around, shadowing_distance_m={reach_m:g} needs an area_m of {least_m:.0f} "
+            f"or more; at {system.area_m:g}, shadowing may be far from its stated correlation"
+        )
+        warnings.warn(message, RangeWarning, stacklevel=4)
 
 
 def _warn(
