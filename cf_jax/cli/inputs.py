@@ -1,11 +1,11 @@
 """The flags that name a user's files. This module imports no NumPy or JAX, for a fast `--help`."""
 
 import argparse
+import sys
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from cf_jax.errors import InputError
-from cf_jax.system import System
+import cf_jax as cf
 
 if TYPE_CHECKING:
     import numpy as np
@@ -14,18 +14,29 @@ if TYPE_CHECKING:
 
 # Each is a keyword of `read_setups`, which checks its value.
 _FILES = {
-    "aps": "table of AP positions: CSV, TSV, text, .xlsx or BOOK.xlsx:SHEET",
+    "aps": "table of AP positions: CSV, TSV, text, .npy, .xlsx or BOOK.xlsx:SHEET",
     "ues": "table of UE positions, in metres or as latitude and longitude",
-    "gains": "table of gains in dB, a row for each UE; an empty cell is no link",
-    "network": "an .npz or .mat file with one setup or many, in place of the tables",
+    "gains": "table of gains in dB, a row for each UE; several files hold one AP each",
+    "network": "an .npy, .npz or .mat file with one setup or many, in place of the tables",
 }
 _OPTIONS = {
     "gain_rows": ("ue|ap", "what a row of the gains is"),
     "gain_unit": ("UNIT", "db, linear, db-over-noise, linear-over-noise or loss-db"),
-    "gain_variable": ("NAME", "the variable of --network that holds the gains"),
+    "gain_variable": ("NAME", "the variable of --network that holds the gains, or none"),
+    "missing": ("VALUE", "a number that marks no measurement, as in --missing=-200; repeatable"),
+    "transmit_dbm": ("P", "the table holds received power, from a transmitter of this power"),
+    "columns": ("HEADING", "the columns that hold the gains: headings, patterns or numbers"),
+    "name_column": ("HEADING", "the column that holds the names; none numbers the rows"),
+    "unheard": ("refuse|drop", "what becomes of a UE that no AP hears (default: refuse)"),
     "position_unit": ("UNIT", "m, km, ft, or degrees in the order lat-lon or lon-lat"),
     "decimal": ("point|comma", "the decimal mark, for numbers such as 1,234"),
     "encoding": ("NAME", "the code page of text that is not Unicode, such as cp1251"),
+}
+_PARSING: dict[str, dict[str, Any]] = {
+    "gains": {"nargs": "+"},
+    "columns": {"nargs": "+", "action": "extend"},
+    "missing": {"type": float, "action": "append"},
+    "transmit_dbm": {"type": float},
 }
 
 
@@ -38,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags for files, and those that settle what a file leaves open."""
     files = parser.add_argument_group("your own network")
     for name, about in _FILES.items():
-        files.add_argument(flag(name), metavar="FILE", help=about)
+        files.add_argument(flag(name), metavar="FILE", help=about, **_PARSING.get(name, {}))
     add_options(parser, _OPTIONS)
 
 
@@ -47,28 +58,40 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
     options = parser.add_argument_group("when a file is ambiguous (a message says which to give)")
     for name in names:
         metavar, about = _OPTIONS[name]
-        options.add_argument(flag(name), metavar=metavar, help=about)
+        options.add_argument(flag(name), metavar=metavar, help=about, **_PARSING.get(name, {}))
 
 
-def read(args: argparse.Namespace, system: System) -> "list[Setup] | None":
-    """The setups in the files that `args` names, or `None` if it names none."""
-    from cf_jax.files import read_setups
+def read(args: argparse.Namespace, system: cf.System) -> "list[Setup] | None":
+    """The setups in the files that `args` names, or `None` if it names none. Says what it read."""
+    if not (given := _given(args, "--aps and --ues, --gains, or --network")):
+        return None
+    setups = cf.files.read_setups(system, **given)
+    print(f"cf-jax: read {_summary(setups)}", file=sys.stderr)
+    return setups
 
-    given = _given(args, "--aps and --ues, --gains, or --network")
-    return read_setups(system, **given) if given else None
+
+def _summary(setups: "list[Setup]") -> str:
+    import numpy as np
+
+    first, gain_db = setups[0], np.stack([setup.network.gain_db for setup in setups])
+    known = gain_db[np.isfinite(gain_db)]
+    return (
+        f"{len(setups):,} setups of " * (len(setups) > 1)
+        + f"{len(first.ue):,} UEs and {len(first.ap):,} APs ({first.read_as}): "
+        + f"{'path ' * first.positions_only}gains from {known.min():.1f} to {known.max():.1f} dB, "
+        + f"{gain_db.size - known.size:,} of {gain_db.size:,} links missing"
+    )
 
 
 def read_aps(args: argparse.Namespace) -> "np.ndarray | None":
     """The positions in the table of `--aps`, or `None` if `args` names none."""
-    from cf_jax.files import read_ap_positions
-
     given = _given(args, "--aps")
-    return read_ap_positions(**given) if given else None
+    return cf.files.read_ap_positions(**given) if given else None
 
 
-def _given(args: argparse.Namespace, files: str) -> dict[str, str]:
+def _given(args: argparse.Namespace, files: str) -> dict[str, Any]:
     given = {name: vars(args).get(name) for name in (*_FILES, *_OPTIONS)}
     given = {name: value for name, value in given.items() if value is not None}
     if given and not given.keys() & _FILES.keys():
-        raise InputError(f"{flag(next(iter(given)))} describes a file; give {files}")
+        raise cf.InputError(f"{flag(next(iter(given)))} describes a file; give {files}")
     return given

@@ -1,6 +1,6 @@
 """Networks and their results, with the user's own names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -38,12 +38,14 @@ class Setup:
     """A network with a name for each UE and AP.
 
     `positions_only` says that no gains were given, so the network's are mere path gains.
+    `read_as` says in words what the files held, such as `losses in dB, positions in ft`.
     """
 
     network: Network
     ue: tuple[str, ...]
     ap: tuple[str, ...]
     positions_only: bool = False
+    read_as: str = field(default="", compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ue", tuple(map(str, self.ue)))

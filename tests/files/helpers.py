@@ -28,6 +28,13 @@ def workbook(name, **sheets):
     return name
 
 
+def cell(values):
+    cells = np.empty(len(values), object)
+    for index, value in enumerate(values):
+        cells[index] = value
+    return cells
+
+
 def mat73(name, **variables):
     """As MATLAB's `save -v7.3`: its own header, reversed axes, complex numbers as pairs."""
     with h5py.File(name, "w", userblock_size=512) as file:

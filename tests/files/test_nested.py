@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from cf_jax.files import read_setups
 from cf_jax.files.formats import matlab, nested
-from tests.files.helpers import SYSTEM, read_one, refusal
+from tests.files.helpers import SYSTEM, cell, read_one, refusal
 from tests.files.test_workspaces import (
     AP_XY,
     GAIN_DB,
@@ -29,13 +29,6 @@ PLACES = {"posAPs": AP_XY[0], "posUEs": UE_XY[0]}
 @pytest.fixture(params=[mat, new_mat])
 def save(request):
     return request.param
-
-
-def cell(values):
-    cells = np.empty(len(values), object)
-    for index, value in enumerate(values):
-        cells[index] = value
-    return cells
 
 
 def struct_array(structs):

@@ -68,7 +68,7 @@ SAME = {
     "no header": CLEAN.removeprefix("name,x,y\n"),
     "title and no header": "All our sites,,\nRows:,3,\n" + CLEAN.removeprefix("name,x,y\n"),
     "no corner": CLEAN.removeprefix("name,"),
-    "extra columns": "id,y,note,name,x,z\n7,20.25,room 12 14,Café nord,1200.5,9\n"
+    "extra columns": "id,y,note,name,x,floor\n7,20.25,room 12 14,Café nord,1200.5,9\n"
     '8,-40.5,"1, 2",b,30,9\n9,1,room 3 4,c,3,9\n',
     "kilometres": "name,x_km,y_km\nCafé nord,1.2005,0.02025\nb,0.03,-0.0405\nc,0.003,0.001\n",
     "markdown": "```\n|name|x|y|\n|---|---|---|\n|Café nord|1200.5|20.25|\n|b|30|-40.5|\n"
@@ -91,7 +91,6 @@ def test_an_ordinary_file_reads_like_the_clean_one(form):
         "# x y\n  1.2005e+03   2.025e+01\n  3.0e+01  -4.05e+01\n  3.0e+00   1.0e+00\n",
         "x (m)  y (m)\n1200.5 20.25\n30 -40.5\n3 1",
         ",x,y\n0,1200.5,20.25\n1,30,-40.5\n2,3,1",
-        "1200.5,20.25,10\n30,-40.5,10\n3,1,10",
     ],
 )
 def test_a_table_without_names_gets_default_names(text):

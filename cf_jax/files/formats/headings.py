@@ -16,7 +16,12 @@ _AXES = {
     "lon": "lon|long|lng|longitude|longitud|longitudine|länge|längengrad|долгота|经度|経度|경도",
     "lat": "lat|latitude|latitud|latitudine|breite|breitengrad|широта|纬度|緯度|위도",
 }
-_UNITS = {"m": "m|meters?|metres?", "km": "km", "ft": "ft|feet", "lon-lat": "deg|degrees?|dd"}
+_UNITS = {
+    "m": "m|meters?|metres?",
+    "km": "km",
+    "ft": "(?:us)?(?:survey)?(?:ft|feet|foot)(?:us)?",
+    "lon-lat": "deg|degrees?|dd",
+}
 _FILLER = "|".join(
     [*KIND_WORDS.values(), "pos|position|coord|coordinate|loc|location|point|utm|gps|wgs84|in"]
 )
@@ -24,6 +29,35 @@ _HEADING = re.compile(
     f"(?:{_FILLER})*(?:{'|'.join(f'(?P<{axis}>{form})' for axis, form in _AXES.items())})"
     f"(?:{_FILLER})*(?P<unit>{'|'.join(_UNITS.values())})?"
 )
+_ANY_UNIT = "|".join([*_UNITS.values(), "[mun]?s|sec|seconds|utc|rad|db[mw]?|m?w|[kmg]?hz|mps|kmh"])
+# What else a column may be about. `serial` tells rows apart, but is the last choice for a name.
+_TOPICS = {
+    "time": "(date|gps|unix|sim|elapsed)?time(stamp|step)?|t|frame(number|id|no)?|step|epoch",
+    "height": f"({_FILLER}|antenna|mast)*(z|height|alt|altitude|elevation)({_FILLER}|agl|asl)*",
+    "serial": f"(cell|sector|node|point|tx|rx|transmitter|receiver)({_ID})?",
+    "mover": f"(vehicle|car|track|trajectory|agent|object|person|pedestrian|phone)({_ID})?",
+    "gain": "(channel|path)?(gain|loss)(overnoise)?|db|pl",
+    "power": "(rx|received)?(power|signal|level|rssi?|rsrp)(strength|level)?",
+    "other": "dist(ance)?([23]d)?|range|floor|building|room|date|speed|heading|azimuth|bearing|"
+    "phase|delay|freq(uency)?|class|setup|sample|rsrq|si?nr|pci|accuracy",
+}
+RECEIVED = re.compile(r"dbm|rssi|rsrp|(?<![a-z])rss(?![a-z])|(rx|received).?power", re.IGNORECASE)
+
+
+def topic_of(heading: str) -> str | None:
+    """The key of `_TOPICS` that the whole of `heading` names, with or without a unit."""
+    forms = _TOPICS.items() if heading not in ("T", "Z") else ()  # APs may go by letters.
+    return next((k for k, f in forms if re.fullmatch(f"({f})({_ANY_UNIT})?", words(heading))), None)
+
+
+def grids(header: list[str]) -> list[list[int]]:
+    """The columns of x, y and any z under headings that differ only in that, as `cart_x` does."""
+    stems: dict[tuple[str, ...], dict[str, int]] = {}
+    for column, heading in enumerate(header):
+        parts = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
+        if len(axes := [part for part in parts if part in ("x", "y", "z")]) == 1:
+            stems.setdefault(tuple(p for p in parts if p != axes[0]), {})[axes[0]] = column
+    return [[s[axis] for axis in sorted(s)] for s in stems.values() if {"x", "y"} <= s.keys()]
 
 
 def name_rank(heading: str, kind: str) -> int | None:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,22 +14,34 @@ from cf_jax.files.formats.variables import FILE_KIND, NOT_PLAIN, Variable, Works
 
 # In MAT 7.3 a damaged struct can hold itself.
 _DEEPEST = 16
+INDEX = re.compile(r"[{(] ?(\d{1,9}(?:, ?\d{1,9})*) ?[)}]")
 
 
-def flattened(space: Workspace, needed: Sequence[str]) -> Workspace:
+def flattened(
+    space: Workspace, needed: Sequence[str], chosen: str, beside: Sequence[str]
+) -> Workspace:
     """`space` with a variable for each field, in which a list of cells is one more axis.
 
     What cannot be opened is passed over with a notice, unless it has one of the `needed` names.
+    A `chosen` name such as `beta{1,2}` or `runs(3).beta` leaves only that cell or struct, and
+    the same cell of the variables named in `beside`.
     """
     room = MAX_NESTED
+    picks = {INDEX.sub("", chosen[: m.start()]): m[1] for m in INDEX.finditer(chosen)}
+    last = [*picks.values()][-1] if picks and chosen.endswith("}") else None
 
-    def arrays(variable: Variable, depth: int) -> list[Variable]:
+    def arrays(variable: Variable, depth: int, pick: str | None = None) -> list[Variable]:
         nonlocal room
         count = math.prod(variable.shape)
+        pick = last if last and variable.is_called(*beside) else pick
+        pick = picks.pop(variable.name, pick) if variable.inside else None
         if variable.inside is None or not count:
             return [variable]
-        if count > min(max(variable.shape), MAX_SETUPS):
-            fault = f"must be one row or column of at most {MAX_SETUPS:,} cells, one for each setup"
+        if not pick and count > min(max(variable.shape, default=1), MAX_SETUPS):
+            fault = (
+                f"must be one row or column of at most {MAX_SETUPS:,} cells, one for each setup; "
+                f"or pick one, as in --gain-variable '{variable.name}{{1}}'"
+            )
             return [dataclasses.replace(variable, fault=fault)]
         if depth > _DEEPEST or count > room:
             limit = f"{MAX_NESTED:,} fields and cells" if count > room else "nesting"
@@ -35,7 +49,9 @@ def flattened(space: Workspace, needed: Sequence[str]) -> Workspace:
         members = variable.inside()
         room -= len(members)
         if isinstance(members, dict):
-            return [found for member in members.values() for found in arrays(member, depth + 1)]
+            return [found for field in members.values() for found in arrays(field, depth + 1, pick)]
+        if pick:
+            return arrays(members[_place(variable, pick)], depth + 1)
         cells = [{found.name: found for found in arrays(cell, depth + 1)} for cell in members]
         names = dict.fromkeys(name for cell in cells for name in cell)
         return [_joined([cell.get(name) for cell in cells]) for name in names]
@@ -46,11 +62,23 @@ def flattened(space: Workspace, needed: Sequence[str]) -> Workspace:
             with opening(space.path, FILE_KIND):
                 variables += arrays(variable, 0)
         except InputError as error:
-            if variable.is_called(*needed):
+            if variable.is_called(*needed) or re.split(r"[.({]", chosen)[0] == variable.name:
                 raise
             notice(f"{error}; did not look inside {variable.name}")
             variables.append(variable)
+    if picks:
+        raise InputError(f"{space.path} has no cells called {next(iter(picks))!r}, only {space}")
     return dataclasses.replace(space, variables=variables)
+
+
+def _place(variable: Variable, pick: str) -> int:
+    """Where MATLAB's index, by axis or down the columns, is among cells listed by rows."""
+    index: Any = [int(count) - 1 for count in pick.split(",")]
+    try:
+        index = np.unravel_index(index[0], variable.shape, "F") if len(index) == 1 else index
+        return int(np.ravel_multi_index(index, variable.shape))
+    except ValueError:
+        raise InputError(f"{variable.path}: {variable} has no cell {{{pick}}}") from None
 
 
 def _joined(cells: list[Variable | None]) -> Variable:

@@ -1,7 +1,7 @@
 """Opening a user's file: what kind it is, and whether it is small enough."""
 
+import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,27 +24,34 @@ _SIGNATURES = {
     b"PK\x05\x06": "zip",
     b"\x89HDF": "hdf5",
     b"MATLAB 5.0 MAT": "mat",
+    b"\x93NUMPY": "npy",
 }
+NETCDF = "NetCDF, which is not read; convert it with xarray.open_dataset and numpy.save"
 _UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or a workbook with a password; save it as plain .xlsx",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"%PDF": "a PDF; save the table as CSV or .xlsx",
-    b"\x93NUMPY": "a bare .npy array; save it with numpy.savez(file, gain_db=...) for --network",
-    b"\x80\x04\x95": "a pickle, which is never opened; save it with numpy.savez",
-    b"\x80\x05\x95": "a pickle, which is never opened; save it with numpy.savez",
+    rb"\xd0\xcf\x11\xe0": "an old .xls or a workbook with a password; save it as .xlsx",
+    rb"\x1f\x8b": "compressed with gzip; unpack it first",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\(\xb5/\xfd": "an archive; unpack it",
+    rb"%PDF": "a PDF; save the table as CSV or .xlsx",
+    rb"\x80[\x04\x05]\x95": "a pickle, which is never opened; use numpy.savez",
+    rb"CDF[\x01\x02\x05]": NETCDF,
+    rb"PAR1\x15": "Parquet, which is not read; convert it with pandas.read_parquet and to_csv",
+    rb"ARROW1\0": "Feather, which is not read; convert it with pandas.read_feather and to_csv",
+    rb"SQLite format|\0\0'\n\0": "a database or a shapefile; export the table as CSV",
+    rb"II\*\0|MM\0\*|\x89PNG": "a picture or a raster; save its values with numpy.save",
 }
 
 
 def kind_of(path: Path, start: bytes) -> str:
-    """`zip`, `hdf5`, `mat` or `other`, from the first bytes, since extensions are often wrong."""
+    """`zip`, `hdf5`, `mat`, `npy` or `other`, from the first bytes, since extensions are often wrong."""
     if not start:
         raise InputError(f"{path} is empty")
     for signature, what in _UNREADABLE.items():
-        if start.startswith(signature):
+        if re.match(signature, start):
             raise InputError(f"{path} is {what}")
     if start.startswith(b"\x89HDF", 512):  # MAT 7.3 is HDF5 after MATLAB's own header.
         return "hdf5"
-    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "other")
+    other = "mat" if start[124:128] in (b"\0\x01IM", b"\x01\0MI") else "other"
+    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), other)
 
 
 def check_bytes(what: object, size: int, most: int) -> None:
@@ -61,11 +68,6 @@ def check_table_size(what: object, *, rows: int = 0, columns: int = 0, cells: in
     ):
         if count > most:
             raise InputError(f"{what} is past the limit of {most:,} {unit}")
-
-
-def check_unpacked(path: Path, archive: zipfile.ZipFile, most: int) -> None:
-    # zipfile never yields more than a member's stated size, so the sum is a true bound.
-    check_bytes(f"{path}, once unpacked,", sum(item.file_size for item in archive.infolist()), most)
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """A table as rows of text, and the steps that tables of positions and of gains share."""
 
+import fnmatch
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import FORMULA, counts_up, is_number, quoted, words
+from cf_jax.files.formats.cells import FORMULA, UNCALCULATED, counts_up, is_number, quoted, words
 from cf_jax.files.formats.headings import axis_of, is_name_heading
 from cf_jax.files.formats.source import notice
 
@@ -53,6 +54,26 @@ class Table:
     def heading(self, column: int) -> str:
         return self.header[column] if self.header else ""
 
+    def label(self, column: int) -> str:
+        """A column as the user knows it: by its heading, or else by its number."""
+        return (
+            quoted(self.heading(column))
+            if self.heading(column)
+            else str(column + self.first_column)
+        )
+
+    def find(self, wanted: str) -> list[int]:
+        """The columns with this heading, or else with one that fits it as a pattern or a number."""
+        for fits in (
+            lambda c: self.heading(c) == wanted,
+            lambda c: fnmatch.fnmatchcase(self.heading(c).casefold(), wanted.casefold()),
+            lambda c: str(c + self.first_column) == wanted,
+            lambda c: words(self.heading(c)) == words(wanted) != "",
+        ):
+            if found := list(filter(fits, range(self.width))):
+                return found
+        return []
+
     def at(self, row: int, column: int) -> str:
         """Where a cell is, as the user sees it."""
         heading = f" ({quoted(self.header[column])})" if self.heading(column) else ""
@@ -62,6 +83,8 @@ class Table:
     def refuse(self, row: int, column: int, expected: str) -> InputError:
         cell = self.rows[row].cells[column]
         found = quoted(cell) if cell else "an empty cell"
+        if cell == UNCALCULATED:
+            found = "a formula with no saved value; recalculate the workbook and save it"
         return InputError(f"{self.at(row, column)}: expected {expected}, found {found}")
 
     def is_aside(self, row: Row) -> bool:
@@ -118,18 +141,6 @@ class Table:
         rows = [Row(row.number, (row.cells + [""] * width)[:width]) for row in rows]
         header = (header + [""] * width)[:width] if header else []
         return Table(self.source, rows, self.separator, header, self.first_column)
-
-    def names(self, column: int, kind: str) -> tuple[str, ...] | None:
-        """The column as names, or `None` if it is empty. An empty cell gets its default name."""
-        if not any(cells := self.column(column)):
-            return None
-        names = tuple(as_name(cell) or f"{kind}{row}" for row, cell in enumerate(cells))
-        if pair := repeated(names):
-            raise InputError(
-                f"{self.at(pair[1], column)}: {quoted(names[pair[1]])} is also the name in row "
-                f"{self.rows[pair[0]].number}; each {kind.upper()} needs its own"
-            )
-        return names
 
     def _past_title(self) -> int:
         for start, row in enumerate(self.rows):

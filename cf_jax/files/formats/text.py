@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import clean, degrees, is_number
+from cf_jax.files.formats.cells import COMPLEX, clean, degrees, is_number
 from cf_jax.files.formats.source import check_table_size, notice
 from cf_jax.files.formats.table import Row, Table
 
@@ -32,6 +32,7 @@ def text_table(path: Path, data: bytes, encoding: str | None) -> Table:
     if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1:] in ("}", ">"):
         raise InputError(f"{path} is JSON or markup, not a table; save it as CSV or .xlsx")
     text = _DECORATION.sub("", text)
+    text = re.sub(r"(?<=\d) ([-+]) (?=[\d.eE+-]{1,40}[ij]\b)", r"\1", text)  # 50 + 20i
     separator = _separator(path, text)
     if not (rows := _rows(path, text, separator, strict=True)):
         raise InputError(f"{path} is empty")
@@ -89,9 +90,7 @@ def _separator(path: Path, text: str) -> str:
     found, broken = {}, {}
     for separator in _SEPARATORS:
         rows = [row for row in _rows(path, sample, separator, strict=False) if not row.comment]
-        rows = [
-            r for r in rows if len(r.cells) > 1 and any(degrees(c) is not None for c in r.cells)
-        ]
+        rows = [row for row in rows if len(row.cells) > 1 and any(map(_is_value, row.cells))]
         found[separator] = len(rows)
         spoilt = [any(_runs_together(cell, separator) for cell in row.cells) for row in rows]
         broken[separator] = sum(spoilt) > len(rows) / 4
@@ -99,6 +98,10 @@ def _separator(path: Path, text: str) -> str:
         return max(_SEPARATORS[:-1], key=sample.count)
     likely = [mark for mark in _SEPARATORS if 2 * found[mark] >= max(found.values())]
     return min(likely, key=broken.__getitem__)
+
+
+def _is_value(cell: str) -> bool:
+    return degrees(cell) is not None or bool(COMPLEX.fullmatch(cell))
 
 
 def _runs_together(cell: str, separator: str) -> bool:
@@ -112,7 +115,7 @@ def _rows(path: Path, text: str, separator: str, strict: bool) -> list[Row]:
     if separator == " ":
         # Columns may be lined up with any white space, and `x (m)` is one heading.
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text))
-        text = re.sub(r" (?=[(\[][^\W\d]+[)\]])", "\N{NO-BREAK SPACE}", text)
+        text = re.sub(r" (?=[(\[](?:[^\W\d]|[./°]){1,12}[)\]])", "\N{NO-BREAK SPACE}", text)
         check_table_size(path, cells=text.count(" "))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, number = [], 1

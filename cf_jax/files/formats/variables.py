@@ -1,5 +1,6 @@
 """The variables of an `.npz` or `.mat` file. Only those asked for are unpacked."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -12,9 +13,20 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import words
 from cf_jax.files.formats.source import MAX_VARIABLE_ENTRIES, opening
+from cf_jax.limits import MAX_APS
 
-FILE_KIND = "an .npz or .mat file"
+FILE_KIND = "an .npy, .npz or .mat file"
 NOT_PLAIN = "must be a plain array of numbers, not text, truth values, cells or pickled objects"
+_words = functools.lru_cache(2**17)(words)
+
+
+def text_rows(codes: np.ndarray) -> np.ndarray:
+    """MATLAB's matrix of character codes as a string for each row."""
+    rows = (
+        row.astype("<u4").tobytes().decode("utf-32-le", "surrogatepass")
+        for row in codes[: MAX_APS + 1]
+    )
+    return np.array([row.encode("utf-16", "surrogatepass").decode("utf-16") for row in rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +71,14 @@ class Variable:
 
     def is_called(self, *names: str) -> bool:
         """Whether it has one of these names, whatever the letter case and underscores."""
-        return not {words(self.name), words(self.field)}.isdisjoint(map(words, names))
+        return not {_words(self.name), _words(self.field)}.isdisjoint(map(_words, names))
 
     def load(self) -> np.ndarray:
         if math.prod(self.shape) > MAX_VARIABLE_ENTRIES:
             raise InputError(
                 f"{self.path}: {self} is past the limit of {MAX_VARIABLE_ENTRIES:,} values"
             )
-        with opening(self.path, FILE_KIND):
+        with opening(self.path, FILE_KIND), np.errstate(all="ignore"):
             return np.asarray(self.unpack())
 
     def check_numeric(self) -> None:
@@ -84,7 +96,8 @@ class Variable:
 
 @dataclass(frozen=True)
 class Workspace:
-    """A file's variables. `matlab` says that its author counts from 1.
+    """A file's variables. `matlab` says that its author counts from 1, and `bare` that it is
+    one array with no name.
 
     Of variables with one name, those nearest to the struct `home` hide the others.
     """
@@ -92,11 +105,14 @@ class Workspace:
     path: Path
     variables: list[Variable]
     matlab: bool
+    bare: bool = False
     home: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        shown = ", ".join(map(str, self.variables[:6])) or "nothing"
-        return shown + (", ..." if len(self.variables) > 6 else "")
+        # What could be gains comes first, in case the list is cut.
+        ranked = sorted(self.variables, key=lambda v: sum(size > 1 for size in v.shape) < 2)
+        more = f", and {len(ranked) - 100:,} more" if len(ranked) > 100 else ""
+        return (", ".join(map(str, ranked[:100])) or "nothing") + more
 
     def find(self, *names: str) -> list[Variable]:
         """The nearest variables with these names, in the names' order and exact spellings first."""

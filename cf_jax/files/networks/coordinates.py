@@ -1,7 +1,7 @@
 """From positions in any unit, or in degrees, to local metres."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,18 +17,25 @@ _WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 @dataclass(frozen=True)
 class Points:
-    """`[..., point, 2]` values in a `--position-unit`, or in `None` if the file names no unit."""
+    """`[..., point, 2]` values in a `--position-unit`, or in `None` if the file names no unit.
+
+    `others` are further fields of `Network`. `has_grid` says that x and y stand beside degrees.
+    """
 
     source: str
     values: np.ndarray
     unit: str | None
     names: tuple[str, ...] | None = None
+    others: dict[str, np.ndarray] = field(default_factory=dict)
+    has_grid: bool = False
 
 
-def to_metres(aps: Points, ues: Points, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Both sets of points on one map. `unit` is what the user says of points that name none."""
+def to_metres(aps: Points, ues: Points, unit: str | None) -> tuple[np.ndarray, np.ndarray, str]:
+    """Both sets on one map, and what they were. `unit` is the user's for points that name none."""
     both = aps.source if aps.source == ues.source else f"{aps.source} and {ues.source}"
     values = [aps.values, ues.values]
+    if (farthest := np.abs(_together(*values)).max()) > 1e12:
+        raise InputError(f"{both}: {farthest:g} is no position on any map")
     units = [points.unit or unit for points in (aps, ues)]
     if units == ["lon-lat", "lon-lat"] and unit in METRES:
         units = [unit, unit]
@@ -36,15 +43,20 @@ def to_metres(aps: Points, ues: Points, unit: str | None) -> tuple[np.ndarray, n
         _refuse_if_tiny(both, aps, ues, units)
     lengths = [METRES.get(name or "m") for name in units]
     if lengths[0] and lengths[1]:
-        return _near_origin(both, aps.values * lengths[0], ues.values * lengths[1])
+        xy_m = _near_origin(both, aps.values * lengths[0], ues.values * lengths[1], None in units)
+        return *xy_m, f"positions in {' and '.join(dict.fromkeys(name or 'm' for name in units))}"
     if any(lengths):
         angular, flat = (ues, aps) if lengths[0] else (aps, ues)
+        ways = ["lon-lat or lat-lon if x and y are degrees"] * (
+            not flat.unit and unit not in METRES
+        )
+        ways += ["m, km or ft to use the x and y of both"] * angular.has_grid
         raise InputError(
             f"{angular.source} has latitude and longitude, but {flat.source} has x and y. Give "
-            "both alike, or say what x and y are with --position-unit m, km, ft, lon-lat or lat-lon"
+            f"both alike{', or give --position-unit ' * bool(ways)}{', or '.join(ways)}"
         )
     values = [v[..., ::-1] if u == "lat-lon" else v for v, u in zip(values, units, strict=True)]
-    return _project(both, values[0], values[1])
+    return *_project(both, values[0], values[1]), "positions in degrees"
 
 
 def _together(*arrays: np.ndarray) -> np.ndarray:
@@ -66,11 +78,16 @@ def _refuse_if_tiny(source: str, aps: Points, ues: Points, units: Sequence[str |
             )
 
 
-def _near_origin(source: str, ap_m: np.ndarray, ue_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _near_origin(
+    source: str, ap_m: np.ndarray, ue_m: np.ndarray, assumed: bool
+) -> tuple[np.ndarray, np.ndarray]:
     corner = np.floor(_together(ap_m, ue_m).min(axis=0))
     if np.abs(corner).max() < _LOCAL_M:
         return ap_m, ue_m
-    notice(f"{source}: positions are now metres from x = {corner[0]:.0f}, y = {corner[1]:.0f}")
+    feet = "; if the map's grid is in feet, give --position-unit ft" * assumed
+    notice(
+        f"{source}: positions are now metres from x = {corner[0]:.10g}, y = {corner[1]:.10g}{feet}"
+    )
     return ap_m - corner, ue_m - corner
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 
 from cf_jax.errors import InputError
-from cf_jax.files.formats.nested import flattened
+from cf_jax.files.formats.nested import INDEX, flattened
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.variables import NOT_PLAIN, Variable, Workspace
 
@@ -17,19 +17,26 @@ GAIN_UNITS = {
 _AP_POSITIONS = ("ap_xy_m", "APpositions", "posAPs")
 _UE_POSITIONS = ("ue_xy_m", "UEpositions", "posUEs")
 NAMES = {"ue": ("ue", "UEnames"), "ap": ("ap", "APnames")}
-_NOT_GAINS = ("D", "serves", "pilotIndex", *_AP_POSITIONS, *_UE_POSITIONS)
+# The other fields of `Network`, with their axes.
+OTHERS = {"correlation": "KLNN", "line_of_sight": "KLN", "rician_factor": "KL"}
+OTHERS |= {"ap_height_m": "L", "ue_height_m": "K", "ap_azimuth_deg": "L"}
+_NOT_GAINS = ("D", "serves", "pilotIndex", *OTHERS, *_AP_POSITIONS, *_UE_POSITIONS)
 
 
 def around_gains(space: Workspace, gain_variable: str | None) -> Workspace:
     """`space` with its structs opened, as seen from the one that holds the gains."""
-    names = tuple(GAIN_UNITS) if gain_variable is None else (gain_variable,)
+    names = (
+        tuple(GAIN_UNITS) if gain_variable in (None, "none") else (INDEX.sub("", gain_variable),)
+    )
     labels = (*NAMES["ue"], *NAMES["ap"])
     parts = names, _AP_POSITIONS, _UE_POSITIONS
-    if all(any(variable.numeric for variable in space.find(*part)) for part in parts):
+    picked = INDEX.search(gain_variable or "")
+    if not picked and all(any(found.numeric for found in space.find(*part)) for part in parts):
         # Structs can be large, so they stay shut when nothing is missing but the names.
         kept = [v for v in space.variables if v.inside is None or v.is_called(*labels)]
-        return flattened(dataclasses.replace(space, variables=kept), labels)
-    space = flattened(space, (*names, *_AP_POSITIONS, *_UE_POSITIONS, *labels))
+        return flattened(dataclasses.replace(space, variables=kept), labels, "", ())
+    places = *_AP_POSITIONS, *_UE_POSITIONS
+    space = flattened(space, (*names, *places, *labels), gain_variable or "", places)
     space = dataclasses.replace(space, variables=[v for v in space.variables if not _is_setting(v)])
     if not (found := space.find(*names)):
         return space
@@ -65,8 +72,12 @@ def find_positions(space: Workspace) -> list[Variable]:
 
 def find_gains(space: Workspace, name: str | None, has_positions: bool) -> Variable | None:
     """The gains: those that the user names, those with a known name, or the only matrix."""
+    if name == "none":
+        if not has_positions:
+            raise InputError(f"{space.path} has no positions of both APs and UEs, only {space}")
+        return None
     if name is not None:
-        if not (named := space.find(name)):
+        if not (named := space.find(INDEX.sub("", name))):
             raise InputError(f"{space.path} has no variable {name!r}, only {space}")
         return named[0]
     if len(known := space.find(*GAIN_UNITS)) > 1:

@@ -52,7 +52,7 @@ def gain_layouts(gains: Variable, rows: list[str], setups_first: bool) -> list[G
 def fit_together(
     space: Workspace, places: list[Variable], gains: Variable | None, layouts: list[GainLayout]
 ) -> tuple[list[np.ndarray], list[GainLayout]]:
-    """AP and UE positions as `[setup, point, 2]`, and the `layouts` of gains that fit them."""
+    """AP and UE positions as `[setup, point, 2 or 3]`, and the `layouts` that fit them."""
     choices = list(itertools.product(*(_positions(space, place) for place in places)))
     for end, xy in itertools.product(
         [layout.setups_first for layout in layouts] or [True], choices
@@ -72,15 +72,20 @@ def fit_together(
     raise InputError(f"{space.path}: the sizes of {arrays} do not fit together{advice}")
 
 
-def choose(space: Workspace, gains: Variable, fits: list[GainLayout], known: bool) -> GainLayout:
-    """The layout that the workspace points to, else the textbook's if `gains` has a known name."""
+def choose(
+    space: Workspace, gains: Variable, fits: list[GainLayout], known: bool, named: bool
+) -> GainLayout:
+    """The layout that the workspace points to, else the textbook's.
+
+    That is assumed only for a `known` name, or for a MATLAB variable that the user has `named`.
+    """
     pilots = space.find("pilotIndex")
     lengths = [size for size in pilots[0].shape if size > 1] if pilots else []
     hints = [(1, space.scalar("K")), (1, lengths[0] if lengths else None), (2, space.scalar("L"))]
     for axis, count in hints:
         fits = [layout for layout in fits if layout.sizes[axis] == count] or fits
     layout = fits[0]
-    if len(fits) > 1 and not known:
+    if len(fits) > 1 and not (known or (named and space.matlab)):
         raise InputError(
             f"{space.path}: nothing shows whether a row of {gains} is a UE or an AP; "
             "give --gain-rows ue or --gain-rows ap"
@@ -93,14 +98,15 @@ def choose(space: Workspace, gains: Variable, fits: list[GainLayout], known: boo
     elif (
         len(gains.shape) == 3
         and not gains.cells
-        and (not known or (space.matlab and layout.setups_first))
+        and (not known or space.bare or (space.matlab and layout.setups_first))
     ):
-        notice(f"{space.path}: read {gains.name} as {layout}")
+        way = "; if it is a map for each AP, save array.reshape(len(array), -1)"
+        notice(f"{space.path}: read {gains.name} as {layout}{way * (not space.matlab)}")
     return layout
 
 
 def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
-    """Every way to read `variable` as `[setup, point, 2]`, the likeliest first."""
+    """Every way to read `variable` as `[setup, point, 2 or 3]`, the likeliest first."""
     values = np.atleast_2d(variable.numbers())
     if (bad := np.argwhere(~np.isfinite(values))).size:
         raise InputError(f"{space.at(variable, *bad[0])}: a position must be a finite number")
@@ -111,7 +117,7 @@ def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
         stacks += [stack.swapaxes(1, 2) for stack in stacks]
         # A third column is a height.
         for columns in (2, 3):
-            found += [stack[..., :2] for stack in stacks if stack.shape[2] == columns]
+            found += [stack for stack in stacks if stack.shape[2] == columns]
     values = np.atleast_2d(values.squeeze()) if values.ndim > 2 else values
     # MATLAB saves x + iy as real when every y is 0.
     on_a_line = words(variable.name).endswith("positions") and 1 in values.shape

@@ -1,35 +1,82 @@
 """Turning a table of gains the right way round, and into the order of the positions."""
 
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import quoted
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.table import repeated
 from cf_jax.files.networks.coordinates import Points
-from cf_jax.files.networks.gains import Gains
+from cf_jax.files.networks.found import Found
 from cf_jax.files.networks.options import Options
 
+# A source, the names in it if it has any, and how many rows it has.
+_Roll = tuple[str, tuple[str, ...] | None, int]
+_QUANTITY = re.compile(r"([\W_]+(gain|path|loss|power|rssi?|rsrp|dbm?)\)?\]?){1,3}$", re.IGNORECASE)
 
-def matched(table: Gains, shown: str | None, ues: Points, aps: Points, options: Options) -> Gains:
+
+@dataclass(frozen=True)
+class Gains:
+    """Channel gains in dB as a table lays them out, with the names of its rows and columns.
+
+    `shown` is what it shows a row to be: `ue`, `ap` or `unsure`. `by_file` is a file for each AP.
+    """
+
+    source: str
+    gain_db: np.ndarray
+    read_as: str
+    ue: tuple[str, ...] | None
+    ap: tuple[str, ...] | None
+    shown: str | None
+    by_file: bool = False
+
+    def found(self) -> Found:
+        return Found(self.source, {"gain_db": self.gain_db[None]}, self.ue, self.ap, [self.read_as])
+
+
+def matched(table: Gains, ues: Points, aps: Points, options: Options) -> Gains:
     """`table` with a row for each of `ues` and a column for each of `aps`, in their order."""
-    table = oriented(table, _rows_by_positions(table, ues, aps) or shown, options)
-    rows = _order(table.source, table.ue, table.gain_db.shape[0], ues, "UE")
-    columns = _order(table.source, table.ap, table.gain_db.shape[1], aps, "AP")
-    names = ues.names or table.ue, aps.names or table.ap
-    return Gains(table.source, table.gain_db[rows][:, columns], *names)
+    if not table.by_file:
+        table = oriented(
+            replace(table, shown=_rows_by_positions(table, ues, aps) or table.shown), options
+        )
+    headings, theirs = table.ap, {name.casefold() for name in aps.names or ()}
+    if headings and theirs and theirs.isdisjoint(map(str.casefold, headings)):
+        headings = tuple(_QUANTITY.sub("", heading[-200:]) for heading in headings)  # north_rssi
+        if repeated(headings) or theirs.isdisjoint(map(str.casefold, headings)):
+            headings = None if table.by_file else table.ap
+    if table.ap and (not headings or options.name_column == "none") and len(aps.values) > 1:
+        notice(
+            f"took the APs of {table.source} in the order of the rows of {aps.source}, "
+            f"from {quoted(table.ap[0])} on"
+        )
+    rows = order(
+        (table.source, table.ue, len(table.gain_db)), (ues.source, ues.names, len(ues.values)), "UE"
+    )
+    columns = order(
+        (table.source, headings, table.gain_db.shape[1]),
+        (aps.source, aps.names, len(aps.values)),
+        "AP",
+    )
+    gain_db = table.gain_db[rows][:, columns]
+    return replace(table, gain_db=gain_db, ue=ues.names or table.ue, ap=aps.names or table.ap)
 
 
-def oriented(table: Gains, shown: str | None, options: Options) -> Gains:
-    """`table` with a row for each UE. `shown` is what the file says that a row is."""
-    if options.gain_rows is None and shown == "unsure":
+def oriented(table: Gains, options: Options) -> Gains:
+    """`table` with a row for each UE."""
+    if options.gain_rows is None and table.shown == "unsure":
         raise InputError(
             f"{table.source}: the first column is headed as APs, but a row should be a UE. "
             "Say which it is with --gain-rows ap or --gain-rows ue"
         )
-    if options.gain_rows is None and shown == "ap":
+    if options.gain_rows is None and table.shown == "ap":
         notice(f"{table.source}: read a row as an AP; if it is a UE, give --gain-rows ue")
-    if (options.gain_rows or shown) != "ap":
+    if (options.gain_rows or table.shown) != "ap":
         return table
-    return Gains(table.source, table.gain_db.T, ue=table.ap, ap=table.ue)
+    return replace(table, gain_db=table.gain_db.T, ue=table.ap, ap=table.ue)
 
 
 def _rows_by_positions(table: Gains, ues: Points, aps: Points) -> str | None:
@@ -44,23 +91,23 @@ def _rows_by_positions(table: Gains, ues: Points, aps: Points) -> str | None:
     return None if straight == turned else "ue" if straight > turned else "ap"
 
 
-def _order(
-    source: str, names: tuple[str, ...] | None, count: int, points: Points, kind: str
-) -> list[int]:
-    """Where each of `points` is among the gains: by name if both have names, else in order."""
-    if names is None or points.names is None:
-        if count != len(points.values):
+def order(gains: _Roll, wanted: _Roll, kind: str) -> list[int]:
+    """Where each of `wanted` is among `gains`: by name if both have names, else in order."""
+    (source, names, count), (other, other_names, other_count) = gains, wanted
+    if names is None or other_names is None:
+        if count != other_count:
             raise InputError(
-                f"{source} has gains for {count} {kind}s, but {points.source} has "
-                f"{len(points.values)}"
+                f"{source} has gains for {count} {kind}s, but {other} has {other_count}"
             )
         return list(range(count))
-    folded = [[name.casefold() for name in group] for group in (names, points.names)]
-    ours, theirs = (names, points.names) if any(map(repeated, folded)) else folded
+    folded = [[name.casefold() for name in group] for group in (names, other_names)]
+    ours, theirs = (names, other_names) if any(map(repeated, folded)) else folded
     place = {key: at for at, key in enumerate(ours)}
-    sides = (theirs, points.names, points.source), (ours, names, source)
+    by_order = count == other_count and place.keys().isdisjoint(theirs)
+    advice = "; --name-column none matches them in order" * by_order
+    sides = (theirs, other_names, other), (ours, names, source)
     for (keys, spelt, here), (others, _, there) in (sides, sides[::-1]):
         if absent := set(keys) - set(others):
             name = next(name for key, name in zip(keys, spelt, strict=True) if key in absent)
-            raise InputError(f"{kind} {quoted(name)} is in {here}, but not in {there}")
+            raise InputError(f"{kind} {quoted(name)} is in {here}, but not in {there}{advice}")
     return [place[key] for key in theirs]

@@ -10,7 +10,7 @@ from typing import Any
 from cf_jax.atomic import scratch_folder, write_atomically
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.files.formats.array_file import open_workspace
+from cf_jax.files.formats import open_workspace
 from cf_jax.files.formats.source import MAX_SETUPS, MAX_VARIABLE_ENTRIES, notice
 from cf_jax.files.records import DATA_SET_FORMAT, VERSIONS
 from cf_jax.files.results.folder import local_path, writing

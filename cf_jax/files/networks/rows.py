@@ -1,0 +1,81 @@
+"""What a table's rows are called, and whether they are a crowd at all."""
+
+from cf_jax.errors import InputError
+from cf_jax.files.formats.cells import UNCALCULATED, number, quoted
+from cf_jax.files.formats.headings import name_rank, topic_of
+from cf_jax.files.formats.source import notice
+from cf_jax.files.formats.table import Table, as_name, repeated
+from cf_jax.files.networks.options import Options
+
+
+def name_column(
+    table: Table, kind: str, options: Options, sure: list[int], maybe: list[int]
+) -> int | None:
+    """The user's choice, or the first of `sure` and `maybe` that tells all rows apart.
+
+    Failing that it is the first of `sure`, unless that is a label which rows share.
+    """
+    if options.name_column is not None:
+        found = [None] if options.name_column == "none" else table.find(options.name_column)
+        if found:
+            options.name_columns.append(table.source)
+            return found[0]
+    clocks = _clocks(table) if kind == "ue" else []
+    sure, maybe = ([c for c in columns if c not in clocks] for columns in (sure, maybe))
+    whole = (c for c in sure + maybe if all(table.column(c)) and not repeated(table.column(c)))
+    column = next(whole, None)
+    who = [c for c in range(table.width) if _names_ues(table.heading(c))]
+    if clocks and (column is None or any(repeated(table.column(c)) for c in who)):
+        refuse_track(table, ", or give --name-column none to read each row as a UE")
+    if column is not None or not sure:
+        return column
+    cells = list(filter(None, table.column(sure[0])))
+    rank = name_rank(table.heading(sure[0]), kind)
+    shared = 2 * len(set(cells)) <= len(cells) or rank == 4
+    if repeated(cells) and shared and not (kind == "ue" and rank in (0, 2, 3)):
+        notice(
+            f"{table.source}: column {table.label(sure[0])} repeats, so the rows are numbered; "
+            "--name-column picks another"
+        )
+        return None
+    return sure[0]
+
+
+def names_in(table: Table, column: int | None, kind: str) -> tuple[str, ...] | None:
+    """The column as names, or `None` if it is empty. An empty cell gets its default name."""
+    if column is None or not any(cells := table.column(column)):
+        return None
+    if UNCALCULATED in cells:
+        raise table.refuse(cells.index(UNCALCULATED), column, "a name")
+    names = tuple(as_name(cell) or f"{kind}{row}" for row, cell in enumerate(cells))
+    if pair := repeated(names):
+        raise InputError(
+            f"{table.at(pair[1], column)}: {quoted(names[pair[1]])} is also the name in row "
+            f"{table.rows[pair[0]].number}; each {kind.upper()} needs its own, or give "
+            "--name-column none to number the rows"
+        )
+    return names
+
+
+def refuse_track(table: Table, other_way: str = "") -> None:
+    """Refuse `table` if its rows were taken at several times."""
+    for column in _clocks(table):
+        raise InputError(
+            f"{table.source} is a track: column {table.label(column)} holds "
+            f"{len(set(table.column(column))):,} times, and a network is one moment. Keep the "
+            f"rows of one time{other_way}"
+        )
+
+
+def _clocks(table: Table) -> list[int]:
+    headed = (c for c in range(table.width) if topic_of(table.heading(c)) == "time")
+    return [c for c in headed if len(set(table.column(c))) > 1 and not holds_gains(table.column(c))]
+
+
+def _names_ues(heading: str) -> bool:
+    return name_rank(heading, "ue") in (0, 2) or topic_of(heading) == "mover"
+
+
+def holds_gains(cells: list[str]) -> bool:
+    """Whether the cells are negative numbers, as gains in dB are and names never."""
+    return all((number(cell) or 0) < 0 for cell in cells if cell) and any(cells)
