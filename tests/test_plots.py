@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cf_jax import Allocation, InputError, System, make_network, plots
+from cf_jax import Allocation, Comparison, InputError, Result, System, make_network, plots
 from cf_jax.names import ENCODERS, POLICIES
 
 AP_XY, UE_XY = [[0, 0], [100, 0], [0, 100]], [[10, 20], [80, 30]]
@@ -79,6 +79,47 @@ def test_se_against_ues_is_sorted_with_intervals_and_gaps(ax):
     assert ax.lines[0].get_color() == plots.style("edge")["color"]
 
 
+def comparison(uplink=1.0, counts=(2, 4), objective="max_min"):
+    """Three networks at each K, in which every UE gets `uplink / K` and `5 / K`."""
+    rows, results = [], []
+    for count in counts:
+        se = {
+            "uplink": np.full((3, count), uplink / count),
+            "downlink": np.full((3, count), 5 / count),
+        }
+        names = "{}_score", "mean_{}_se"
+        measures = {name.format(link): se[link][:, 0] for link in se for name in names}
+        about = {"policy": "dcc", "num_ues": count, "num_aps": 3}
+        rows.append(about | Comparison.summary(measures))
+        results.append(Result(*se.values(), None, None))
+    return Comparison(rows, objective, None, None, [], results)
+
+
+def test_a_comparison_against_k(ax):
+    plots.se_against_ues(comparison(objective="sum_se"), measure="downlink_score", ax=ax)
+    assert_allclose(ax.lines[0].get_xydata(), [[2, 2.5], [4, 1.25]])
+    assert ax.get_ylabel() == "Sum of downlink SE (b/s/Hz)"
+
+
+def test_a_comparison_with_no_uplink_data_shows_its_downlink(ax):
+    plots.se_distribution(comparison(0, [2]), ax=ax)
+    assert set(ax.lines[0].get_xdata()) == {2.5}
+    assert ax.get_xlabel() == "Downlink SE (b/s/Hz)"
+
+
+def test_a_sweep_over_numbers_has_a_curve_for_each_policy_and_k(ax):
+    plots.sweep({-80: comparison(1), -90: comparison(4)}, NOT_MATHS, ax=ax)
+    assert legend(ax) == ["dcc, K=2", "dcc, K=4"]
+    assert_allclose(ax.lines[1].get_xydata(), [[-90, 1], [-80, 0.25]])
+    assert ax.get_ylabel() == "Worst uplink SE (b/s/Hz)"
+
+
+def test_a_sweep_over_names_and_functions_keeps_their_order(ax):
+    plots.sweep({NOT_MATHS: comparison(2, [2]), legend: comparison(4, [2])}, ax=ax)
+    assert [text.get_text() for text in ax.get_xticklabels()] == [NOT_MATHS, "legend"]
+    assert_allclose(ax.lines[0].get_ydata(), [1, 2])
+
+
 def test_training_curves_skip_empty_cells_and_a_half_written_row(ax, tmp_path):
     rows = "step,loss,uplink_se,downlink_se,skipped\n0,,0.5,0.6,0\n1,-1,,,0\n2,-2,1.5,1.6,0\n3,-"
     (tmp_path / "log.csv").write_text(rows)
@@ -105,6 +146,10 @@ def test_bad_input_is_refused(tmp_path):
         (lambda: plots.se_distribution({"dcc": [1, np.nan]}), "finite"),
         (lambda: plots.se_against_ues([1, 2], {"dcc": [1]}), "2 values"),
         (lambda: plots.se_against_ues([1], {"dcc": [1]}, {"edge": [1]}), "'edge'"),
+        (lambda: plots.se_distribution(comparison()), "num_ues must be one of"),
+        (lambda: plots.se_against_ues(comparison(), measure="relative_uplink"), "measure must be"),
+        (lambda: plots.sweep([comparison()]), "maps each value"),
+        (lambda: plots.sweep({1: comparison(), 2: comparison(objective="sum_se")}), "no axis"),
         (lambda: plots.training_curves(tmp_path), r"log\.csv"),
         (lambda: plots.training_curves(tmp_path / "other.csv"), "no column 'loss'"),
     ]:

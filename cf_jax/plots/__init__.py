@@ -2,7 +2,7 @@
 
 from cf_jax.plots.clusters import cluster_map
 from cf_jax.plots.looks import style
-from cf_jax.plots.scores import se_against_ues, se_distribution
+from cf_jax.plots.scores import se_against_ues, se_distribution, sweep
 from cf_jax.plots.training import training_curves
 
-__all__ = ["cluster_map", "se_against_ues", "se_distribution", "style", "training_curves"]
+__all__ = ["cluster_map", "se_against_ues", "se_distribution", "style", "sweep", "training_curves"]

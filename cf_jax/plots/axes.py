@@ -17,7 +17,8 @@ def given_or_new(ax: Axes | None) -> Axes:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, from_zero: str = "y") -> Axes:
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_xlabel(xlabel, **LITERAL)
+    ax.set_ylabel(ylabel)
     ax.grid(alpha=0.3)
     ax.update_datalim([(0, 0)], updatex=from_zero == "x", updatey=from_zero == "y")
     ax.autoscale_view()

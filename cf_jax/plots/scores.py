@@ -1,5 +1,6 @@
 """Curves of spectral efficiency."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +8,31 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from cf_jax.comparison import Comparison
 from cf_jax.errors import InputError
-from cf_jax.plots.axes import finish, given_or_new
+from cf_jax.plots.axes import LITERAL, finish, given_or_new
 from cf_jax.plots.looks import style
+from cf_jax.system import part_name
+
+_SCORES = {
+    "max_min": "Worst {} SE",
+    "sum_se": "Sum of {} SE",
+    "proportional_fair": "Geometric mean of {} SE",
+}
+_COUNTS = {"links": "AP-UE links", "unserved_ues": "UEs with no AP"}
 
 
-def se_distribution(se: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
-    """The cumulative distribution of each label's SE values, which may have any shape."""
+def se_distribution(se: Mapping[str, Any] | Comparison, *, ax: Axes | None = None) -> Axes:
+    """The cumulative distribution of each label's SE values, which may have any shape.
+
+    A `Comparison` shows its uplink, or its downlink if the uplink has no data. For another choice
+    give `comparison.se(link, num_ues)`.
+    """
+    if isinstance(se, Comparison):
+        link = _link_with_data([se])
+        ax = se_distribution(se.se(link), ax=ax)
+        ax.set_xlabel(f"{link.capitalize()} SE (b/s/Hz)")
+        return ax
     curves = {label: np.sort(_finite(label, values).ravel()) for label, values in se.items()}
     ax = given_or_new(ax)
     for label, values in curves.items():
@@ -28,39 +47,128 @@ def se_distribution(se: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
 
 def se_against_ues(
     num_ues: Any,
-    means: Mapping[str, Any],
+    means: Mapping[str, Any] | None = None,
     intervals: Mapping[str, Any] | None = None,
     *,
+    measure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each label's SE at each of `num_ues`, in a band of its half widths in `intervals`.
 
-    A NaN or `None` leaves a gap, for a size that a policy cannot serve.
+    A NaN or `None` leaves a gap, for a size that a policy cannot serve. In place of all three give
+    a `Comparison`, and a `measure` as for `sweep`.
     """
-    counts = _finite("num_ues", num_ues).ravel()
-    order = np.argsort(counts)
+    ylabel = "Spectral efficiency (b/s/Hz)"
+    if isinstance(comparison := num_ues, Comparison):
+        if means is not None or intervals is not None:
+            raise InputError("a Comparison has its own means and intervals; choose with measure=")
+        measure, ylabel = _measure([comparison], measure)
+        points = [(row["num_ues"], row) for row in comparison.rows]
+        num_ues, means, intervals = _curves(points, measure, {"num_aps": "L"})
+    elif means is None or measure is not None:
+        raise InputError("give num_ues and means, or a Comparison and a measure")
+    ax = _draw_curves(_finite("num_ues", num_ues).ravel(), means, intervals or {}, ax)
+    ax.xaxis.set_major_locator(
+        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    )
+    return finish(ax, "Number of UEs, K", ylabel)
+
+
+def sweep(
+    comparisons: Mapping[Any, Comparison],
+    xlabel: str = "",
+    *,
+    measure: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each policy against any parameter, from a `Comparison` for each of its values.
+
+    The values are numbers, names or functions. `measure` is a key of the rows, such as
+    `mean_downlink_se`; `None` is the uplink's score, or the downlink's if the uplink has no data.
+    """
+    is_mapping = isinstance(comparisons, Mapping) and comparisons
+    if not is_mapping or not all(isinstance(x, Comparison) for x in comparisons.values()):
+        raise InputError("a sweep maps each value of the parameter to a Comparison")
+    measure, ylabel = _measure(list(comparisons.values()), measure)
+    points = [(value, row) for value, each in comparisons.items() for row in each.rows]
+    values, means, intervals = _curves(points, measure, {"num_ues": "K", "num_aps": "L"})
+    if all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in values):
+        ax = _draw_curves(_finite("the parameter", values), means, intervals, ax)
+    else:
+        ax = _draw_curves(np.arange(len(values)), means, intervals, ax)
+        names = [part_name(x) if callable(x) else str(x) for x in values]
+        ax.set_xticks(range(len(values)), names, **LITERAL)
+    return finish(ax, xlabel, ylabel)
+
+
+def _link_with_data(comparisons: list[Comparison]) -> str:
+    rows = [row for comparison in comparisons for row in comparison.rows]
+    return "uplink" if any(row["mean_uplink_se"] for row in rows) else "downlink"
+
+
+def _measure(comparisons: list[Comparison], measure: str | None) -> tuple[str, str]:
+    """The key of the rows to draw, and its axis label."""
+    measure = f"{_link_with_data(comparisons)}_score" if measure is None else measure
+    for comparison in comparisons:
+        known = [name for name in comparison.rows[0] if f"{name}_ci" in comparison.rows[0]]
+        if measure not in known:
+            raise InputError(f"measure must be one of {', '.join(known)}; got {measure!r}")
+    link, first = "downlink" if "downlink" in measure else "uplink", comparisons[0]
+    if measure.startswith("relative"):
+        return measure, f"Relative {link} score"
+    if measure.endswith("_score"):
+        if any(each.objective != first.objective for each in comparisons):
+            raise InputError(f"scores of different objectives share no axis: try mean_{link}_se")
+        weighted = "" if first.weights is None else ", weighted"
+        return measure, f"{_SCORES[first.objective].format(link)}{weighted} (b/s/Hz)"
+    return measure, _COUNTS.get(measure, f"{measure.split('_')[0].capitalize()} {link} SE (b/s/Hz)")
+
+
+def _curves(
+    points: list[tuple[Any, Mapping[str, Any]]], measure: str, sizes: Mapping[str, str]
+) -> tuple[list[Any], dict[str, list[Any]], dict[str, list[Any]]]:
+    """The values of x, and each policy's means and intervals there. A policy with rows of several
+    `sizes` at one x has a curve for each."""
+    xs = list(dict.fromkeys(x for x, _ in points))
+    several = [
+        name
+        for name in sizes
+        if any(len({row[name] for x, row in points if x == at}) > 1 for at in xs)
+    ]
+    curves: dict[str, dict[Any, Any]] = {}
+    for x, row in points:
+        label = ", ".join([row["policy"], *(f"{sizes[name]}={row[name]}" for name in several)])
+        curves.setdefault(label, {})[x] = row
+    means, intervals = (
+        {label: [rows.get(x, {}).get(name) for x in xs] for label, rows in curves.items()}
+        for name in (measure, f"{measure}_ci")
+    )
+    return xs, means, intervals
+
+
+def _draw_curves(
+    xs: np.ndarray, means: Mapping[str, Any], intervals: Mapping[str, Any], ax: Axes | None
+) -> Axes:
+    order = np.argsort(xs)
 
     def in_order(label: str, values: Any) -> np.ndarray:
-        if (values := np.asarray(values, float)).shape != counts.shape:
-            raise InputError(f"{label!r} must hold {len(counts)} values; got shape {values.shape}")
+        if (values := np.asarray(values, float)).shape != xs.shape:
+            raise InputError(f"{label!r} must hold {len(xs)} values; got shape {values.shape}")
         return values[order]
 
     lines = {label: in_order(label, values) for label, values in means.items()}
-    halves = {label: in_order(label, values) for label, values in (intervals or {}).items()}
+    halves = {label: in_order(label, values) for label, values in intervals.items()}
     if strays := [label for label in halves if label not in lines]:
         raise InputError(f"intervals has {strays[0]!r}, but means does not")
     ax = given_or_new(ax)
     for label, mean in lines.items():
         look = style(label)
-        ax.plot(counts[order], mean, label=str(label), **look)
+        ax.plot(xs[order], mean, label=str(label), **look)
         if label in halves:
             low, high = mean - halves[label], mean + halves[label]
-            ax.fill_between(counts[order], low, high, color=look["color"], alpha=0.15, lw=0)
-            ax.vlines(counts[order], low, high, color=look["color"], lw=1)
-    ax.xaxis.set_major_locator(
-        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-    )
-    return finish(ax, "Number of UEs, K", "Spectral efficiency (b/s/Hz)")
+            ax.fill_between(xs[order], low, high, color=look["color"], alpha=0.15, lw=0)
+            ax.vlines(xs[order], low, high, color=look["color"], lw=1)
+    return ax
 
 
 def _finite(label: str, values: Any) -> np.ndarray:

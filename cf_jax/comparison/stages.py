@@ -1,0 +1,142 @@
+"""Deciding, giving other powers and scoring, each for a batch. Policies share the last two."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray
+
+from cf_jax.channel.network import Network
+from cf_jax.comparison.batches import is_data, mapped, mapped_afresh, stacked, taken
+from cf_jax.comparison.networks import DECIDE, SCORE, key_for
+from cf_jax.comparison.scores import LINKS
+from cf_jax.control.objectives import value_of
+from cf_jax.control.power import Decision, assign_power
+from cf_jax.errors import InputError
+from cf_jax.link.allocation import Allocation, Policy, Result
+from cf_jax.link.evaluation import evaluate
+from cf_jax.policies import LoadedPolicy
+from cf_jax.system import System
+
+Decider = Callable[[np.ndarray, Network], Decision]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stages:
+    """What all policies of a comparison have in common. Batches are NumPy arrays."""
+
+    key: PRNGKeyArray
+    system: System
+    objective: str
+    weights: np.ndarray | None
+    draws: int
+    score_draws: int
+
+    def decider(self, policy: Policy, numbers: np.ndarray, networks: Network) -> Decider:
+        """`policy` for batches like this one."""
+        if is_data(policy):
+            return functools.partial(mapped, Partial(_decide, policy, self.key))
+        try:
+            bind = functools.partial(Partial, functools.partial(_decide, policy))
+            return mapped_afresh(bind, (self.key,), numbers, networks)
+        except InputError:
+            raise
+        except Exception:
+            # It may use NumPy or Python's `if`. A real fault is raised again, on plain arrays.
+            return functools.partial(self._one_by_one, policy)
+
+    def _one_by_one(self, policy: Policy, numbers: np.ndarray, networks: Network) -> Decision:
+        def decide(index: int) -> Allocation:
+            network = jax.device_put(taken(networks, index))
+            return _as_arrays(policy(key_for(DECIDE, self.key, numbers[index]), network), np)
+
+        chosen = stacked([decide(index) for index in range(len(numbers))])
+        return Decision(chosen, np.ones(len(numbers), bool))
+
+    def check(self, networks: Network, chosen: Allocation) -> None:
+        """Raise what `evaluate` would for these values, which it cannot see under `jit`."""
+        for index in range(len(networks.gain_db)):
+            given = self.key, self.system, *taken((networks, chosen), index), self.score_draws
+            jax.eval_shape(functools.partial(evaluate, *given))
+
+    def with_power(
+        self, power: str, numbers: np.ndarray, networks: Network, chosen: Allocation
+    ) -> Allocation:
+        """The same clusters and pilots, with the powers of a rule or of the solver. Only the
+        solver keeps the receivers."""
+        if power != "solver":
+            chosen = Allocation(chosen.serves, chosen.pilot, chosen.uplink_mw, chosen.downlink_mw)
+        assign = _assigner(power, self.draws, self.objective)
+        function = Partial(assign, self.key, self.system, self.weights)
+        return mapped(function, numbers, networks, self._alike(chosen))
+
+    def score(self, numbers: np.ndarray, networks: Network, chosen: Allocation) -> Result:
+        """`evaluate`, on draws that no policy saw."""
+        function = Partial(_scorer(self.score_draws), self.key, self.system)
+        return mapped(function, numbers, networks, self._alike(chosen))
+
+    def measures(self, serves: np.ndarray, result: Result) -> dict[str, np.ndarray]:
+        """What a row holds the means of, for each network of a batch."""
+        se = {link: getattr(result, f"{link}_se") for link in LINKS}
+        scores = jax.device_get(_values(self.objective, se, self.weights))
+        return {
+            **{f"worst_{link}_se": se[link].min(1) for link in LINKS},
+            **{f"mean_{link}_se": se[link].mean(1) for link in LINKS},
+            "links": np.count_nonzero(serves, axis=(1, 2)),
+            "unserved_ues": np.count_nonzero(~serves.any(2), axis=1),
+            **{f"{link}_score": scores[link] for link in LINKS},
+        }
+
+    def _alike(self, chosen: Allocation) -> Allocation:
+        """In one set of types, and with `design_mw` spelled out, so that all share one program."""
+        if chosen.design_mw is None:
+            full_mw = np.full(chosen.pilot.shape, self.system.uplink_max_mw)
+            chosen = dataclasses.replace(chosen, design_mw=full_mw)
+        kinds = {"serves": np.bool_, "pilot": np.int32}
+        given = {name: value for name, value in vars(chosen).items() if value is not None}
+        return Allocation(**{x: np.asarray(given[x], kinds.get(x, np.float32)) for x in given})
+
+
+def _as_arrays(chosen: Any, library: Any) -> Allocation:
+    if not isinstance(chosen, Allocation):
+        raise InputError(f"expected an Allocation; got {type(chosen).__name__}")
+    given = {name: value for name, value in vars(chosen).items() if value is not None}
+    if missing := [x for x in ("serves", "pilot", "uplink_mw", "downlink_mw") if x not in given]:
+        raise InputError(f"{missing[0]} is None")
+    return Allocation(**{name: library.asarray(value) for name, value in given.items()})
+
+
+def _decide(policy: Policy, key: PRNGKeyArray, number: Array, network: Network) -> Decision:
+    key = key_for(DECIDE, key, number)
+    if isinstance(policy, LoadedPolicy):
+        return policy.decide(key, network)
+    return Decision(_as_arrays(policy(key, network), jnp), jnp.bool_(True))
+
+
+# Cached, since `jit` tells functions apart by their identity.
+@functools.cache
+def _assigner(power: str, draws: int, objective: str) -> Callable[..., Allocation]:
+    def assign(key: Array, system: System, weights: Any, number: Array, *given: Any) -> Allocation:
+        options = {"draws": draws, "objective": objective, "weights": weights}
+        options = options if power == "solver" else {"draws": draws}
+        return assign_power(key_for(DECIDE, key, number), system, *given, power=power, **options)
+
+    return assign
+
+
+@functools.cache
+def _scorer(draws: int) -> Callable[..., Result]:
+    def score(key: Array, system: System, number: Array, *given: Any) -> Result:
+        return evaluate(key_for(SCORE, key, number), system, *given, draws=draws)
+
+    return score
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _values(objective: str, se: dict[str, Array], weights: Any) -> dict[str, Array]:
+    return jax.tree.map(jax.vmap(lambda each: value_of(objective, each, weights)), se)
