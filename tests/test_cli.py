@@ -7,13 +7,16 @@ import pytest
 import cf_jax as cf
 from cf_jax.cli.arguments import build_parser, system_from
 from cf_jax.cli.main import main
-from cf_jax.comparison import summary
 from cf_jax.models.card import model_folder, read_card
 from cf_jax.names import SHIPPED
 from cf_jax.training import loop
 from tests.support import KEY, SYSTEM, output_of, start
 
 QUICK = ["--draws=32", "--score-draws=32"]
+RELEASED_MEASURES = "worst_{}_se", "mean_{}_se", "relative_{}", "links", "unserved_ues"
+# As in test_compare.py.
+TINY = ["--antennas=1", "--combiner=mr", *QUICK]
+RANDOM = ["--num-aps=3", "--num-ues=2", "--networks=5"]
 
 
 @pytest.fixture(autouse=True)
@@ -31,12 +34,14 @@ def test_help_imports_no_jax():
     code = """
 import contextlib, sys
 from cf_jax.cli.main import main
-for command in ("allocate", "train", "evaluate"):
+for command in ("allocate", "train", "evaluate", "export"):
     with contextlib.suppress(SystemExit):
         main([command, "--help"])
 assert not {"jax", "numpy"} & set(sys.modules)
 """
-    assert "--noise-dbm" in output_of(start("-c", code))
+    shown = " ".join(output_of(start("-c", code)).split())
+    assert "--noise-dbm" in shown
+    assert "shadowing (default 4 for log_distance; 8 for three_slope; 7.82 for umi" in shown
 
 
 def test_importing_changes_no_jax_setting():
@@ -65,6 +70,9 @@ def test_positions_to_a_table_and_a_second_run_without_flax(tmp_path, capsys):
     record = json.loads(output_of(start("-c", code, *command, "--json")))
     assert f"{min(record['uplink_se']):.3f}" in table.splitlines()[-2]
     assert f"{record['solver_worst_downlink_se']:.3f}" in table.splitlines()[-1]
+    assert f"{record['uplink_se'][4]:.3f} +-{record['uplink_se_error'][4]:.3f}" in table
+    assert f"{record['bits_per_joule'] / 1e6:.3g} Mbit/J" in table
+    assert record["fronthaul_load"]["uplink"] == 16 * 4 * 100
 
 
 @pytest.mark.filterwarnings("default::cf_jax.RangeWarning")
@@ -82,19 +90,75 @@ def test_gains_default_to_edge_with_json_and_a_folder(capsys):
 
 
 def test_evaluate_prints_policies_by_k(capsys):
-    small = ["--antennas=1", "--combiner=mr", "--num-aps=3", "--num-ues=2", "--networks=5"]
-    assert main(["evaluate", "--policy=all-aps", "--power", "solver", "equal", *small, *QUICK]) == 0
+    assert main(["evaluate", "--policy=all-aps", "--power", "solver", "equal", *RANDOM, *TINY]) == 0
     own, solver, equal = (line.split() for line in capsys.readouterr().out.splitlines()[2:5])
     assert own[1:] == solver[3:]
     assert own[6:8] == ["1.000", "+-0.000"]
     assert float(equal[10]) < 1
 
 
-def test_intervals_follow_students_t():
-    values = np.tile([[1.0], [2.0], [3.0]], 6)
-    row = summary(values, 2 * values)
-    assert row["worst_uplink_se_ci"] == pytest.approx(4.3027 / 3**0.5, rel=1e-4)
-    assert (row["relative_downlink"], row["relative_downlink_ci"]) == (0.5, 0)
+def test_evaluate_keeps_its_released_json(capsys):
+    assert main(["evaluate", "--policy=all-aps", "--json", *RANDOM, *TINY]) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    names = [name.format(x) for x in ("uplink", "downlink") for name in RELEASED_MEASURES]
+    assert {*names, *(f"{x}_ci" for x in names), "num_ues", "num_aps", "networks"} < set(row)
+
+
+def test_evaluate_without_a_reference_shows_the_weighted_score(capsys):
+    options = ["--no-reference", "--weights", "1", "2"]
+    assert main(["evaluate", "--policy=all-aps", *options, *RANDOM, *TINY]) == 0
+    table = capsys.readouterr().out
+    assert "Score up" in table and "Relative" not in table
+
+
+@pytest.mark.filterwarnings("default::cf_jax.RangeWarning")
+def test_a_hopeless_ue_is_named_and_can_be_left_out(capsys):
+    gains = write("gains.csv", "ue,a,b,c\nann,-90,-100,\ncellar,-170,,\nbo,,-95,-99\n")
+    command = ["allocate", "--gains", gains, "--policy=dcc", "--json", *TINY]
+    assert main(command) == 0
+    printed, errors = capsys.readouterr()
+    assert "'cellar'" in errors and "--drop-hopeless" in errors and errors.count("\n") == 1
+    assert json.loads(printed)["uplink_score"] < 0.01
+    assert main([*command, "--drop-hopeless", "--out=out"]) == 0
+    printed, errors = capsys.readouterr()
+    record = json.loads(printed)
+    assert (record["ue"], record["left_out_ues"]) == (["ann", "bo"], ["cellar"])
+    assert record["uplink_score"] > 0.1 and "'cellar': left out" in errors
+    assert cf.files.read_results("out").settings["left_out_ues"] == ["cellar"]
+
+
+def test_other_numbers_reuse_the_program_and_reach_it(capsys, monkeypatch):
+    gains = write("gains.csv", "ue,a,b,c\nann,-90,-100,\nbo,,-95,-99\n")
+
+    def allocate(*flags):
+        assert main(["allocate", "--gains", gains, "--policy=dcc", "--json", *TINY, *flags]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    usual = allocate()
+    monkeypatch.setattr(cf, "load_policy", None)
+    louder = allocate("--noise-dbm=-80", "--downlink-symbols=0")
+    assert louder["uplink_score"] < usual["uplink_score"]
+    assert (louder["downlink_score"], louder["bits_per_joule"]) == (0, None)
+
+
+@pytest.mark.filterwarnings("ignore:equal power is a fixed rule")
+def test_the_objectives_value_stands_beside_the_solvers(capsys):
+    gains = write("gains.csv", "ue,a,b,c\nann,-90,-100,\nbo,-91,-95,-99\n")
+    options = ["--policy=dcc", "--power=equal", "--objective=sum_se", "--weights", "1", "5"]
+    assert main(["allocate", "--gains", gains, *options, "--json", *TINY]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["uplink_score"] == pytest.approx(np.dot(record["uplink_se"], [1, 5]), rel=1e-5)
+    assert record["solver_uplink_score"] > 1.05 * record["uplink_score"]
+
+
+def test_export_writes_what_evaluate_scores_and_reads_it_back(capsys):
+    assert main(["export", "--policy=all-aps", "--out=set.mat", *RANDOM, *TINY]) == 0
+    assert main(["export", "--policy=all-aps", "--out=set.npz", "--network=set.mat", *TINY]) == 0
+    assert main(["evaluate", "--policy=all-aps", "--json", *RANDOM, *TINY]) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    with np.load("set.npz") as stored:
+        assert stored["gain_db"].shape == (5, 2, 3)
+        assert stored["uplink_se"].min(1).mean() == pytest.approx(row["worst_uplink_se"], rel=1e-4)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -119,6 +183,10 @@ def test_flags_win_over_the_toml_file(tmp_path, encoding):
         ("allocate --seed -1", "", "--seed"),
         ("allocate --system file", "antenas = 2", "did you mean antennas"),
         ("allocate --system file", "antennas = 'two'", "must be a number"),
+        ("allocate --gains file --weights 1", "-90,-91\n-92,-93\n", "each of 2 UEs"),
+        ("export --out file", "", ".npz or .mat"),
+        ("export --out file/set.npz", "", "file"),
+        ("export --out set.npz --gains file --networks 3", "-90,-91\n", "leave them out"),
         ("evaluate --policy dcc --networks 1", "", "--networks"),
         ("evaluate --policy dcc --process-id 1", "", "--coordinator"),
         ("train --model edge --recipe published --out run", "", "published recipe"),

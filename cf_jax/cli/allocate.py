@@ -1,119 +1,135 @@
-"""`cf-jax allocate`."""
+"""`cf-jax allocate`: read, decide, score, write."""
 
 import argparse
-import hashlib
+import dataclasses
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
-from cf_jax.channel.network import Network, random_network
-from cf_jax.cli import inputs
-from cf_jax.cli.runtime import traced_once
-from cf_jax.errors import InputError
+import cf_jax as cf
+from cf_jax.cli import inputs, programs
 from cf_jax.files import Outcome, Setup, check_destination, write_results
 from cf_jax.limits import MAX_DRAWS, check_count, check_size
-from cf_jax.link.allocation import Allocation, Result
-from cf_jax.models.card import WEIGHTS_FILE
-from cf_jax.policies import Choice, choose
-from cf_jax.system import System
+
+_SETTINGS = "power", "seed", "draws", "score_draws", "objective", "weights"
+_MOST_NAMED = 10
 
 
-def run(args: argparse.Namespace, system: System) -> None:
-    """Allocate for each setup, then print and save."""
+def run(args: argparse.Namespace, system: cf.System) -> None:
+    """Allocate for each setup, then save and print."""
+    check_count("--draws", args.draws, MAX_DRAWS)
     check_count("--score-draws", args.score_draws, MAX_DRAWS)
-    setups = inputs.read(args, system)
-    if setups is None:
-        setups = [Setup.unnamed(_drawn(args, system))]
-    elif args.num_ues is not None or args.num_aps is not None:
-        raise InputError(
-            "--num-ues and --num-aps size a random network; leave them out with a file"
-        )
+    setups = _read(args, system)
     if args.out is not None:
         check_destination(args.out)
     default = "edge-positions" if setups[0].positions_only else "edge"
     name = default if args.policy is None else args.policy
-    choice = choose(name, system, args.power, args.draws)
+    weights = _weights(args, setups[0])
+    hopeless = _hopeless(args, system, setups, weights)
+    names = [setups[0].ue[ue] for ue in hopeless]
+    left_out = names if args.drop_hopeless else []
+    if left_out:
+        setups = [_without(setup, hopeless) for setup in setups]
+        weights = None if weights is None else np.delete(weights, hopeless)
+
+    def check(setup: Setup, allocation: cf.Allocation | None = None) -> None:
+        cf.check_policy(
+            name, system, setup.network, allocation, args.power, args.objective, weights
+        )
+
+    # Said already, by the user's own names.
+    warnings.filterwarnings("ignore", "the APs barely hear UE", cf.RangeWarning)
     for setup in setups:
-        choice.check_network(setup.network)
-    outcomes, solver_se = _allocated(args, choice, setups)
-    records = [
-        outcome.to_dict()
-        | {"policy": name, "solver_worst_uplink_se": up, "solver_worst_downlink_se": down}
-        for outcome, (up, down) in zip(outcomes, solver_se, strict=True)
-    ]
+        check(setup)
+    outcomes, records = [], []
+    for setup in setups:
+        allocation, result, figures = programs.scored(args, name, system, setup.network, weights)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            check(setup, allocation)
+        outcomes.append(Outcome(setup, allocation, result))
+        figures = _checked(name, system, allocation, figures)
+        about = {"policy": name, "objective": args.objective}
+        lost = {"hopeless_ues": names, "left_out_ues": left_out}
+        records.append(outcomes[-1].to_dict() | about | figures | lost)
+
     if args.out is not None:
-        names = "power", "seed", "draws", "score_draws"
-        settings = {"policy": name} | {key: vars(args)[key] for key in names}
+        settings = {key: vars(args)[key] for key in _SETTINGS}
+        settings = {"policy": name, **settings, "left_out_ues": left_out}
         write_results(args.out, system, outcomes, settings)
     if args.json:
         print(json.dumps(records[0] if len(records) == 1 else records, allow_nan=False))
     else:
         from cf_jax.cli.report import print_allocations
 
-        print_allocations(records, args.power, system.ap_max_mw)
+        print_allocations(records, args, system.ap_max_mw)
 
 
-def _keys(seed: Array) -> Array:
-    """The keys to place, decide and score, as in the README's example."""
-    return jax.random.split(jax.random.key(seed), 3)
+def _read(args: argparse.Namespace, system: cf.System) -> list[Setup]:
+    setups = inputs.read(args, system)
+    if setups is None:
+        num_ues = 20 if args.num_ues is None else args.num_ues
+        num_aps = 16 if args.num_aps is None else args.num_aps
+        check_size(num_ues, num_aps, system.antennas)
+        return [Setup.unnamed(programs.drawn(args.seed, system, num_ues, num_aps))]
+    if args.num_ues is not None or args.num_aps is not None:
+        raise cf.InputError(
+            "--num-ues and --num-aps size a random network; leave them out with a file"
+        )
+    return setups
 
 
-def _drawn(args: argparse.Namespace, system: System) -> Network:
-    num_ues = 20 if args.num_ues is None else args.num_ues
-    num_aps = 16 if args.num_aps is None else args.num_aps
-    check_size(num_ues, num_aps, system.antennas)
-
-    def draw(seed: Array) -> dict[str, Array]:
-        return vars(random_network(_keys(seed)[0], system, num_ues, num_aps))
-
-    seed = np.uint32(args.seed)
-    return Network(**traced_once((system, num_ues, num_aps), lambda: draw, seed)(seed))
-
-
-def _program(choice: Choice, score_draws: int) -> Callable[..., Any]:
-    """From a seed and a network's arrays to the allocation, its result, and the worst SE that the
-    solver's powers give with the same clusters, pilots and receivers."""
-    from cf_jax.control.power import solved
-    from cf_jax.link.evaluation import result_of
-    from cf_jax.link.statistics import links_of
-
-    policy, system = choice.load(), choice.system
-
-    def program(seed: Array, *arrays: Any) -> Any:
-        network, (_, decide, score) = Network(*arrays), _keys(seed)
-        chosen = policy(decide, network)
-        fixed = system, network, chosen
-        links = links_of(score, *fixed, score_draws)
-        result = best = result_of(system, links, chosen.uplink_mw, chosen.downlink_mw)
-        if not choice.uses_solver:
-            best = result_of(system, links, *solved(links_of(decide, *fixed, choice.draws)))
-        return vars(chosen), vars(result), (best.uplink_se.min(), best.downlink_se.min())
-
-    return program
+def _weights(args: argparse.Namespace, setup: Setup) -> np.ndarray | None:
+    if args.weights is None:
+        return None
+    if len(args.weights) != len(setup.ue):
+        raise cf.InputError(
+            f"--weights must give one number for each of {len(setup.ue)} UEs; "
+            f"got {len(args.weights)}"
+        )
+    if not all(0 <= weight < 1e30 for weight in args.weights):
+        raise cf.InputError("--weights must be finite and not negative")
+    return np.array(args.weights, np.float32)
 
 
-def _allocated(
-    args: argparse.Namespace, choice: Choice, setups: list[Setup]
-) -> tuple[list[Outcome], list[list[float]]]:
-    weights = None if choice.folder is None else choice.folder / WEIGHTS_FILE
-    content = weights.read_bytes() if weights is not None and weights.is_file() else b""
-    identity = choice, args.score_draws, hashlib.sha256(content).hexdigest()
-    arrays = [(np.uint32(args.seed), *vars(setup.network).values()) for setup in setups]
-    program = traced_once(identity, lambda: _program(choice, args.score_draws), *arrays[0])
-    outcomes, solver_se = [], []
-    for setup, given in zip(setups, arrays, strict=True):
-        chosen, result, worst = jax.device_get(program(*given))
-        allocation = Allocation(**chosen)
-        choice.check_allocation(allocation)
-        if not np.isfinite(worst).all():
-            raise InputError("the simulation overflowed: check the gains, powers and noise")
-        if unserved := np.count_nonzero(~allocation.serves.any(1)):
-            warnings.warn(f"{choice.name} leaves {unserved} UEs without an AP", stacklevel=1)
-        outcomes.append(Outcome(setup, allocation, Result(**result)))
-        solver_se.append([float(se) for se in worst])
-    return outcomes, solver_se
+def _hopeless(
+    args: argparse.Namespace, system: cf.System, setups: Sequence[Setup], weights: Any
+) -> list[int]:
+    """The UEs that are hopeless in any setup, since all setups of a file keep the same UEs."""
+    ues = sorted({int(ue) for setup in setups for ue in cf.hopeless_ues(system, setup.network)})
+    if args.drop_hopeless and len(ues) == len(setups[0].ue):
+        raise cf.InputError("every UE is hopeless in some setup, so --drop-hopeless leaves none")
+    harmful = [ue for ue in ues if args.drop_hopeless or weights is None or weights[ue] > 0]
+    if harmful and (args.drop_hopeless or args.objective == "max_min"):
+        named = ", ".join(repr(setups[0].ue[ue]) for ue in harmful[:_MOST_NAMED])
+        named += f" and {len(harmful) - _MOST_NAMED} more" * (len(harmful) > _MOST_NAMED)
+        fact = f"the APs barely hear {named}" + " in one setup or more" * (len(setups) > 1)
+        advice = "max-min holds every UE to an SE near 0; --drop-hopeless leaves such UEs out"
+        message = f"{fact}: left out" if args.drop_hopeless else f"{fact}, so {advice}"
+        warnings.warn(message, cf.RangeWarning, stacklevel=1)
+    return ues
+
+
+def _without(setup: Setup, ues: list[int]) -> Setup:
+    names = tuple(name for ue, name in enumerate(setup.ue) if ue not in ues)
+    network = cf.without_ues(jax.device_get(setup.network), ues)
+    return dataclasses.replace(setup, network=network, ue=names)
+
+
+def _checked(
+    name: str, system: cf.System, allocation: cf.Allocation, figures: dict[str, Any]
+) -> dict[str, Any]:
+    """The figures as plain numbers, once what `jit` could not say has been said."""
+    if not all(np.isfinite(value) for value in jax.tree.leaves(figures)):
+        raise cf.InputError("the simulation overflowed: check the gains, powers and noise")
+    if unserved := np.count_nonzero(~allocation.serves.any(1)):
+        warnings.warn(f"{name} leaves {unserved} UEs without an AP", stacklevel=1)
+    if not figures["converged"]:
+        message = "the power solver did not converge, so its powers may be short of the best"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    # Energy efficiency is that of the downlink.
+    undefined = {} if system.downlink_symbols else {"bits_per_joule": None}
+    return jax.tree.map(lambda value: value.item(), figures) | undefined

@@ -7,14 +7,14 @@ import tomllib
 from pathlib import Path
 from typing import Any, NoReturn
 
-from cf_jax import __version__
+from cf_jax import InputError, System, __version__
 from cf_jax.cli import inputs
-from cf_jax.errors import InputError
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
-from cf_jax.names import DOWNLINK_HEADS, MODELS, POLICIES, POWER_RULES, RECIPES
-from cf_jax.system import System
+from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, POLICIES, POWER_RULES, RECIPES
 
 _POLICY_HELP = f"{', '.join(POLICIES)}, or a folder from `cf-jax train`"
+_FIELDS = {spec.name: spec for spec in dataclasses.fields(System)}
+_ONE_FOR_EACH_LAW = [System(path_loss=law) for law in _FIELDS["path_loss"].metadata["choices"]]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,14 +27,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser for all three commands."""
-    parser = _Parser(prog="cf-jax", description="Max-min allocation for cell-free massive MIMO.")
+    """The parser for all commands."""
+    parser = _Parser(prog="cf-jax", description="Clusters and powers for cell-free massive MIMO.")
     parser.add_argument("--version", action="version", version=f"cf-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
     for name, add, about in (
         ("allocate", _allocate, "decide clusters, pilots and powers for a network"),
         ("train", _train, "train a model; run again on the same folder to resume"),
         ("evaluate", _evaluate, "compare policies on random networks"),
+        ("export", _export, "write networks with solved powers as a data set"),
     ):
         command = commands.add_parser(name, help=about, description=about)
         add(command)
@@ -48,8 +49,19 @@ def _number(parser: Any, flag: str, default: int | None, about: str) -> None:
     parser.add_argument(flag, type=int, default=default, metavar="N", help=about + shown)
 
 
-def _scoring(parser: argparse.ArgumentParser) -> None:
+def _json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+
+def _objective(parser: argparse.ArgumentParser) -> None:
+    about = "what a solver maximises (default max_min)"
+    parser.add_argument("--objective", choices=OBJECTIVES, default="max_min", help=about)
+
+
+def _scoring(parser: argparse.ArgumentParser) -> None:
+    _objective(parser)
+    about = "each UE's weight in the objective, in the UEs' order"
+    parser.add_argument("--weights", type=float, nargs="+", metavar="W", help=about)
     _number(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
     _number(parser, "--score-draws", SCORE_DRAWS, "fresh channel draws for the score")
 
@@ -59,7 +71,26 @@ def _allocate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policy", metavar="NAME_OR_FOLDER", help=about)
     parser.add_argument("--power", choices=POWER_RULES, help="replace the policy's own powers")
     parser.add_argument("--out", metavar="FOLDER", help="write tables, arrays and a picture here")
+    about = "leave out the UEs that are so faint that max-min would starve all others"
+    parser.add_argument("--drop-hopeless", action="store_true", help=about)
+    _json(parser)
     _scoring(parser)
+    _one_size(parser)
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="FILE", required=True, help="an .npz or .mat file")
+    about = f"whose clusters and pilots: {_POLICY_HELP} (default dcc)"
+    parser.add_argument("--policy", default="dcc", metavar="NAME_OR_FOLDER", help=about)
+    about = "whose powers (default solver)"
+    parser.add_argument("--power", choices=("own", *POWER_RULES), default="solver", help=about)
+    _scoring(parser)
+    _number(parser, "--networks", None, "networks to draw when no file is given (default 1000)")
+    _one_size(parser)
+    _hosts(parser)
+
+
+def _one_size(parser: argparse.ArgumentParser) -> None:
     _number(parser, "--num-ues", None, "UEs to draw when no file is given (default 20)")
     _number(parser, "--num-aps", None, "APs to draw when no file is given (default 16)")
     inputs.add_arguments(parser)
@@ -70,6 +101,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", choices=MODELS, required=True)
     parser.add_argument("--out", metavar="FOLDER", required=True, help="where the run is kept")
     parser.add_argument("--recipe", choices=RECIPES, default="default")
+    _objective(parser)
     _number(parser, "--steps", None, "the total, which also fixes the learning-rate schedule")
     _number(parser, "--batch-size", None, "networks in a step, over all devices")
     _number(parser, "--draws", None, "channel draws for each network")
@@ -99,6 +131,9 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     )
     _number(parser, "--num-aps", 16, "APs in each network")
     _number(parser, "--networks", 200, "networks for each K")
+    about = "leave out all-aps and the relative scores, which is faster on large networks"
+    parser.add_argument("--no-reference", action="store_true", help=about)
+    _json(parser)
     _scoring(parser)
     _hosts(parser)
 
@@ -116,8 +151,9 @@ def _system(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--physics", choices=("default", "paper"), default="default")
     group.add_argument("--system", metavar="FILE", help="a TOML file of the fields below")
-    for spec in dataclasses.fields(System):
-        options: dict[str, Any] = {"help": f"{spec.metadata['about']} (default {spec.default})"}
+    for spec in _FIELDS.values():
+        about = spec.metadata["about"].removesuffix("; each path-loss law has its own default")
+        options: dict[str, Any] = {"help": f"{about} (default {_default(spec.name)})"}
         if isinstance(spec.default, bool):
             options["action"] = argparse.BooleanOptionalAction
         elif isinstance(spec.default, str):
@@ -127,9 +163,19 @@ def _system(parser: argparse.ArgumentParser) -> None:
         group.add_argument(inputs.flag(spec.name), **options)
 
 
+def _default(name: str) -> str:
+    """A field's default, for each path-loss law if they differ."""
+    laws: dict[Any, list[str]] = {}
+    for system in _ONE_FOR_EACH_LAW:
+        laws.setdefault(getattr(system, name), []).append(str(system.path_loss))
+    if len(laws) == 1 or name == "path_loss":
+        return str(getattr(System, name))
+    return "; ".join(f"{value:g} for {', '.join(names)}" for value, names in laws.items())
+
+
 def system_from(args: argparse.Namespace) -> System:
     """The `System` that the flags and the TOML file describe."""
-    names = [spec.name for spec in dataclasses.fields(System)]
+    names = list(_FIELDS)
     values = _read_toml(Path(args.system), names) if args.system is not None else {}
     values |= {name: vars(args)[name] for name in names if vars(args)[name] is not None}
     return System.paper(**values) if args.physics == "paper" else System(**values)

@@ -4,56 +4,38 @@ import argparse
 import json
 
 import jax
-import numpy as np
 
-from cf_jax.channel.network import random_network
-from cf_jax.comparison import REFERENCE, RULES, Bench, Case, Entry, summary
-from cf_jax.console import print_comparison, progress_bar
-from cf_jax.errors import InputError
+import cf_jax as cf
+from cf_jax.console import print_comparison
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
-from cf_jax.policies import Choice, choose
-from cf_jax.system import System
+from cf_jax.names import CLASSICAL
+
+_BESIDE_A_MODEL = ("own", "equal", "fractional")
 
 
-def _entry(choice: Choice, powers: list[str] | None) -> Entry:
-    if powers is None:
-        powers = ["own"] if choice.card is None else ["own", *RULES]
-    rules = {name: rule for name, rule in RULES.items() if name in powers}
-    own = "own" in powers or choice.name == REFERENCE
-    return Entry(choice.name, choice.load(), own, "solver" in powers, rules)
-
-
-def run(args: argparse.Namespace, system: System) -> None:
+def run(args: argparse.Namespace, system: cf.System) -> None:
     """Score the policies, and `all-aps` as their reference, for each K."""
     check_count("--networks", args.networks, MAX_NETWORKS, least=2)
     check_count("--score-draws", args.score_draws, MAX_DRAWS)
-    names = dict.fromkeys([*args.policy, REFERENCE])
-    choices = [choose(name, system, None, args.draws) for name in names]
-    for num_ues in args.num_ues:
-        example = random_network(jax.random.key(args.seed), system, num_ues, args.num_aps)
-        for choice in choices:
-            choice.check_network(example)
-    entries = [
-        _entry(choice, args.power if choice.name in args.policy else None) for choice in choices
-    ]
-    rows = []
-    for num_ues in args.num_ues:
-        if rows:
-            # Each K has programs of its own, and too many of them exhaust the memory maps.
-            jax.clear_caches()
-        case = Case(system, num_ues, args.num_aps, args.seed, args.draws, args.score_draws)
-        bench, values = Bench(case), {}
-        for entry in entries:
-            with progress_bar(f"{entry.name} at K={num_ues}", args.networks) as show:
-                values |= bench.run(entry, args.networks, show)
-        for label, measured in values.items():
-            if not np.isfinite(measured).all():
-                raise InputError(f"{label} overflowed at K={num_ues}: check the gains and powers")
-            about = {"policy": label, "num_ues": num_ues, "num_aps": args.num_aps}
-            rows.append(about | {"networks": args.networks} | summary(measured, values[REFERENCE]))
+    usual = {name: _BESIDE_A_MODEL for name in args.policy if name not in (*CLASSICAL, "joint")}
+    found = cf.compare(
+        jax.random.key(args.seed),
+        system,
+        args.policy,
+        args.num_ues,
+        num_aps=args.num_aps,
+        networks=args.networks,
+        power=args.power or usual,
+        objective=args.objective,
+        weights=args.weights,
+        reference=None if args.no_reference else "all-aps",
+        draws=args.draws,
+        score_draws=args.score_draws,
+        progress=True,
+    )
     if jax.process_index() != 0:
         return
     if args.json:
-        print(json.dumps(rows, allow_nan=False))
+        print(json.dumps(found.rows, allow_nan=False))
     else:
-        print_comparison(rows)
+        print_comparison(found.rows, found.objective, found.reference)
