@@ -5,15 +5,19 @@ import io
 import json
 import os
 import platform
+import tempfile
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.backend import get_backend
 from matplotlib.figure import Figure
 
-from cf_jax.atomic import write_atomically
+import cf_jax as cf
+from cf_jax.files import write_atomically
 
 
 class Cost(NamedTuple):
@@ -40,9 +44,46 @@ def cost(function: Callable[..., Any], *args: Any, budget_s: float = 1.0) -> Cos
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*args).compile()
     compile_s = time.perf_counter() - start
-    memory: Any = compiled.memory_analysis()
-    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return Cost(compile_s, seconds(lambda: compiled(*args), budget_s), size)
+    run_s = seconds(lambda: compiled(*args), budget_s)
+    return Cost(compile_s, run_s, _bytes(compiled.memory_analysis()))
+
+
+def training_cost(model: str, system: cf.System, **settings: Any) -> Cost:
+    """The cost of one step of `cf.train`, from the moments at which its log grows.
+
+    The run has ten steps, and validates only before the first and after the last. The first
+    compiles, and the next eight are timed. Memory is 0 if an earlier run compiled the step.
+    """
+    make_room()
+    moments: dict[int, float] = {}
+    before, finished = get_backend().live_executables(), threading.Event()
+
+    def watch(log: Path) -> None:
+        while not finished.wait(5e-4):
+            if log.exists():
+                # Less the heading and step 0.
+                moments.setdefault(log.read_bytes().count(b"\n") - 2, time.perf_counter())
+
+    with tempfile.TemporaryDirectory() as folder:
+        watcher = threading.Thread(target=watch, args=(Path(folder, "run", "log.csv"),))
+        watcher.start()
+        try:
+            cf.train(Path(folder, "run"), model, system, steps=10, **settings)
+        finally:
+            finished.set()
+            watcher.join()
+    first, *_, last = (step for step in moments if 1 <= step <= 9)
+    run_s = (moments[last] - moments[first]) / (last - first)
+    sizes = [
+        _bytes(program.get_compiled_memory_stats())
+        for program in get_backend().live_executables()
+        if program not in before and "step" in program.hlo_modules()[0].name
+    ]
+    return Cost(moments[first] - moments[0] - first * run_s, run_s, max(sizes, default=0))
+
+
+def _bytes(memory: Any) -> int:
+    return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
 
 
 def make_room() -> None:

@@ -8,14 +8,14 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
 import cf_jax as cf
-from cf_jax.atomic import write_atomically
-from cf_jax.channel.geometry import grid_xy_m
 from cf_jax.console import progress_bar
+from cf_jax.files import write_atomically
 
 # The paper's square and heights, centred on the scene's origin, the New Town Hall.
 SYSTEM = cf.System()
@@ -94,7 +94,8 @@ def trace() -> GainMap:
     sky = mi.Point3f(*cell_xy_m.reshape(-1, 2).T.copy(), _ABOVE_ROOFS_M)
     fall_m = np.array(scene.mi_scene.ray_intersect(mi.Ray3f(sky, mi.Vector3f(0, 0, -1))).t)
     outdoors = (_ABOVE_ROOFS_M - fall_m < _UE_HEIGHT_M).reshape(cell_xy_m.shape[:2])
-    ap_xy_m = street_spots(grid_xy_m(SYSTEM, NUM_APS) - SYSTEM.area_m / 2, cell_xy_m, outdoors)
+    grid_xy_m = np.asarray(cf.random_network(jax.random.key(0), SYSTEM, 1, NUM_APS).ap_xy_m)
+    ap_xy_m = street_spots(grid_xy_m - SYSTEM.area_m / 2, cell_xy_m, outdoors)
 
     solver, gains = rt.RadioMapSolver(), []
     with progress_bar("Tracing", NUM_APS) as show:

@@ -4,7 +4,7 @@ Run again with the same --out, it resumes.
 """
 
 import argparse
-import dataclasses
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -12,31 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from matplotlib.figure import Figure
 
 import cf_jax as cf
+from benchmarks import wrappers
 from benchmarks.measure import make_room, save, seconds
-from benchmarks.memo import scores
+from benchmarks.memo import REFERENCE, Case, Entry, Table, scores
 from cf_jax import plots
-from cf_jax.channel.network import seen_from_positions
-from cf_jax.comparison import (
-    MEASURES,
-    REFERENCE,
-    RULES,
-    Bench,
-    Case,
-    Entry,
-    Rule,
-    batches,
-    fractional_rule,
-    summary,
-)
 from cf_jax.console import print_comparison, print_table
-from cf_jax.control.joint import RECEIVER_ROUNDS
-from cf_jax.control.power import with_matched_receivers
-from cf_jax.names import POLICIES
-from cf_jax.policies import choose
+from cf_jax.names import POLICIES, SHIPPED
 
 CASES = {
     "k10": Case(cf.System(), 10),
@@ -52,74 +36,70 @@ _GAINS_ALONE = "edge-gains-alone"
 _NAMES = (*POLICIES, _GAINS_ALONE)
 
 
-def _from_positions(rule: Rule) -> Rule:
-    return lambda system, network, serves: rule(
-        system, seen_from_positions(system, network, "this rule"), serves
-    )
-
-
-def _without_positions(_: jax.Array, network: cf.Network) -> cf.Network:
-    return cf.Network(None, None, network.gain_db)
-
-
 def entries(case: Case, names: Sequence[str]) -> list[Entry]:
     """The policies, each model with the simple rules that read the same input as it does."""
-    on_gains = {f"{_BEST} {x}": fractional_rule(x) for x in _EXPONENTS}
-    on_positions = {"equal": RULES["equal"]}
-    on_positions |= {name: _from_positions(rule) for name, rule in on_gains.items()}
-    extras: dict[str, dict[str, Any]] = {
-        "dcc": {"rules": RULES},
-        "joint": {"edits": {"ceiling": partial(ceiling, case)}},
-        "cosformer": {"rules": on_positions, "solver": True},
-        "edge": {"rules": RULES | on_gains},
-        _GAINS_ALONE: {"view": _without_positions},
-        "edge-positions": {"rules": on_positions},
+    powers = {
+        "dcc": ("own", "equal", "fractional"),
+        "cosformer": ("own", "solver", "equal"),
+        "edge": ("own", "equal", "fractional"),
+        "edge-positions": ("own", "equal"),
     }
-    return [
-        Entry(
-            name,
-            choose(name.removesuffix("-gains-alone"), case.system, None, case.draws).load(),
-            **extras.get(name, {}),
-        )
-        for name in dict.fromkeys([REFERENCE, *names])
+    found = []
+    for name in dict.fromkeys([REFERENCE, *names]):
         # The shipped cosformer knows only the paper's 16 APs.
-        if name != "cosformer" or case.num_aps == 16
-    ]
+        if name == "cosformer" and case.num_aps != 16:
+            continue
+        policy = cf.load_policy(name.removesuffix("-gains-alone"), case.system, draws=case.draws)
+        if name == _GAINS_ALONE:
+            policy = wrappers.seeing(wrappers.gains_alone, policy)
+        found.append(Entry(name, policy, powers.get(name, ("own",))))
+        if name == "joint":
+            found.append(Entry("ceiling", wrappers.ceiling(case.system, policy)))
+        if name in SHIPPED:
+            for exponent in _EXPONENTS:
+                ruled = wrappers.fractional(case.system, policy, exponent, name != "edge")
+                found.append(Entry(f"{name} + {_BEST} {exponent}", ruled))
+    return found
 
 
-def ceiling(case: Case, key: jax.Array, network: cf.Network, joint: cf.Allocation) -> cf.Allocation:
-    """All APs serve everyone, with `joint`'s pilots and receivers matched as it matches them."""
-    everyone = dataclasses.replace(joint, serves=joint.serves | True)
-    # With all APs the masked combiner is the cluster's, and cheaper.
-    system = dataclasses.replace(case.system, combiner="masked_mmse")
-    return with_matched_receivers(key, system, network, everyone, case.draws, RECEIVER_ROUNDS)
+def decision_seconds(case: Case, policy: wrappers.Policy) -> float:
+    """The time for one network, in a batch that suits the device."""
+    batch = 4 if jax.devices()[0].platform == "cpu" else 32
+    place, decide = jax.random.split(jax.random.key(0), (2, batch))
+    draw = jax.vmap(lambda key: cf.random_network(key, case.system, case.num_ues, case.num_aps))
+    make_room()
+    return seconds(partial(jax.jit(jax.vmap(policy)), decide, draw(place)), 0.3) / batch
 
 
 def run_case(name: str, names: Sequence[str], networks: int, folder: Path) -> list[dict[str, Any]]:
     """One row for each policy and power rule. Scores are remembered, and times never are."""
-    bench, table, times = Bench(CASES[name]), {}, {}
-    drawn = bench.draw(next(batches(networks)))
-    for entry in entries(bench.case, names):
-        table |= scores(folder, bench, entry, networks)
-        make_room()
-        decide = partial(bench.decide, entry, drawn)
-        times[entry.name] = seconds(decide, 0.3, least=2) / len(drawn.decide)
-    about = {"case": name, "num_ues": bench.case.num_ues, "networks": networks}
+    case, table, times = CASES[name], {}, {}
+    with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
+        for entry in entries(case, names):
+            table |= scores(folder, case, entry, networks)
+            if entry.name in _NAMES:
+                times[entry.name] = decision_seconds(case, entry.policy)
+    about = {"case": name, "num_ues": case.num_ues, "networks": networks}
     return [
-        about | {"policy": label, "seconds": times.get(label)} | summary(values, table[REFERENCE])
-        for label, values in with_best_exponents(table).items()
+        about
+        | {"policy": label, "seconds": times.get(label)}
+        | cf.Comparison.summary(measures, table[REFERENCE])
+        for label, measures in with_best_exponents(table).items()
     ]
 
 
-def with_best_exponents(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def with_best_exponents(table: Table) -> Table:
     """Each link's best exponent, picked on these very networks, which favours the rule."""
     groups = defaultdict(list)
-    for label, values in table.items():
-        groups[label.rpartition(" ")[0] if _BEST in label else label].append(values)
+    for label, measures in table.items():
+        groups[label.rpartition(" ")[0] if _BEST in label else label].append(measures)
     best = {}
     for label, options in groups.items():
-        up, down = (max(options, key=lambda x, link=link: x[:, link].mean()) for link in (0, 1))
-        best[label] = np.where(["downlink" in name for name in MEASURES], down, up)
+        up, down = (
+            max(options, key=lambda x, link=link: x[f"worst_{link}_se"].mean())
+            for link in ("uplink", "downlink")
+        )
+        best[label] = {name: (down if "downlink" in name else up)[name] for name in up}
     return best
 
 

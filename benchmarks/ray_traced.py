@@ -2,12 +2,10 @@
 
 import argparse
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 from matplotlib.axes import Axes
@@ -17,10 +15,9 @@ import cf_jax as cf
 from benchmarks.measure import save
 from benchmarks.munich import NUM_APS, SYSTEM, GainMap, NoTracerError, load_or_trace
 from cf_jax import plots
-from cf_jax.comparison import REFERENCE, RULES, Bench, Case, Drawn, Entry, summary
-from cf_jax.console import print_comparison, progress_bar
+from cf_jax.console import print_comparison
 
-POLICIES = (REFERENCE, "dcc", "textbook-dcc", "joint", "edge", "edge-positions")
+POLICIES = ("all-aps", "dcc", "textbook-dcc", "joint", "edge", "edge-positions")
 _WITH_RULES = ("dcc", "edge")
 # At this gain a UE at full power reaches one antenna with an SNR of 0 dB.
 LEAST_GAIN_DB = SYSTEM.noise_dbm - 10 * float(np.log10(SYSTEM.uplink_max_mw))
@@ -56,27 +53,12 @@ def sample_network(city: GainMap, num_ues: int, number: int) -> cf.Network:
     return cf.make_network(SYSTEM, city.ap_xy_m, ue_xy_m, gain_db)
 
 
-def _drawn(city: GainMap, num_ues: int, numbers: np.ndarray) -> Drawn:
-    networks = [sample_network(city, num_ues, number) for number in numbers]
-    keys = jax.vmap(lambda number: jax.random.split(jax.random.key(number)))(numbers)
-    return Drawn(jax.tree.map(lambda *each: jnp.stack(each), *networks), keys[:, 0], keys[:, 1])
-
-
 def compare(city: GainMap, num_ues: int, networks: int) -> list[dict[str, Any]]:
     """One row for each policy and power rule, all on the same networks and channel draws."""
-    bench, table = Bench(Case(SYSTEM, num_ues, NUM_APS)), {}
-    bench.draw = partial(_drawn, city, num_ues)
-    for name in POLICIES:
-        entry = Entry(
-            name, cf.load_policy(name, SYSTEM), rules=RULES if name in _WITH_RULES else {}
-        )
-        with progress_bar(name, networks) as show:
-            table |= bench.run(entry, networks, show)
-    about = {"num_ues": num_ues, "networks": networks}
-    return [
-        about | {"policy": label} | summary(values, table[REFERENCE])
-        for label, values in table.items()
-    ]
+    sampled = [sample_network(city, num_ues, number) for number in range(networks)]
+    power = dict.fromkeys(_WITH_RULES, ("own", "equal", "fractional"))
+    key = jax.random.key(0)
+    return cf.compare(key, SYSTEM, POLICIES, networks=sampled, power=power, progress=True).rows
 
 
 def _draw_map(ax: Axes, city: GainMap) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import workloads
-from benchmarks.measure import cost, save
+from benchmarks.measure import Cost, cost, save
 from cf_jax import RangeWarning, plots
 from cf_jax.console import print_table, progress_bar
 
@@ -21,7 +21,7 @@ AXES = ("UEs, K", "APs, L", "Batch size")
 class Subject(NamedTuple):
     """Work to measure at `base` (K, L, batch), with each of the three varied in turn."""
 
-    build: Callable[[int, int, int], workloads.Workload]
+    build: Callable[[int, int, int], workloads.Workload | Cost]
     base: tuple[int, int, int]
     sweeps: tuple[Sequence[int], Sequence[int], Sequence[int]]
 
@@ -66,7 +66,8 @@ def measure(chosen: dict[str, Subject], budget_s: float) -> list[dict[str, Any]]
     costs = {}
     with progress_bar("Scaling", len(points)) as show:
         for name, size in points:
-            costs[name, size] = cost(*chosen[name].build(*size), budget_s=budget_s)
+            work = chosen[name].build(*size)
+            costs[name, size] = work if isinstance(work, Cost) else cost(*work, budget_s=budget_s)
             show(len(costs), name)
     curves = []
     for name, subject in chosen.items():

@@ -1,7 +1,6 @@
 """The pieces of work that the benchmarks time, each as a function and its arguments."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,11 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 import cf_jax as cf
-from cf_jax.models.card import Card
-from cf_jax.models.cosformer import Encoder
-from cf_jax.models.store import initial_weights
-from cf_jax.training.recipes import plan_run
-from cf_jax.training.step import initial_state, train_step
+from benchmarks.measure import Cost, training_cost
 
 Workload = tuple[Callable[..., Any], *tuple[Any, ...]]
 SYSTEM = cf.System()
@@ -27,7 +22,7 @@ def networks(num_ues: int, num_aps: int, batch: int) -> tuple[jax.Array, cf.Netw
 
 def encoder(attention: str, num_ues: int, num_aps: int, batch: int) -> Workload:
     """The paper's embedding and encoder."""
-    graph, state = nnx.split(Encoder(num_aps, attention, True, rngs=nnx.Rngs(0)))
+    graph, state = nnx.split(cf.models.Encoder(num_aps, attention, True, rngs=nnx.Rngs(0)))
     features = jnp.ones((batch, num_ues, 2 * num_aps + 2), jnp.float32)
     return lambda state, features: jax.vmap(nnx.merge(graph, state))(features), state, features
 
@@ -37,13 +32,6 @@ def policy(name: str, draws: int, num_ues: int, num_aps: int, batch: int) -> Wor
     return jax.vmap(cf.load_policy(name, SYSTEM, draws=draws)), *networks(num_ues, num_aps, batch)
 
 
-def cosformer_run(num_ues: int, num_aps: int, batch: int) -> Card:
-    """The default recipe at one size."""
-    return plan_run("cosformer", "default", SYSTEM, 0, [num_ues], num_aps, batch_size=batch)
-
-
-def training_step(num_ues: int, num_aps: int, batch: int) -> Workload:
-    """One step of the default recipe."""
-    card = cosformer_run(num_ues, num_aps, batch)
-    state = initial_state(card, initial_weights(card, jax.random.key(0)))
-    return partial(train_step, card, card.sizes[0]), state
+def training_step(num_ues: int, num_aps: int, batch: int) -> Cost:
+    """One step of the default recipe, measured: only `cf.train` can run it."""
+    return training_cost("cosformer", SYSTEM, num_ues=[num_ues], num_aps=num_aps, batch_size=batch)

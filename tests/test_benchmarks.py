@@ -1,40 +1,72 @@
 import csv
 import dataclasses
+import threading
+from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import cf_jax as cf
-from benchmarks import memo, quality, scaling
-from benchmarks.paper import command, costs, powers, study
-from cf_jax.comparison import MEASURES, Bench, Case, Entry
-from cf_jax.models.card import model_folder, read_card
+from benchmarks import measure, memo, quality, scaling, wrappers
+from benchmarks.paper import command, costs, powers, report, study
+from cf_jax.models import read_card
 from cf_jax.training.recipes import plan_run
+from tests.support import KEY
+from tests.test_compare import DRAWS, TINY, K, L, best_ap
 
-TINY = Case(cf.System(antennas=1, combiner="mr"), 2, 3, draws=20, score_draws=20)
-
-
-def best_ap(key, network):
-    serves = network.gain_db == network.gain_db.max(1, keepdims=True)
-    return cf.Allocation(serves, jnp.arange(2), jnp.full(2, 100.0), jnp.full(2, 100.0))
+CASE = memo.Case(TINY, K, L, DRAWS, DRAWS)
 
 
-def test_a_view_misleads_the_policy_and_an_edit_adds_a_row():
+def test_a_view_misleads_the_policy_and_scores_are_remembered(tmp_path, monkeypatch):
     def upside_down(key, network):
         return dataclasses.replace(network, gain_db=-200 - network.gain_db)
 
-    def drop_first(key, network, chosen):
-        return dataclasses.replace(chosen, serves=chosen.serves.at[0].set(False))
+    policy = jax.tree_util.Partial(best_ap)
+    entry = memo.Entry("best", policy, ("own", "equal"))
+    table = memo.scores(tmp_path, CASE, entry, 5)
+    misled = memo.Entry("misled", wrappers.seeing(upside_down, policy))
+    se = memo.scores(tmp_path, CASE, misled, 5)["misled"]["mean_uplink_se"]
+    assert se.mean() < table["best"]["mean_uplink_se"].mean() / 2
+    assert table["best + equal"]["links"].tolist() == [K] * 5
+    monkeypatch.setattr(cf, "compare", None)
+    np.testing.assert_equal(memo.scores(tmp_path, CASE, entry, 5), table)
 
-    bench = Bench(TINY)
-    rows = bench.run(Entry("best", best_ap, edits={"dropped": drop_first}), 5, print)
-    rows |= bench.run(Entry("misled", best_ap, view=upside_down), 5, print)
-    means = {name: dict(zip(MEASURES, x.mean(0), strict=True)) for name, x in rows.items()}
-    assert rows["best"].shape == (5, len(MEASURES))
-    assert means["misled"]["mean_uplink_se"] < means["best"]["mean_uplink_se"] / 2
-    assert [means["best"][name] for name in ("links", "unserved_ues")] == [2, 0]
-    assert [means["dropped"][x] for x in ("links", "unserved_ues", "worst_uplink_se")] == [1, 1, 0]
+
+def test_the_tunable_rule_is_the_librarys_at_its_exponent():
+    policy = jax.tree_util.Partial(best_ap)
+    ours = memo.compared(CASE, memo.Entry("x", wrappers.fractional(TINY, policy, -0.5, False)), 5)
+    theirs = memo.compared(CASE, memo.Entry("x", policy, ("fractional",)), 5)
+    for name, values in theirs.measures[0].items():
+        np.testing.assert_allclose(ours.measures[0][name], values, rtol=1e-3)
+
+
+def test_the_quality_benchmarks_own_policies_give_allocations():
+    case = quality.CASES["k10"]
+    network = jax.eval_shape(lambda: cf.random_network(KEY, case.system, 10))
+    found = quality.entries(case, ["joint", "edge-positions", "edge-gains-alone"])
+    policies = {entry.name: entry.policy for entry in found}
+    for name in "ceiling", "edge-positions + best fractional -0.75", "edge-gains-alone":
+        assert jax.eval_shape(policies[name], KEY, network).serves.shape == (10, 16)
+
+
+def test_a_training_step_is_timed_from_the_log(monkeypatch):
+    def train(folder, model, system, steps):
+        folder.mkdir()
+        for lines in range(2, steps + 3):
+            # A clock on which the first step takes 8 s, the last 100 s and the others 1 s.
+            now[0] += {3: 8, steps + 2: 100}.get(lines, 1)
+            (folder / "draft").write_text("\n" * lines)
+            (folder / "draft").replace(folder / "log.csv")
+            for _ in range(3):
+                read.clear()
+                read.wait(10)
+
+    now, read = [0.0], threading.Event()
+    monkeypatch.setattr(cf, "train", train)
+    monkeypatch.setattr(measure, "time", SimpleNamespace(perf_counter=lambda: read.set() or now[0]))
+    assert measure.training_cost("edge", TINY)[:2] == (7, 1)
 
 
 def test_a_measurement_is_made_once_for_its_settings(tmp_path):
@@ -47,7 +79,7 @@ def test_a_measurement_is_made_once_for_its_settings(tmp_path):
     weights = np.zeros(5000)
     changed = weights.copy()
     changed[2500] = 1
-    settings = [(TINY, weights), (TINY, weights), (TINY, changed), (Case(cf.System(), 2), weights)]
+    settings = [(CASE, weights), (CASE, weights), (CASE, changed), (memo.Case(TINY, 1), weights)]
     found = [memo.remembered(tmp_path, "a/b", x, measure)["dcc + equal"][0] for x in settings]
     assert found == [1, 1, 2, 3]
 
@@ -63,14 +95,13 @@ def test_scaling_finds_the_exponents_of_a_known_program():
 
 
 def test_each_link_takes_its_own_best_exponent():
+    names = "worst_uplink_se", "worst_downlink_se", "mean_uplink_se", "mean_downlink_se"
     table = {
-        "edge + best fractional -0.5": np.array([[2, 1, 5, 6, 9, 0]]),
-        "edge + best fractional -0.6": np.array([[1, 3, 7, 4, 9, 0]]),
+        "edge + best fractional -0.5": dict(zip(names, np.c_[[2, 1, 5, 6]], strict=True)),
+        "edge + best fractional -0.6": dict(zip(names, np.c_[[1, 3, 7, 4]], strict=True)),
     }
-    best = quality.with_best_exponents(table)
-    assert {name: x.tolist() for name, x in best.items()} == {
-        "edge + best fractional": [[2, 3, 5, 4, 9, 0]]
-    }
+    expected = dict(zip(names, ([2], [3], [5], [4]), strict=True))
+    assert quality.with_best_exponents(table) == {"edge + best fractional": expected}
 
 
 def test_equal_distributions_do_not_hide_an_error_for_each_ue():
@@ -86,7 +117,7 @@ def test_the_full_study_trains_the_published_recipe_at_the_papers_size():
 
     assert size(study.FULL.published) == "the paper's full size"
     assert size(study.FULL.short["published"]).startswith("smaller than the paper: 16,000 of")
-    assert read_card(model_folder("cosformer")).system == study.SYSTEMS["default"]
+    assert read_card("cosformer").system == study.SYSTEMS["default"]
 
 
 def test_architectures_get_equal_budgets_and_show_the_spread_of_seeds(tmp_path, monkeypatch):
@@ -95,8 +126,9 @@ def test_architectures_get_equal_budgets_and_show_the_spread_of_seeds(tmp_path, 
     def train(folder, model, **settings):
         runs[folder] = plan_run(model, **settings)
 
-    def scores(folder, bench, entry, networks):
-        return {entry.name: np.full((networks, len(MEASURES)), runs[entry.policy].seed ** 2.0)}
+    def scores(folder, case, entry, networks):
+        values = np.full(networks, runs[entry.policy].seed ** 2.0)
+        return {entry.name: dict.fromkeys(report.SE_LABELS, values)}
 
     monkeypatch.setattr(cf, "train", train)
     monkeypatch.setattr(study, "read_card", runs.get)
@@ -117,10 +149,11 @@ def test_the_table_of_costs_counts_a_real_model(tmp_path, monkeypatch):
     monkeypatch.setattr(study.Study, "short_model", lambda *_: study.Model("cosformer", ""))
     monkeypatch.setattr(costs, "ARCHITECTURES", {"cosformer": "ELU-CosFormer"})
     monkeypatch.setattr(costs, "seconds", lambda *_, **__: 1.0)
+    monkeypatch.setattr(costs, "training_cost", lambda *_, **__: measure.Cost(9, 1, 0))
     command.main(["--quick", "--only", "costs", "--out", str(tmp_path)])
     with (tmp_path / "costs.csv").open() as file:
         (row,) = csv.DictReader(file)
     assert row["parameters_with_one_output_head"] == row["papers_parameters"]
     # Each of 10 UEs multiplies by nearly every weight, and adds.
     assert 1 < int(row["flops"]) / (2 * 10 * int(row["parameters"])) < 2
-    assert float(row["epoch_s"]) == 16_000 / read_card(model_folder("cosformer")).batch_size
+    assert float(row["epoch_s"]) == 16_000 / read_card("cosformer").batch_size

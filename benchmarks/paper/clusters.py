@@ -1,17 +1,18 @@
 """The model's clusters: how many links, where, and whether row order changes them."""
 
-import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 import cf_jax as cf
+from benchmarks import wrappers
+from benchmarks.memo import Case, Entry, compared
 from benchmarks.paper import report
 from benchmarks.paper.efficiency import scheme_rows, titles
 from benchmarks.paper.report import PAPERS_NAMES, Report, where
 from benchmarks.paper.study import SYSTEMS, Study, model_entry
 from cf_jax import plots
-from cf_jax.comparison import batches, interval
 
 _MAP_UES = 20
 
@@ -47,16 +48,22 @@ def links(study: Study) -> Report:
     return Report(rows, report.finish(figure, note, strips[0][0]))
 
 
+def _decided(case: Case, policy: wrappers.Policy, networks: int) -> Any:
+    """The first test networks, and the policy's allocations for them."""
+    found = compared(case, Entry("cosformer", policy), networks, keep=True)
+    assert found.networks is not None and found.allocations is not None
+    return found.networks[0], found.allocations[0]
+
+
 def on_the_map(study: Study) -> Report:
     """The first test network of 20 UEs, with the number of APs that serve each."""
     figure, strips = report.panels([x.replace(" (", "\n(") for x in titles(study)], 1, across=2)
     figure.set_size_inches(11, 6.2)
     rows = []
     for (recipe, system), (ax,) in zip(SYSTEMS.items(), strips, strict=True):
-        bench = study.bench(system, _MAP_UES)
-        drawn = bench.draw(next(batches(study.budget.networks)))
-        chosen = bench.decide(model_entry(study.main_model(recipe), system), drawn)
-        network, chosen = jax.tree.map(lambda x: np.asarray(x[0]), (drawn.networks, chosen))
+        policy = model_entry(study.main_model(recipe), system).policy
+        decided = _decided(Case(system, _MAP_UES), policy, study.budget.few_networks)
+        network, chosen = jax.tree.map(lambda x: x[0], decided)
         plots.cluster_map(network, chosen, ue=[str(n) for n in chosen.serves.sum(1)], ax=ax)
         for ue, ((x_m, y_m), serves) in enumerate(
             zip(network.ue_xy_m.tolist(), chosen.serves, strict=True)
@@ -83,19 +90,16 @@ def row_order(study: Study) -> Report:
     figure, strips = report.panels(titles(study), len(labels))
     rows, networks = [], study.budget.few_networks
     for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):
-        entry = model_entry(study.main_model(recipe), system)
+        policy = model_entry(study.main_model(recipe), system).policy
         for num_ues in study.budget.few_ues:
-            bench, order, changes = study.bench(system, num_ues), _new_order(num_ues), []
-            for drawn in map(bench.draw, batches(networks)):
-                first = bench.decide(entry, drawn)
-                second = bench.decide(dataclasses.replace(entry, view=_reordered), drawn)
-                changed = np.mean(first.serves[:, order] != second.serves, axis=(1, 2))
-                moved_mw = np.abs(first.uplink_mw[:, order] - second.uplink_mw).mean(1)
-                changes.append([100 * changed, moved_mw])
-            row = {"recipe": recipe, "policy": "cosformer", "num_ues": num_ues}
-            for name, values in zip(labels, np.concatenate(changes, axis=1), strict=True):
-                row |= {name: float(values.mean()), f"{name}_ci": interval(values)}
-            rows.append(row)
+            case, order = Case(system, num_ues), _new_order(num_ues)
+            first = _decided(case, policy, networks)[1]
+            second = _decided(case, wrappers.seeing(_reordered, policy), networks)[1]
+            changed = np.mean(first.serves[:, order] != second.serves, axis=(1, 2))
+            moved_mw = np.abs(first.uplink_mw[:, order] - second.uplink_mw).mean(1)
+            changes = dict(zip(labels, (100 * changed, moved_mw), strict=True))
+            about = {"recipe": recipe, "policy": "cosformer", "num_ues": num_ues}
+            rows.append(about | cf.Comparison.summary(changes))
         for ax, (measure, label) in zip(strip, labels.items(), strict=True):
             report.against_ues(ax, where(rows, recipe=recipe), measure, {"cosformer": ""})
             ax.set(ylabel=label, ylim=_limits(rows, measure))

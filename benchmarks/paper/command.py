@@ -11,7 +11,7 @@ import jax
 from benchmarks.paper import clusters, costs, efficiency, powers, variants
 from benchmarks.paper.report import write
 from benchmarks.paper.study import FULL, QUICK, Study
-from cf_jax.errors import InputError
+from cf_jax import InputError
 
 EXPERIMENTS = {
     "se": efficiency.against_ues,

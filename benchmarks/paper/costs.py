@@ -1,15 +1,15 @@
 """What the models cost. Times are measured afresh, so run these on a quiet machine."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+from flax import nnx
 from matplotlib.axes import Axes
 
 import cf_jax as cf
-from benchmarks.measure import cost, machine, seconds
+from benchmarks.measure import cost, machine, seconds, training_cost
 from benchmarks.paper import report
 from benchmarks.paper.report import PAPERS_NAMES, Report, Row
 from benchmarks.paper.study import SYSTEMS, Study, policy
@@ -17,11 +17,7 @@ from benchmarks.paper.variants import ARCHITECTURES
 from benchmarks.speed import numpy_dcc
 from cf_jax import plots
 from cf_jax.limits import SOLVER_DRAWS
-from cf_jax.models.card import Card, model_folder, read_card
-from cf_jax.models.store import initial_weights
-from cf_jax.numerics.sharding import replicated
-from cf_jax.training.recipes import PUBLISHED_NETWORKS
-from cf_jax.training.step import initial_state, train_step
+from cf_jax.models import count_parameters, read_card
 
 _COLUMNS = {
     "parameters": "Parameters",
@@ -40,36 +36,39 @@ _PAPERS = {
 }
 _PAPERS_MS = {"cosformer": 9.2, "dcc": 31_600.0}
 _ROUNDS = 10
+# The paper's 8,000 networks at each of two values of K.
+_EPOCH_NETWORKS = 16_000
 
 
-def _parameters(card: Card) -> int:
-    shapes = jax.eval_shape(partial(initial_weights, card), jax.random.key(0))
-    return sum(shape.size for shape in shapes.values())
+def _parameters(downlink_head: str) -> int:
+    """The CosFormer's. The heads, in which two such counts differ, are every architecture's."""
+
+    def build() -> nnx.Module:
+        return cf.models.CosFormer(16, downlink_head=downlink_head, rngs=nnx.Rngs(0))
+
+    return count_parameters(nnx.eval_shape(build))
 
 
 def _costs(study: Study, name: str) -> Callable[[], Row]:
     """A function that measures the model once more. The paper's epoch is for K=10 too."""
     system, key = SYSTEMS["published"], jax.random.key(0)
-    folder = model_folder(study.short_model("published", name).source)
-    card, arguments = read_card(folder), (key, cf.random_network(key, system, 10))
-    decide = jax.jit(policy(folder, system)).lower(*arguments).compile()
+    source = study.short_model("published", name).source
+    card, arguments = read_card(source), (key, cf.random_network(key, system, 10))
+    decide = jax.jit(policy(source, system)).lower(*arguments).compile()
     analysis: Any = decide.cost_analysis()
-    # Placed as the training loop places it, so that its compiled step serves here too.
-    state = replicated(initial_state(card, initial_weights(card, key)))
-    step = partial(train_step, card, (10, 16, True), state)
-    steps = 2 * PUBLISHED_NETWORKS / card.batch_size
+    settings = {"recipe": card.recipe, "num_ues": [10], "batch_size": card.batch_size}
+    steps, parameters = _EPOCH_NETWORKS / card.batch_size, count_parameters(source)
     sizes = {
-        "parameters": _parameters(card),
-        "parameters_with_one_output_head": _parameters(
-            dataclasses.replace(card, downlink_head="per-ue")
-        ),
-        "memory_mb": 4 * _parameters(card) / 2**20,
+        "parameters": parameters,
+        "parameters_with_one_output_head": parameters
+        - (_parameters(card.downlink_head) - _parameters("per-ue")),
+        "memory_mb": 4 * parameters / 2**20,
         "flops": int(analysis["flops"]),
     }
     return lambda: {
         **sizes,
         "latency_ms": 1e3 * seconds(partial(decide, *arguments), 0.1),
-        "epoch_s": steps * seconds(step, 0.2),
+        "epoch_s": steps * training_cost(name, system, **settings).run_s,
     }
 
 

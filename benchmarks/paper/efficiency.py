@@ -1,23 +1,21 @@
 """SE against K: the four schemes, errors in the positions, and other readings of the text."""
 
-import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
 import cf_jax as cf
-from benchmarks.memo import Arrays
+from benchmarks import wrappers
+from benchmarks.memo import REFERENCE, Entry, Table
 from benchmarks.paper import report
 from benchmarks.paper.report import PAPERS_NAMES, SE_LABELS, Report, Row, where
 from benchmarks.paper.study import SYSTEMS, TITLES, Model, Study, baselines, model_entry
-from cf_jax.channel.network import with_position_error
-from cf_jax.comparison import REFERENCE, summary
 
 _ERRORS_M = {"cosformer": 0, "3 m": 3, "5 m": 5}
 
 
-def _rows(table: Arrays, reference: str, **about: Any) -> list[Row]:
+def _rows(table: Table, reference: str, **about: Any) -> list[Row]:
     return [
-        about | {"policy": label} | summary(values, table[reference])
+        about | {"policy": label} | cf.Comparison.summary(values, table[reference])
         for label, values in table.items()
     ]
 
@@ -57,15 +55,13 @@ def against_ues(study: Study) -> Report:
 def position_errors(study: Study) -> Report:
     """The model with wrong UE positions. Relative scores are against exact ones."""
     rows = []
-    views = {
-        name: partial(with_position_error, error_m=m) for name, m in _ERRORS_M.items() if m > 0
-    }
+    views = {name: wrappers.position_error(m) for name, m in _ERRORS_M.items() if m > 0}
     for recipe, system in SYSTEMS.items():
         exact = model_entry(study.main_model(recipe), system)
         for num_ues in study.budget.num_ues:
             table = {"cosformer": study.scores(system, num_ues, exact)["cosformer"]}
             for name, view in views.items():
-                entry = dataclasses.replace(exact, name=name, solver=False, rules={}, view=view)
+                entry = Entry(name, wrappers.seeing(view, exact.policy))
                 table |= study.scores(system, num_ues, entry)
             rows += _rows(table, "cosformer", recipe=recipe, num_ues=num_ues)
     rows = [{"error_m": _ERRORS_M[row["policy"]]} | row for row in rows]

@@ -3,18 +3,15 @@
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from benchmarks.memo import Arrays, remembered
+from benchmarks.memo import Arrays, Case, Entry, compared, remembered
 from benchmarks.paper import report
 from benchmarks.paper.efficiency import titles
 from benchmarks.paper.report import Report, Row
 from benchmarks.paper.study import SYSTEMS, Study, model_entry
-from cf_jax.comparison import Bench, Entry, batched, batches
-from cf_jax.link.links import load
 
 _LINKS = ("uplink", "downlink")
 _POWER_NAMES = {"Predicted": "cosformer", "Solved": "cosformer + solver"}
@@ -24,23 +21,19 @@ _ERROR_LOOKS = {
 }
 
 
-def _measured(bench: Bench, entry: Entry, networks: int) -> Arrays:
+def _measured(case: Case, entry: Entry, networks: int) -> Arrays:
     """`[network, link, ue]` powers as radiated, and each network's load before scaling."""
-    parts = []
-    for numbers in batches(networks):
-        drawn = bench.draw(numbers)
-        chosen = bench.decide(entry, drawn)
-        asked = np.asarray(batched(load)(bench.links(drawn, chosen).downlink, chosen.downlink_mw))
-        radiated_mw = chosen.downlink_mw / np.maximum(asked, 1)[:, None]
-        parts.append(
-            {
-                "predicted": np.stack([chosen.uplink_mw, radiated_mw], axis=1),
-                "solved": np.stack(bench.solve(drawn, chosen), axis=1),
-                "served": np.asarray(chosen.serves.any(-1)),
-                "load": asked,
-            }
-        )
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:networks], *parts)
+    found = compared(case, entry._replace(power=("own", "solver")), networks, keep=True)
+    assert found.allocations is not None
+    (own, solved), result = found.allocations, found.results[0]
+    served = np.asarray(own.serves.any(-1))
+    scale = (own.downlink_mw * served).sum(1) / np.maximum(result.downlink_mw.sum(1), 1e-30)
+    return {
+        "predicted": np.stack([own.uplink_mw, result.downlink_mw], axis=1),
+        "solved": np.stack([solved.uplink_mw, solved.downlink_mw], axis=1),
+        "served": served,
+        "load": np.asarray(scale * result.ap_power_mw.max(1) / case.system.ap_max_mw),
+    }
 
 
 def of_served_ues(measured: Arrays, link: int) -> np.ndarray:
@@ -80,11 +73,8 @@ def distributions(study: Study) -> Report:
     for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):
         entry, by_ues = model_entry(study.main_model(recipe), system), {}
         for num_ues in study.budget.few_ues:
-            bench = study.bench(system, num_ues)
-            settings, measure = (
-                (bench.case, networks, entry.policy),
-                partial(_measured, bench, entry, networks),
-            )
+            settings = Case(system, num_ues), entry, networks
+            measure = partial(_measured, *settings)
             by_ues[num_ues] = remembered(study.folder, f"powers k{num_ues}", settings, measure)
         for index, link in enumerate(_LINKS):
             groups: dict[Any, Any] = {

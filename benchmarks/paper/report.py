@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.measure import save_picture
 from cf_jax import plots
-from cf_jax.atomic import write_atomically
+from cf_jax.files import write_atomically
 
 Row = dict[str, Any]
 

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 import cf_jax as cf
 from benchmarks.measure import make_room
-from benchmarks.memo import Arrays, scores
-from cf_jax.comparison import RULES, Bench, Case, Entry
-from cf_jax.link.allocation import Policy
-from cf_jax.models.card import Card, read_card
-from cf_jax.policies import choose
+from benchmarks.memo import Case, Entry, Table, scores
+from benchmarks.wrappers import Policy
+from cf_jax.models import read_card
 
 _PAPERS_SAMPLES = 20 * 16_000
 SEEDS = (0, 1, 2)
@@ -61,7 +59,6 @@ class Study:
 
     def __init__(self, folder: Path, budget: Budget) -> None:
         self.folder, self.budget = folder, budget
-        self.bench = functools.cache(lambda system, num_ues: Bench(Case(system, num_ues)))
 
     def main_model(self, recipe: str) -> Model:
         """The published recipe at the study's full size, or the shipped default one."""
@@ -85,13 +82,13 @@ class Study:
         cf.train(folder, model, **settings)
         return Model(folder, size_of(read_card(folder)))
 
-    def scores(self, system: cf.System, num_ues: int, entry: Entry, few: bool = False) -> Arrays:
+    def scores(self, system: cf.System, num_ues: int, entry: Entry, few: bool = False) -> Table:
         """The entry's rows. Every system sees the same UEs and shadowing."""
         networks = self.budget.few_networks if few else self.budget.networks
-        return scores(self.folder, self.bench(system, num_ues), entry, networks)
+        return scores(self.folder, Case(system, num_ues), entry, networks)
 
 
-def size_of(card: Card) -> str:
+def size_of(card: Any) -> str:
     """How a run compares with the paper's, for the title of a picture."""
     samples = card.steps * card.batch_size
     if samples == _PAPERS_SAMPLES:
@@ -102,17 +99,15 @@ def size_of(card: Card) -> str:
 def policy(source: str | Path, system: cf.System) -> Policy:
     """A policy, perhaps on purpose under other physics than it was trained for."""
     with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
-        return choose(source, system, None, Case.draws).load()
+        return cf.load_policy(source, system)
 
 
 def model_entry(model: Model, system: cf.System) -> Entry:
     """Predicted UC-CF, Optimal UC-CF, and equal power on the same clusters."""
-    equal = {"equal": RULES["equal"]}
-    return Entry("cosformer", policy(model.source, system), solver=True, rules=equal)
+    return Entry("cosformer", policy(model.source, system), ("own", "solver", "equal"))
 
 
 @functools.cache
 def baselines(system: cf.System) -> tuple[Entry, ...]:
     """Optimal CF and DCC, each with equal power too."""
-    equal = {"equal": RULES["equal"]}
-    return tuple(Entry(name, policy(name, system), rules=equal) for name in ("all-aps", "dcc"))
+    return tuple(Entry(name, policy(name, system), ("own", "equal")) for name in ("all-aps", "dcc"))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from benchmarks.memo import Entry
 from benchmarks.paper import report
 from benchmarks.paper.report import SE_LABELS, Report, Row, where
 from benchmarks.paper.study import SEEDS, SYSTEMS, TITLES, Study, policy
-from cf_jax.comparison import MEASURES, Entry
 
 _FEATURE_MAPS = {
     "cosformer": "ELU",
@@ -30,9 +30,10 @@ def _rows(study: Study, recipe: str, name: str) -> list[Row]:
         Entry(name, policy(study.short_model(recipe, name, seed).source, system)) for seed in SEEDS
     ]
     for num_ues in study.budget.few_ues:
-        by_seed = [study.scores(system, num_ues, x, few=True)[name].mean(0) for x in entries]
+        by_seed = [study.scores(system, num_ues, x, few=True)[name] for x in entries]
         row: Row = {"recipe": recipe, "policy": name, "num_ues": num_ues}
-        for measure, values in zip(MEASURES, np.transpose(by_seed), strict=True):
+        for measure in by_seed[0]:
+            values = np.array([measures[measure].mean() for measures in by_seed])
             spread = {"": values.mean(), "_least": values.min(), "_most": values.max()}
             row |= {measure + end: float(value) for end, value in spread.items()}
         rows.append(row)
