@@ -1,12 +1,15 @@
 """The examples in the docs and the notebooks work. docs/development.md says how each is checked."""
 
 import argparse
+import importlib.util
 import json
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
@@ -22,6 +25,7 @@ COMMAND = re.compile(
     r"(?:^|&& |\$ |\w=\S* )((?:cf-jax|python3? -m (?:cf_jax|benchmarks))\b[^#|>&\n]*)", re.MULTILINE
 )
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def code_of(path):
@@ -33,9 +37,7 @@ def code_of(path):
 
 
 @pytest.mark.parametrize(
-    "path",
-    [path for path in (*PAGES, *sorted((ROOT / "notebooks").glob("*.ipynb"))) if code_of(path)],
-    ids=lambda path: path.name,
+    "path", [path for path in (*PAGES, *NOTEBOOKS) if code_of(path)], ids=lambda path: path.name
 )
 def test_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -46,6 +48,39 @@ def test_example_runs(path, tmp_path, monkeypatch, capsys):
         exec(compile(code, path.name, "exec"), names)
     plt.close("all")
     assert not re.search(r"\bnan\b", capsys.readouterr().out)
+    if path.stem == "own_ideas":
+        (before, unsure), (after, also_unsure) = names["worst"].values()
+        assert after - also_unsure > before + unsure
+        own, mr = (found.rows[0]["uplink_score"] for found in names["by_combiner"].values())
+        assert own != pytest.approx(mr, rel=1e-3)
+
+
+def test_the_notebooks_first_cell_installs_or_says_what_it_needs(tmp_path, monkeypatch):
+    (cell,) = {code_of(path)[0] for path in NOTEBOOKS}
+    asked, status = [], SimpleNamespace(returncode=0, stderr="no such place")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(subprocess, "run", lambda words, **_: asked.append(words[-1]) or status)
+    exec(cell, {})
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(RuntimeError, match="Set SOURCE above to its git URL, or upload its wheel"):
+        exec(cell, {})
+    Path("cf_jax-1-py3-none-any.whl").touch()
+    for source in "", "https://example.invalid/x", "git+file:///x":
+        exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+    assert asked == ["cf_jax-1-py3-none-any.whl", "git+https://example.invalid/x", "git+file:///x"]
+    status.returncode = 1
+    with pytest.raises(RuntimeError, match="no such place"):
+        exec(cell, {})
+
+
+def test_on_colab_a_run_is_kept_on_google_drive(monkeypatch):
+    mounted, names = [], {"sys": sys}
+    colab = SimpleNamespace(drive=SimpleNamespace(mount=mounted.append))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    monkeypatch.setitem(sys.modules, "google", SimpleNamespace(colab=colab))
+    (cell,) = (x for x in code_of(ROOT / "notebooks" / "own_layout.ipynb") if "drive" in x)
+    exec(cell, names)
+    assert names["home"].startswith(f"{mounted[0]}/MyDrive/")
 
 
 def commands_of(page, in_prose=False):
