@@ -1,6 +1,8 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import cf_jax as cf
 from benchmarks import textbook
@@ -47,3 +49,58 @@ def test_nan_is_refused_or_under_jit_reported():
 def test_wrong_shapes_are_refused():
     with pytest.raises(cf.InputError, match="expected signal"):
         cf.max_min_power(np.ones(2), np.ones((3, 3)), np.eye(2))
+
+
+def exact_optimum(signal, coupling, limits, weights):
+    """The powers and their least SINR in double precision, by a root search on the level."""
+
+    def scaled(level):
+        return textbook.max_min(
+            textbook.Problem(signal / np.expm1(level * weights), coupling, limits)
+        )
+
+    power_mw = scaled(optimize.brentq(lambda t: scaled(t)[1] - 1, 1e-6, 20, xtol=1e-14))[0]
+    return np.append(power_mw, textbook.Problem(signal, coupling, limits).sinr(power_mw).min())
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_derivatives_match_finite_differences_in_both_modes(weighted):
+    rng = np.random.default_rng(0)
+    signal = 10 ** rng.uniform(-1, 1, 5)
+    given = [signal, signal * rng.uniform(0, 0.1, (5, 5)), rng.random((3, 5)) / 100]
+    given.append(rng.uniform(0.5, 2, 5) if weighted else np.ones(5))
+    # Along each argument in turn, each entry by its own share.
+    directions = [x * rng.standard_normal(x.shape) for x in given[: 3 + weighted]]
+    mix = rng.standard_normal(6)
+
+    def moved(steps):
+        return [x + step * d for x, step, d in zip(given, steps, directions, strict=False)]
+
+    def ours(steps):
+        solution = cf.max_min_power(*moved(steps))
+        return jnp.append(solution.power_mw, solution.sinr)
+
+    def exact(steps):
+        return exact_optimum(*moved(steps), *given[len(steps) :])
+
+    zero = np.zeros(len(directions))
+    expected = np.stack([(exact(h) - exact(-h)) / 2e-5 for h in 1e-5 * np.eye(len(zero))], 1)
+    both = jax.jit(lambda x: (jax.jacfwd(ours)(x), jax.grad(lambda x: mix @ ours(x))(x)))
+    forward, reverse = both(zero)
+    assert np.abs(expected).max(0).min() > 0.1
+    np.testing.assert_allclose(forward, expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(reverse, mix @ expected, rtol=1e-3, atol=1e-3)
+
+
+def test_the_backward_pass_has_full_precision_and_no_lapack_batch():
+    def total(signal):
+        return cf.max_min_power(signal, np.ones((5, 5)), np.eye(5)).power_mw.sum()
+
+    traced = jax.jit(jax.vmap(jax.vmap(jax.grad(total)))).trace(np.ones((2, 3, 5)))
+    on_cpu, on_tpu = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "tpu"))
+    calls = [line for line in on_cpu.splitlines() if "custom_call @lapack" in line]
+    assert calls
+    assert all("(tensor<5x5xf32>" in line for line in calls)
+    products = [line for line in on_tpu.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)

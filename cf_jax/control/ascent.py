@@ -63,13 +63,16 @@ def ascend(value: Value, concave: bool, link: Link, weights: Array | None) -> So
 
 
 def _starts(link: Link, weights: Array) -> Float[Array, "start ue"]:
-    """Equal shares of a limit; the UEs worth most alone, favoured a little and a lot; two mixes."""
+    """Equal shares of a limit; UEs favoured by their worth alone; only the best; a mix; and each
+    UE heard at the level of the noise."""
     most = 1 / jnp.maximum(link.limits.max(0), 1e-30)
-    worth = weights * jnp.log1p(link.signal * most / (jnp.diagonal(link.coupling) * most + 1))
+    snr = link.signal * most
+    worth = weights * jnp.log1p(snr / (jnp.diagonal(link.coupling) * most + 1))
     rank = jnp.argsort(jnp.argsort(-worth)).astype(most.dtype)
+    count = jnp.count_nonzero(weights).astype(most.dtype)
     # Multiples of the golden ratio spread evenly, and need no key.
-    mixed = 0.618034 * rank % 1
-    tilts = [0 * rank, 5 * rank / len(rank), 7.0 * (rank > 0), 6 * mixed, 6 * (1 - mixed)]
+    mixed = 1 - 0.618034 * rank % 1
+    tilts = [0 * rank, 14 * rank / count, 14 * jnp.sign(rank), 12 * mixed, jnp.log1p(snr)]
     return jnp.where(weights != 0, most, 0)[None] * jnp.exp(-jnp.stack(tilts))
 
 

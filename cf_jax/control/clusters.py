@@ -40,6 +40,8 @@ def capped(
 
     No UE goes without an AP unless the links make that unavoidable.
     """
+    # The result is a mask, so no derivative is lost, and the loops below need none.
+    score = lax.stop_gradient(score)
     score = jnp.where(linked, jnp.nan_to_num(score, neginf=-1e30, posinf=1e30), -jnp.inf)
     anchored = _anchors(score, linked, cap)[:, None] == jnp.arange(score.shape[1])[None]
     return top(jnp.where(anchored, jnp.inf, score).T, cap).T & linked
@@ -51,6 +53,7 @@ def _anchors(score: Array, linked: Array, cap: int) -> Int[Array, " ue"]:
     best = best & top(jnp.where(best, score, -jnp.inf).T, cap).T
     anchor = jnp.where(best.any(1), best.argmax(1), -1).astype(jnp.int32)
 
+    # Only the UEs that found their best AP full are left, and each one's chain may move the others.
     def place_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
         anchor, waiting = state
         ue = jnp.argmax(jnp.where(waiting, score.max(1), -jnp.inf)).astype(jnp.int32)

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.estimation import estimator
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.channel.scattering import correlation
 from cf_jax.control.balance import Estimate, matched_estimate, scaled_like, towards
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.objectives import marginal_values, value_of
@@ -58,7 +58,7 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
 def _search(key: PRNGKeyArray, system: System, network: Network, method: Method) -> _Candidate:
     """Hill climbing from share-ranked clusters and refined pilots. Trials draw new pilots and new
     clusters in turn, both tilted towards the UEs that hold the others back."""
-    gain, matrices = gain_over_noise(system, network), correlation(system, network)
+    gain, matrices = gain_over_noise(system, network), second_moment(system, network)
     losses, cap = harm(matrices), system.pilot_symbols
     improved = towards(method.objective, method.weights)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,11 +14,19 @@ from cf_jax.numerics.linalg import contract, squared_modulus
 # Smaller savings, as a share of the worst conflict, are near rounding error.
 _LEAST_SAVING = 1e-5
 _NEAREST_APS = 8
+_BLOCK_ENTRIES = 2**25
 
 
 def greedy_pilots(gain: Float[Array, "ue ap"], num_pilots: int) -> Int[Array, " ue"]:
     """The textbook's rule, in row order: the first UEs take a pilot each, and each later UE takes
     the one with the least total gain so far at its own best AP."""
+
+    def by_rounds(gain: Array) -> Array:
+        return _by_rounds(gain[:, gain.argmax(1)].T, num_pilots)
+
+    def in_turn(gain: Array) -> Array:
+        silence = jnp.zeros((num_pilots, gain.shape[1]), gain.dtype)
+        return lax.scan(assign, silence, (jnp.arange(len(gain)), gain))[1]
 
     def assign(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         index, gains = row
@@ -25,8 +34,26 @@ def greedy_pilots(gain: Float[Array, "ue ap"], num_pilots: int) -> Int[Array, " 
         pilot = jnp.where(index < num_pilots, index, quietest).astype(jnp.int32)
         return total.at[pilot].add(gains), pilot
 
-    silence = jnp.zeros((num_pilots, gain.shape[1]), gain.dtype)
-    return lax.scan(assign, silence, (jnp.arange(len(gain)), gain))[1]
+    return lax.platform_dependent(lax.stop_gradient(gain), cpu=in_turn, default=by_rounds)
+
+
+def _by_rounds(cost: Float[Array, "ue other"], num_pilots: int) -> Int[Array, " ue"]:
+    """Each UE's pilot of least `cost` with the UEs before it; the first UEs take one each.
+
+    All UEs choose at once, until none changes. That ends at the pilots of choosing in turn, after
+    as many rounds as the longest chain of choices that sway each other.
+    """
+    ue = jnp.arange(len(cost), dtype=jnp.int32)
+    earlier = jnp.tril(cost, -1)
+
+    def choose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pilot, _, count = state
+        total = weighted_rows(earlier, jax.nn.one_hot(pilot, num_pilots, dtype=cost.dtype))
+        new = jnp.where(ue < num_pilots, ue, total.argmin(1).astype(jnp.int32))
+        return new, (new != pilot).any(), count + 1
+
+    start = ue % num_pilots, jnp.bool_(True), jnp.int32(0)
+    return lax.while_loop(lambda state: state[1] & (state[2] < len(cost)), choose, start)[0]
 
 
 def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
@@ -52,7 +79,12 @@ def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
         felt = gain[:, aps] * alike
         return weighted_rows(felt / jnp.maximum(felt + gain[ue, aps][None], 1e-30), share)
 
-    overlap = lax.map(harm_to, jnp.arange(len(gain)), batch_size=64)
+    def in_blocks(ues: int) -> Array:
+        return lax.map(harm_to, jnp.arange(len(gain)), batch_size=ues)
+
+    # A CPU's blocks fit its cache, and an accelerator's its memory.
+    most = max(_BLOCK_ENTRIES // (size * len(gain) * _NEAREST_APS), 64)
+    overlap = lax.platform_dependent(cpu=lambda: in_blocks(64), default=lambda: in_blocks(most))
     return jnp.where(jnp.eye(len(gain), dtype=bool), 0, overlap**2)
 
 
@@ -69,6 +101,8 @@ def refined_pilots(
 ) -> Int[Array, " ue"]:
     """Pilots with a low total `harm`. Weakest first, each UE takes the pilot that suits it best;
     then the best move of one UE, or swap of two, is made until none helps."""
+    # Pilots are whole numbers, so no derivative is lost, and the loops below need none.
+    harm, gain = lax.stop_gradient((harm, gain))
     num_ues, order = len(gain), jnp.argsort(gain.sum(1))
     if num_ues <= num_pilots:
         return jnp.argsort(order).astype(jnp.int32)
@@ -82,9 +116,16 @@ def refined_pilots(
         pilot = jnp.argmin(cost[:, ue]).astype(jnp.int32)
         return cost + (jnp.arange(num_pilots) == pilot)[:, None] * conflict[ue][None], pilot
 
-    cost, joined = lax.scan(
-        join, jnp.zeros((num_pilots, num_ues), conflict.dtype), jnp.arange(num_ues)
-    )
+    def in_turn() -> tuple[Array, Array]:
+        nothing = jnp.zeros((num_pilots, num_ues), conflict.dtype)
+        return lax.scan(join, nothing, jnp.arange(num_ues))
+
+    def by_rounds() -> tuple[Array, Array]:
+        pilot = _by_rounds(conflict, num_pilots)
+        members = jax.nn.one_hot(pilot, num_pilots, dtype=conflict.dtype, axis=0)
+        return weighted_rows(members, conflict), pilot
+
+    cost, joined = lax.platform_dependent(cpu=in_turn, default=by_rounds)
 
     def best_change(pilot: Array, cost: Array) -> tuple[Array, Array]:
         """The best move or swap, as its saving and (UE, row). Rows are pilots, then partners."""
@@ -109,6 +150,7 @@ def refined_pilots(
     def worthwhile(state: _Search) -> Array:
         return (state.saving > _LEAST_SAVING * conflict.max()) & (state.changes < 2 * num_ues)
 
+    # Each change depends on the one before, so on any device they are made in turn.
     first = _Search(joined, cost, *best_change(joined, cost), jnp.int32(0))
     pilot = lax.while_loop(worthwhile, improve, first).pilot
     # Two swaps can give the same groups under other numbers, so number them by their weakest UE.

@@ -1,0 +1,186 @@
+"""The distributed downlink: how each UE's power is best split among its APs.
+
+With `a_kl` the root of the power that AP l spends on UE k, `b_kl` the mean gain of that precoder
+at k, and `m_kil`, `v_kil` the mean and variance of its gain at UE i,
+
+    SINR_i = (a_i . b_i)^2 / I_i,    I_i = 1 + sum_kl v_kil a_kl^2 + sum_{k != i} |a_k . m_ki|^2.
+
+Let `worth_i` be what the objective gains from log SINR_i, `q_i = worth_i / I_i`, and `price_l` the
+multiplier of AP l's budget. At the optimum `a_k` is the best receiver of a virtual uplink with
+powers `q` and noise `price`: it lies along the `d >= 0` that minimises
+
+    d' Q_k d - 2 b_k . d,    Q_k = diag(price + sum_i q_i v_ki) + sum_{i != k} q_i Re(m_ki m_ki^H),
+
+and `a_k' Q_k a_k = worth_k`. Each step moves `worth`, `d` and `price` towards these conditions.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from cf_jax.control.objectives import marginal_values, value_of
+from cf_jax.control.repeat import repeat_while
+from cf_jax.link.links import weighted_rows
+from cf_jax.numerics.linalg import squared_modulus
+
+_STEPS = 200
+# Under max-min the search ends this near to its bound; otherwise when a step changes this little.
+_NEAR_BOUND, _STILL = 1e-2, 2e-3
+_TINY = 1e-18
+
+
+class _Problem(NamedTuple):
+    """Powers are in units of an AP's budget."""
+
+    own: Float[Array, "ue ap"]  # b
+    variance: Float[Array, "other ue*ap"]
+    leak: Float[Array, "ue part ap"]  # real and imaginary parts of m, towards each mate
+    mate: Array  # [ue, part]
+    weights: Float[Array, " ue"]
+
+
+class _State(NamedTuple):
+    amplitude: Float[Array, "ue ap"]
+    direction: Float[Array, "ue ap"]
+    worth: Float[Array, " ue"]
+    price: Float[Array, " ap"]
+    nulling: Float[Array, "ue part"]  # the dual variables of the coherent terms, q_i (d . m_ki)
+    bound: Float[Array, ""]
+    gap: Float[Array, ""]
+
+
+class Split(NamedTuple):
+    """Each link's power, up to a factor for each UE, and whether the search converged."""
+
+    weight: Float[Array, "ue ap"]
+    converged: Bool[Array, ""]
+
+
+def best_split(
+    mean: Complex[Array, "ue other ap"],
+    variance: Float[Array, "ue other ap"],
+    budget_mw: Array | float,
+    mates: int,
+    objective: str,
+    weights: Float[Array, " ue"] | None,
+) -> Split:
+    """The split that maximises `objective`. The search takes the `mates` UEs that each precoder
+    reaches most coherently as they are, and counts the others' means as variance."""
+    problem = _problem(mean * budget_mw**0.5, variance * budget_mw, mates, weights)
+    own, served = problem.own, problem.weights != 0
+    first = _State(
+        _root(_ratio(own * served[:, None], own.sum(0, keepdims=True))),
+        own,
+        served / jnp.maximum(served.sum(), 1).astype(own.dtype),
+        jnp.ones_like(own[0]),
+        jnp.zeros(problem.mate.shape, own.dtype),
+        jnp.asarray(jnp.inf, own.dtype),
+        served.any().astype(own.dtype),
+    )
+    enough = _NEAR_BOUND if objective == "max_min" else _STILL
+    last = repeat_while(
+        lambda state: state.gap > enough,
+        lambda state: _step(objective, problem, state),
+        first,
+        _STEPS,
+    )
+    # Unlike the amplitude, the direction is sound for a UE that gets next to no power.
+    weight = _ratio(last.direction, last.direction.max(1, keepdims=True)) ** 2
+    load = (last.amplitude**2).sum(0, keepdims=True)
+    return Split(weight / jnp.maximum(load, 1), last.gap <= 2 * enough)
+
+
+def _problem(mean: Array, variance: Array, mates: int, weights: Array | None) -> _Problem:
+    ue = jnp.arange(len(mean))
+    own = jnp.maximum(mean[ue, ue].real, 0)
+    coherent = squared_modulus(mean) * (ue[:, None] != ue[None])[..., None]
+    mate = lax.top_k(lax.stop_gradient(coherent.sum(2)), mates)[1]
+    leak = mean[ue[:, None], mate] * (mate != ue[:, None])[..., None]
+    rest = (mate[:, None] != ue[None, :, None]).all(2)
+    variance = (variance + coherent * rest[..., None]).swapaxes(0, 1).reshape(len(ue), -1)
+    weights = jnp.ones_like(own[:, 0]) if weights is None else weights / weights.max()
+    leak = jnp.concatenate([leak.real, leak.imag], axis=1)
+    return _Problem(own, variance, leak, jnp.tile(mate, (1, 2)), weights * own.any(1))
+
+
+def _step(objective: str, problem: _Problem, state: _State) -> _State:
+    own, variance, leak, mate, weights = problem
+    amplitude = state.amplitude / _root(jnp.maximum((state.amplitude**2).sum(0, keepdims=True), 1))
+    coherent = jnp.zeros_like(weights).at[mate].add(_along(leak, amplitude) ** 2)
+    interference = 1 + weighted_rows(variance, (amplitude**2).ravel()) + coherent
+    sinr = (amplitude * own).sum(1) ** 2 / interference
+    worth = _worth(objective, weights, sinr, state.worth)
+
+    # The virtual uplink. By duality its powers sum to the priced budgets.
+    virtual = worth / interference
+    price = state.price * virtual.sum() / state.price.sum()
+    felt = jnp.matmul(virtual, variance, precision="highest").reshape(own.shape) + price[None]
+    direction, nulling, best = _receivers(problem, virtual[mate], felt, state.nulling)
+    cost = (felt * direction**2).sum(1) + (virtual[mate] * _along(leak, direction) ** 2).sum(1)
+    amplitude = direction * _root(_ratio(worth, cost))[:, None]
+    amplitude *= _root(price.sum() / (price * (amplitude**2).sum(0)).sum())
+
+    # A Newton step on each AP's log price, damped where its load hardly answers.
+    load = (amplitude**2).sum(0)
+    answer = 2 * _ratio((amplitude**2 * (price[None] / felt)).sum(0), load)
+    rise = jnp.clip(jnp.log(jnp.maximum(load, _TINY)) / (answer + 0.2), -1.5, 1.5)
+    price = price * jnp.exp(rise)
+    price = jnp.maximum(price / price.mean(), 1e-5)
+
+    if objective == "max_min":
+        # No downlink gives every UE more than the best-placed UE of a virtual uplink has.
+        bound = jnp.minimum(state.bound, _ratio(jnp.log1p(virtual * best), weights).max())
+        gap = 1 - value_of(objective, jnp.log1p(sinr), weights) / bound
+    else:
+        moved = _ratio(((amplitude - state.amplitude) ** 2).sum(1), (amplitude**2).sum(1))
+        bound, gap = state.bound, _root((worth * moved).sum()) + (price * (load - 1).clip(0)).mean()
+    return _State(amplitude, direction, worth, price, nulling, *lax.stop_gradient((bound, gap)))
+
+
+def _worth(objective: str, weights: Array, sinr: Array, last: Array) -> Array:
+    """What the objective gains from each UE's log SINR, summing to 1."""
+    served = weights != 0
+    if objective == "max_min":
+        # Raise the worth of each UE that is short of the common level.
+        level = (last * jnp.log1p(sinr)).sum() / (last * weights).sum()
+        target = jnp.expm1(jnp.where(served, level * weights, 1).clip(_TINY, 30))
+        short = jnp.log(target) - jnp.log(jnp.maximum(sinr, _TINY**2))
+        worth = last * jnp.exp(0.8 * (short - (last * short).sum()).clip(-3, 3))
+    else:
+        # The floor lets a silenced UE come back.
+        worth = marginal_values(objective, sinr, weights) + 1e-9
+    return served * jnp.maximum(worth / worth.sum(), _TINY)
+
+
+def _receivers(
+    problem: _Problem, virtual: Array, felt: Array, nulling: Array
+) -> tuple[Array, Array, Array]:
+    """One Jacobi step on the dual of each UE's quadratic program, damped so that it cannot
+    diverge. Gives `d`, the dual variables, and a bound from above on `b' Q^-1 b`."""
+    own, leak = problem.own, problem.leak
+
+    def residual(nulling: Array) -> Array:
+        return jnp.maximum(own - (nulling[..., None] * leak).sum(1), 0)
+
+    direction, root = residual(nulling) / felt, _root(virtual)
+    spread = (root[..., None] * jnp.abs(leak)).sum(1) * (direction > 0) / felt
+    damping = 1 + root * _along(jnp.abs(leak), spread)
+    nulling = nulling + (virtual * _along(leak, direction) - nulling) / damping
+    left = residual(nulling)
+    best = (left**2 / felt).sum(1) + (nulling * _ratio(nulling, virtual)).sum(1)
+    return (left + 1e-5 * own) / felt, nulling, best
+
+
+def _along(leak: Array, values: Float[Array, "ue ap"]) -> Float[Array, "ue part"]:
+    return jnp.einsum("kpl,kl->kp", leak, values, precision="highest")
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def _root(values: Array) -> Array:
+    """A square root whose derivative stays finite at 0."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
