@@ -165,7 +165,7 @@ def test_resuming_with_other_settings_names_the_difference(run):
 
 def test_a_new_run_starts_from_old_weights(run, tmp_path, monkeypatch):
     started = []
-    monkeypatch.setattr(loop, "_run", lambda folder, card, weights, show: started.append(weights))
+    monkeypatch.setattr(loop, "_run", lambda folder, card, weights, *_: started.append(weights))
     train(tmp_path, start_from=run)
     chex.assert_trees_all_equal(started[0], weights_of(run))
 

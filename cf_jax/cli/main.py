@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from cf_jax import InputError
 from cf_jax.cli.arguments import build_parser, system_from
-from cf_jax.errors import InputError
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -25,13 +25,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Only now, so that `--help` and a mistyped flag need not wait for JAX.
             from cf_jax.cli import runtime
 
-            runtime.start(args)
+            runtime.start(args, system)
             importlib.import_module(f"cf_jax.cli.{args.command}").run(args, system)
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, OSError) as error:
+        print(f"cf-jax: error: {error}", file=sys.stderr)
+        return 2
+    except ImportError as error:
+        if error.name != "flax":
+            raise
         print(f"cf-jax: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

@@ -3,9 +3,8 @@
 import argparse
 import sys
 
+from cf_jax import System, train
 from cf_jax.cli import inputs
-from cf_jax.system import System
-from cf_jax.training.loop import train
 
 _SETTINGS = (
     "recipe",

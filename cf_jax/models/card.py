@@ -16,7 +16,7 @@ import numpy as np
 from cf_jax.channel.geometry import grid_xy_m, path_gain_db
 from cf_jax.channel.network import Network, positions
 from cf_jax.errors import InputError, RangeWarning
-from cf_jax.names import ENCODERS, MODELS, POLICIES, RECIPES, SHIPPED
+from cf_jax.names import ENCODERS, MODELS, OBJECTIVES, POLICIES, RECIPES, SHIPPED
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import own_parts, system_from_record, system_record
 from cf_jax.system import System
@@ -71,8 +71,13 @@ class Card:
 
     @property
     def is_edge(self) -> bool:
-        """Whether it is an edge model, which is trained for any area and layout."""
+        """Whether it is an edge model, which is trained on varied layouts."""
         return self.model not in (*ENCODERS, OWN)
+
+    @property
+    def any_area(self) -> bool:
+        """Whether it was trained on all the usual spacings of APs, whatever `area_m` was."""
+        return self.is_edge and self.system.path_loss == "log_distance"
 
     @property
     def keeps_cap(self) -> bool:
@@ -132,6 +137,8 @@ def read_card(name_or_folder: str | Path) -> Card:
             card = Card(**{name: _frozen(value) for name, value in stored.items()}, skeleton=None)
             if card.model not in (*MODELS, OWN) or card.recipe not in RECIPES or card.num_aps < 1:
                 raise ValueError("unknown model, recipe or size")
+            if card.objective not in OBJECTIVES:
+                raise ValueError("unknown objective")
             if card.model == OWN and not (card.module and dict(card.arrays or ())):
                 raise ValueError("it does not describe its module")
             return card
@@ -156,7 +163,7 @@ def check_system(card: Card, system: System, objective: str = "max_min") -> None
                 f"not stored: hand it back from Python, as in System({name}={function})"
             )
     # The edge models see many areas and layouts; their range is checked on each network.
-    free = [*_REPORTING, *(("area_m", "ap_layout") if card.is_edge else ())]
+    free = [*_REPORTING, *["ap_layout"] * card.is_edge, *["area_m"] * card.any_area]
     trained, given = (system_record(each) | own_parts(each) for each in (card.system, system))
     # A direction that had no data was not trained.
     free = [name for name in free if trained[name] != 0]
@@ -212,10 +219,12 @@ def _check_range(card: Card, system: System, network: Network) -> None:
         counts, count = [size[axis] for size in card.sizes], network.gain_db.shape[axis]
         if not min(counts) <= count <= max(counts):
             outside.append(f"{min(counts)} to {max(counts)} {name}, not {count}")
-    if card.is_edge and not is_traced(system, network):
+    if card.any_area and not is_traced(system, network):
         gain_db = np.asarray(network.gain_db)
         if card.model != "edge":
-            gain_db = path_gain_db(system, np.asarray(network.ap_xy_m), np.asarray(network.ue_xy_m))
+            places = network.ap_xy_m, network.ue_xy_m, network.ap_height_m, network.ue_height_m
+            with jax.ensure_compile_time_eval():
+                gain_db = np.asarray(path_gain_db(system, *jax.tree.map(np.asarray, places)))
         best = np.median(gain_db.max(1))
         least, most = (bound + system.noise_dbm for bound in _BEST_GAIN_DB)
         if not least <= best <= most:

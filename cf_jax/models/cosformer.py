@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.control.clusters import capped, log_share, top
 from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
@@ -11,7 +12,7 @@ from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
 from cf_jax.models.attention import attend
-from cf_jax.models.proposal import BuiltIn, Proposal, from_log_powers, second_moment
+from cf_jax.models.proposal import BuiltIn, Proposal, from_log_powers
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.estimation import Estimator, estimator
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.control.balance import Estimate, balanced, matched_estimate
 from cf_jax.control.clusters import capped, log_share
@@ -17,7 +18,7 @@ from cf_jax.link.allocation import Allocation
 from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
 from cf_jax.models._flax import nnx
 from cf_jax.models.attention import link_attention
-from cf_jax.models.proposal import BuiltIn, Proposal, relative_power, second_moment
+from cf_jax.models.proposal import BuiltIn, Proposal, relative_power
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -69,6 +70,7 @@ class EdgeModel(BuiltIn):
     ) -> Proposal:
         if self.positions_only:
             network = seen_from_positions(system, network, "this policy")
+        # A line of sight counts as one more direction of arrival; training corrects for that.
         gain, matrices = gain_over_noise(system, network), second_moment(system, network)
         cap = system.pilot_symbols
         pilot = refined_pilots(harm(matrices), gain, cap)

@@ -1,19 +1,17 @@
-"""A trained model as a policy."""
+"""Loading a stored model."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jax
-from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
-from cf_jax.control.power import with_power
 from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import OWN, Card, model_folder, read_card
 from cf_jax.models.own import check_values, handed_back
 from cf_jax.models.skeleton import Skeleton, Weights
-from cf_jax.models.store import proposal_of, propose, read_weights, skeleton_of
+from cf_jax.models.store import proposal_of, read_weights, skeleton_of
 from cf_jax.system import System
 
 _STATIC = {"static": True}
@@ -68,27 +66,3 @@ def load_module(name_or_folder: str | Path, model: Any = None) -> Any:
     """
     card, weights = _read(name_or_folder, model)
     return skeleton_of(card).filled(weights)
-
-
-# Hashed by identity, since `jax.jit` hashes its function and weights have no hash.
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Learned:
-    """The model's allocation, with its own powers or with those of `rule`.
-
-    It is a pytree of its weights, so that models of one kind share one compiled program.
-    """
-
-    card: Card = field(metadata=_STATIC)
-    system: System
-    rule: str | None = field(metadata=_STATIC)
-    draws: int = field(metadata=_STATIC)
-    weights: Weights
-
-    @jax.jit
-    def __call__(self, key: PRNGKeyArray, network: Network) -> Allocation:
-        own = propose(self.card, self.weights, self.system, network).allocation
-        if self.rule is None:
-            return own
-        fixed = own.serves, own.pilot, own.design_mw
-        return with_power(key, self.system, network, *fixed, self.rule, self.draws)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cf_jax.channel.fading import fading
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
@@ -34,13 +34,6 @@ class BuiltIn(nnx.Module):
         self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
     ) -> Proposal:
         raise NotImplementedError
-
-
-def second_moment(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
-    """`E[h h^H]` over the noise: the models take a line of sight as one more direction of
-    arrival."""
-    correlation, mean = fading(system, network)
-    return correlation if mean is None else correlation + mean[:, None] * mean[None].conj()
 
 
 def relative_power(log_power: Float[Array, " ue"], served: Bool[Array, " ue"]) -> Array:

@@ -4,7 +4,6 @@ import functools
 import io
 import math
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ from cf_jax.models.own import called
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.models.skeleton import Skeleton, Weights, taken_apart, weights_of
 from cf_jax.names import ENCODERS
+from cf_jax.npz import read_npz
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -109,13 +109,14 @@ def weights_bytes(weights: Weights) -> bytes:
 def read_weights(folder: Path, card: Card) -> Weights:
     """The weights in `folder`, checked against the model that `card` describes."""
     path, expected = folder / WEIGHTS_FILE, skeleton_of(card).stored
+    if not path.exists():
+        raise InputError(f"the checkpoint in {folder} has no {WEIGHTS_FILE}")
+    # Room for float64, and for another model's file to be named as such.
+    most_bytes = 8 * sum(math.prod(leaf.shape) for leaf in expected.values()) + 2**23
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            weights = {name: stored[name] for name in stored.files}
-    except FileNotFoundError:
-        raise InputError(f"the checkpoint in {folder} has no {WEIGHTS_FILE}") from None
-    except (OSError, ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"the checkpoint's {path} is damaged and cannot be read") from None
+        weights = read_npz(path, most_bytes)
+    except InputError as error:
+        raise InputError(f"the checkpoint's weights cannot be used: {error}") from None
     if weights.keys() != expected.keys() or not all(
         weights[name].shape == leaf.shape
         and np.can_cast(weights[name].dtype, leaf.dtype, "same_kind")

@@ -1,5 +1,6 @@
 """The training loop: steps, validation, the log and checkpoints."""
 
+import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,18 +9,20 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from cf_jax.channel.ranges import warn_for_area
 from cf_jax.console import progress_bar
-from cf_jax.models.card import Card, model_folder, read_card
+from cf_jax.models.card import OWN, Card, model_folder, read_card
+from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import Weights, initial_weights, read_weights
-from cf_jax.names import ENCODERS
 from cf_jax.numerics.sharding import replicated
 from cf_jax.system import System
-from cf_jax.training import run_folder
+from cf_jax.training import hosts, run_folder
+from cf_jax.training.loss import with_data
 from cf_jax.training.recipes import plan_run
 from cf_jax.training.sampling import WEIGHTS, stream
-from cf_jax.training.step import State, initial_state, train_step, validate
+from cf_jax.training.step import State, check_own_code, initial_state, train_step, validate
+from cf_jax.training.stopping import signals_deferred
 
 _SAVE_SECONDS = 20.0
 _VALIDATIONS, _LEAST_STEPS_BETWEEN = 10, 10
@@ -35,7 +38,7 @@ class _Progress(NamedTuple):
 
 def train(
     folder: str | Path,
-    model: str,
+    model: Any,
     system: System,
     *,
     recipe: str = "default",
@@ -49,20 +52,24 @@ def train(
     learning_rate: float | None = None,
     downlink_head: str = "per-ap",
     start_from: str | Path | None = None,
+    objective: str = "max_min",
 ) -> Path:
     """Train `model` on all devices, and return `folder`, which `load_policy` takes.
 
     Called again on the same folder it resumes, and ends with the same weights as a run that was
-    left alone. A setting that is `None` takes the recipe's value.
+    left alone. A setting that is `None` takes the recipe's value. On SIGTERM or Ctrl-C it saves
+    before it stops.
 
     Args:
         folder: Where the run is kept.
-        model: `cosformer` or one of its comparisons, `edge` or `edge-positions`.
+        model: `cosformer` or one of its comparisons, `edge` or `edge-positions`; or your own
+            `flax.nnx.Module`, called as `model(system, network) -> Allocation`. It gives the first
+            weights, and is left as it is.
         system: The physics to train for.
         recipe: `default`, which keeps the weights that validate best, or the paper's
             `published`, which keeps the last.
         steps: The total, which also fixes the learning-rate schedule.
-        seed: Fixes the initial weights and every network and channel.
+        seed: Fixes a named model's first weights, and every network and channel.
         num_ues: The values of K that the steps take in turn.
         num_aps: L.
         ap_xy_m: Your own APs, `[L, 2]`. UEs fill a square of `system.area_m` around them.
@@ -72,68 +79,104 @@ def train(
         downlink_head: An encoder's downlink outputs: `per-ap`, or one with `per-ue`. With
             `per-ap-min-max` the published loss scales each network's downlink powers to [0, 1].
         start_from: A shipped model or a run's folder, whose weights this run starts from.
+        objective: `max_min`, `sum_se` or `proportional_fair`, for labels, loss and validation.
     """
-    card = plan_run(
-        model,
-        recipe,
-        system,
-        seed,
-        num_ues,
-        num_aps,
-        ap_xy_m,
-        downlink_head,
-        None if start_from is None else str(start_from),
-        steps=steps,
-        batch_size=batch_size,
-        draws=draws,
-        learning_rate=learning_rate,
-    )
-    if start_from is None:
-        weights = initial_weights(card, stream(card.seed, WEIGHTS))
-    else:
-        source = model_folder(start_from)
-        read_card(source)
-        weights = read_weights(source, card)
-    folder = Path(folder).absolute()
-    with run_folder.opened(folder, card), progress_bar(f"Training {model}", card.steps) as show:
-        skipped = _run(folder, card, weights, show)
+    with hosts.together():
+        folder = run_folder.local_folder(folder)
+        card = plan_run(
+            model,
+            recipe,
+            system,
+            seed,
+            num_ues,
+            num_aps,
+            ap_xy_m,
+            downlink_head,
+            None if start_from is None else str(start_from),
+            objective,
+            steps=steps,
+            batch_size=batch_size,
+            draws=draws,
+            learning_rate=learning_rate,
+        )
+        weights = _first_weights(card, model, folder)
+    hosts.agree(run_folder.settings(card), "Give each the same settings")
+    warn_for_area(system)
+    weights = replicated(hosts.from_leader(weights))
+    check_own_code(card, weights)
+    with (
+        signals_deferred() as told_to_stop,
+        run_folder.opened(folder, card),
+        progress_bar(f"Training {card.name}", card.steps) as show,
+    ):
+        skipped = _run(folder, card, weights, show, told_to_stop)
     if skipped:
         message = f"{skipped} of {card.steps} steps had a non-finite loss or gradient"
         warnings.warn(f"{message}, and were skipped", RuntimeWarning, stacklevel=2)
     return folder
 
 
-def _run(folder: Path, card: Card, weights: Weights, show: Callable[..., None]) -> int:
-    now = _Progress(initial_state(card, weights), weights, np.float32(-1))
-    restored = run_folder.restore(folder, now)
-    now = replicated(now if restored is None else restored)
-    step, note = int(now.state.step), ""
-    run_folder.rewind_log(folder, -1 if restored is None else step)
-    if restored is None:
-        now, scores = _validated(card, now)
-        run_folder.log(folder, 0, None, scores, 0)
-    run_folder.save(folder, step, now, now.best)
-    saved_at = time.monotonic()
+def _first_weights(card: Card, model: Any, folder: Path) -> Weights:
+    # A run that has a checkpoint no longer needs the folder that it started from.
+    if card.start_from is not None and not run_folder.has_checkpoint(folder):
+        source = model_folder(card.start_from)
+        read_card(source)
+        return read_weights(source, card)
+    if card.model == OWN:
+        return weights_of(model)
+    return initial_weights(card, stream(card.seed, WEIGHTS))
+
+
+def _run(
+    folder: Path,
+    card: Card,
+    weights: Weights,
+    show: Callable[..., None],
+    told_to_stop: Callable[[], bool],
+) -> int:
+    now = _started(folder, card, weights)
+    step, note, saved_at = int(now.state.step), "", time.monotonic()
     every = max(card.steps // _VALIDATIONS, _LEAST_STEPS_BETWEEN)
-    while step < card.steps:
+    stop = told_to_stop()
+    while step < card.steps and not stop:
         state, loss = train_step(card, card.sizes[step % len(card.sizes)], now.state)
         now, step, scores = now._replace(state=state), step + 1, None
         if step % every == 0 or step == card.steps:
             now, scores = _validated(card, now)
-            note = f"worst SE {scores[0]:.3f} up, {scores[1]:.3f} down"
-        run_folder.log(folder, step, float(loss), scores, int(state.skipped))
-        show(step, f"{note}, {int(state.skipped)} skipped" if int(state.skipped) else note)
-        if step == card.steps or time.monotonic() - saved_at > _SAVE_SECONDS:
-            run_folder.save(folder, step, now, now.best)
-            saved_at = time.monotonic()
-    multihost_utils.sync_global_devices("finished")
+            note = f"{card.objective} SE {scores[0]:.3f} up, {scores[1]:.3f} down"
+        loss, skipped = float(loss), int(state.skipped)
+        stop = told_to_stop()
+        with hosts.together():
+            run_folder.log(folder, step, loss, scores, skipped)
+            if stop or step == card.steps or time.monotonic() - saved_at > _SAVE_SECONDS:
+                run_folder.save(folder, step, now, now.best)
+                saved_at = time.monotonic()
+        show(step, f"{note}, {skipped} skipped" if skipped else note)
+    if stop:
+        print(f"Stopped and saved at step {step}. Run it again to resume", file=sys.stderr)
     return int(now.state.skipped)
+
+
+def _started(folder: Path, card: Card, weights: Weights) -> _Progress:
+    """Where the run stands, which is also on the disk."""
+    now = _Progress(initial_state(card, jax.device_get(weights)), weights, np.float32(-1))
+    if (restored := run_folder.restore(folder, now)) is not None:
+        with hosts.together():
+            # A kill may have come between the checkpoint and the weights.
+            run_folder.save_weights(folder, int(restored.state.step), restored.best)
+        return replicated(restored)
+    now, scores = _validated(card, replicated(now))
+    with hosts.together():
+        run_folder.log(folder, 0, None, scores, 0)
+        run_folder.save(folder, 0, now, now.best)
+    return now
 
 
 def _validated(card: Card, now: _Progress) -> tuple[_Progress, np.ndarray]:
     scores = jax.device_get(validate(card, now.state.weights))
-    score = np.sqrt(scores.prod())
-    needed = float(now.best_score) * (1 if card.model in ENCODERS else 1 - _EDGE_TOLERANCE)
+    counted = scores[np.asarray(with_data(card.system))]
+    score = np.float32(counted.prod() ** (1 / len(counted)))
+    needed = float(now.best_score) * (1 - _EDGE_TOLERANCE if card.is_edge else 1)
     if card.recipe == "published" or score > needed:
         best_score = np.fmax(score, np.float32(now.best_score))
         now = now._replace(best=now.state.weights, best_score=best_score)

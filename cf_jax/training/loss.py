@@ -7,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise, with_position_error
 from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.objectives import value_of
 from cf_jax.control.power import solved
 from cf_jax.link.allocation import Allocation, Result
 from cf_jax.link.evaluation import result_of
@@ -15,7 +16,7 @@ from cf_jax.link.statistics import links_of
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
-from cf_jax.names import ENCODERS
+from cf_jax.system import System
 
 _PUBLISHED_SE_WEIGHT = 0.01
 _PUBLISHED_ERROR_M = 1.0
@@ -23,6 +24,7 @@ _PUBLISHED_ERROR_M = 1.0
 _ENCODER_SHARPNESS, _EDGE_SHARPNESS = 20.0, 80.0
 _LABEL_WEIGHT = 0.02
 _MASK_WEIGHT = 0.2
+_SILENT = 0.01
 
 Labels = tuple[Array, Array]
 
@@ -35,9 +37,9 @@ def labelled(
     No gradient passes through either. On the uplink none is lost: receivers that match the powers
     are optimal, so a small change to them does nothing.
     """
-    fixed = jax.lax.stop_gradient(allocation)
-    links = links_of(key, card.system, network, fixed, card.draws)
-    return links, jax.lax.stop_gradient(solved(links))
+    links = links_of(key, card.system, network, jax.lax.stop_gradient(allocation), card.draws)
+    # Before the solver and not after it, or its derivative would be traced for nothing.
+    return links, solved(jax.lax.stop_gradient(links), card.objective)
 
 
 def network_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
@@ -45,7 +47,7 @@ def network_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Netwo
     draw_key, noise_key, dropout_key = jax.random.split(key, 3)
     published = card.recipe == "published"
     seen = with_position_error(noise_key, network, _PUBLISHED_ERROR_M) if published else network
-    proposal = propose(card, weights, card.system, seen, dropout_key if published else None)
+    proposal = propose(card, weights, card.system, seen, dropout_key)
     allocation = proposal.allocation
     links, labels = labelled(draw_key, card, network, allocation)
     result = result_of(card.system, links, allocation.uplink_mw, allocation.downlink_mw)
@@ -60,26 +62,50 @@ def _published(card: Card, allocation: Allocation, labels: Labels, result: Resul
     downlink = (allocation.downlink_mw - labels[1]) / card.system.ap_max_mw
     if card.downlink_head == "per-ap-min-max":
         downlink = _min_max(allocation.downlink_mw) - _min_max(labels[1])
-    worst = result.uplink_se.min() + result.downlink_se.min()
-    return (uplink**2 + downlink**2).sum() - _PUBLISHED_SE_WEIGHT * worst
+    errors = (uplink**2).sum(), (downlink**2).sum()
+    value = sum(value_of(card.objective, se) for se in (result.uplink_se, result.downlink_se))
+    return _label_loss(card, *errors) - _PUBLISHED_SE_WEIGHT * value
+
+
+def _label_loss(card: Card, uplink: Array, downlink: Array) -> Array:
+    """The uplink's labels count even with no uplink data: its powers shape the precoders."""
+    return uplink + jnp.where(card.system.downlink_symbols > 0, downlink, 0)
 
 
 def _min_max(values: Array) -> Array:
     return (values - values.min()) / (values.max() - values.min() + 1e-3)
 
 
+def with_data(system: System) -> Array:
+    """Whether the uplink and the downlink carry data."""
+    return jnp.array([system.uplink_symbols, system.downlink_symbols]) > 0
+
+
+def _log_value(card: Card, se: Array) -> Array:
+    if card.objective != "max_min":
+        return jnp.log(value_of(card.objective, se + 1e-3))
+    # A hard minimum would teach one UE at a time.
+    sharpness = _EDGE_SHARPNESS if card.is_edge else _ENCODER_SHARPNESS
+    return -jax.nn.logsumexp(-sharpness * jnp.log(se + 1e-3)) / sharpness
+
+
+def _log_error(card: Card, power: Array, label: Array) -> Array:
+    """How far `power` is from being in proportion to `label`."""
+    if card.objective == "max_min":
+        return jnp.var(jnp.log(power + 1e-6) - jnp.log(label + 1e-6))
+    # Other objectives may silence a UE, and how deep its silence is must not count.
+    ours, theirs = (jnp.log(x / (x.max() + 1e-6) + _SILENT) for x in (power, label))
+    return jnp.var(ours - theirs)
+
+
 def _default(
     card: Card, network: Network, proposal: Proposal, labels: Labels, result: Result
 ) -> Array:
-    """A soft minimum of log SE, the labels in the log domain, and a lesson for the mask."""
-    loss = jnp.float32(0)
-    sharpness = _ENCODER_SHARPNESS if card.model in ENCODERS else _EDGE_SHARPNESS
+    """The log of the objective, the labels in the log domain, and a lesson for the mask."""
+    values = jnp.stack([_log_value(card, se) for se in (result.uplink_se, result.downlink_se)])
     powers = proposal.allocation.uplink_mw, result.downlink_mw
-    for se, power, label in zip(
-        (result.uplink_se, result.downlink_se), powers, labels, strict=True
-    ):
-        loss += jax.nn.logsumexp(-sharpness * jnp.log(se + 1e-3)) / sharpness
-        loss += _LABEL_WEIGHT * jnp.var(jnp.log(power + 1e-6) - jnp.log(label + 1e-6))
+    errors = (_log_error(card, *pair) for pair in zip(powers, labels, strict=True))
+    loss = _LABEL_WEIGHT * _label_loss(card, *errors) - (values * with_data(card.system)).sum()
     if proposal.mask_logits is not None:
         # The clusters that the true gains would give, shadowing included.
         gain = gain_over_noise(card.system, network)

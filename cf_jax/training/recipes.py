@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cf_jax.channel.network import make_network
+from cf_jax.channel import checks
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
-from cf_jax.models.card import Card
-from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, RECIPES
+from cf_jax.models.card import OWN, Card
+from cf_jax.models.own import described
+from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, RECIPES
+from cf_jax.parts import own_parts, system_record
 from cf_jax.system import System
 
 # The paper's data set: this many networks at each K, seen once an epoch.
@@ -35,11 +37,13 @@ def _one_of(name: str, value: str, choices: Sequence[str]) -> None:
 
 
 def _sizes(
-    model: str, recipe: str, num_ues: Sequence[int] | None, num_aps: int | None
+    model: str, recipe: str, system: System, num_ues: Sequence[int] | None, num_aps: int | None
 ) -> tuple[tuple[int, int, bool], ...]:
-    if model not in ENCODERS and num_ues is None and num_aps is None:
+    if model in _EDGE and num_ues is None and num_aps is None:
         sizes = tuple((*size, True) for size in _EDGE_SIZES)
-        return (*sizes, (*_GAINS_ONLY_SIZE, False)) if model == "edge" else sizes
+        # A line of sight needs a direction, which gains alone do not give.
+        gains_only = model == "edge" and system.fading != "rician"
+        return (*sizes, (*_GAINS_ONLY_SIZE, False)) if gains_only else sizes
     num_aps = 16 if num_aps is None else num_aps
     if num_ues is None:
         loads = (0.625, 1.25, 2.5)
@@ -48,7 +52,7 @@ def _sizes(
 
 
 def plan_run(
-    model: str,
+    model: Any,
     recipe: str,
     system: System,
     seed: int,
@@ -57,25 +61,32 @@ def plan_run(
     ap_xy_m: Any = None,
     downlink_head: str = "per-ap",
     start_from: str | None = None,
+    objective: str = "max_min",
     **changes: Any,
 ) -> Card:
     """A checked card: the recipe's own settings, except for `changes` that are not `None`."""
-    _one_of("model", model, MODELS)
+    if isinstance(model, str):
+        _one_of("model", model, MODELS)
+    kind: dict[str, Any] = {"model": model} if isinstance(model, str) else described(model)
+    model = kind["model"]
+    _one_of("objective", objective, OBJECTIVES)
     _one_of("recipe", recipe, RECIPES)
     _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)
     if downlink_head == "per-ap-min-max" and recipe != "published":
         raise InputError("the downlink head per-ap-min-max is for the published recipe")
-    if recipe == "published" and model not in ENCODERS:
+    if recipe == "published" and model in _EDGE:
         raise InputError(f"the published recipe is for the paper's models, and {model} is not one")
+    if downlink_head == "per-ue" and model == OWN:
+        raise InputError("the downlink head per-ue is for the paper's models, not for a module")
     if ap_xy_m is not None:
         ap_xy_m = _layout(system, ap_xy_m, num_aps)
         num_aps = len(ap_xy_m)
-    sizes = _sizes(model, recipe, num_ues, num_aps)
+    sizes = _sizes(model, recipe, system, num_ues, num_aps)
     if not sizes:
         raise InputError("num_ues is empty")
     for ues, aps, _ in sizes:
         check_size(ues, aps, system.antennas)
-        if recipe == "default":
+        if recipe == "default" and model != OWN:
             check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
     own = _PUBLISHED if recipe == "published" else _EDGE.get(model, _ENCODER)
     given = {name: value for name, value in changes.items() if value is not None}
@@ -87,7 +98,7 @@ def plan_run(
     if not 0 < settings["learning_rate"] < math.inf:
         raise InputError(f"learning_rate must be above 0; got {settings['learning_rate']}")
     card = Card(
-        model=model,
+        **kind,
         recipe=recipe,
         system=system,
         seed=int(seed),
@@ -95,18 +106,23 @@ def plan_run(
         ap_xy_m=ap_xy_m,
         downlink_head=downlink_head,
         start_from=start_from,
+        objective=objective,
         **settings,
     )
+    if model == OWN or own_parts(system):
+        return card
     flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from} | settings
     return dataclasses.replace(card, command=_command(card, flags))
 
 
 def _command(card: Card, flags: dict[str, Any]) -> str:
     """The command line that asks for this run."""
-    default = dataclasses.asdict(System())
-    radio = {k: v for k, v in dataclasses.asdict(card.system).items() if v != default[k]}
+    # Each law has its own defaults.
+    default = vars(System(path_loss=card.system.path_loss)) | {"path_loss": System.path_loss}
+    radio = {k: v for k, v in system_record(card.system).items() if v != default[k]}
     head = {"model": card.model, "out": "FOLDER", "recipe": card.recipe, "seed": card.seed}
     rare = {
+        "objective": None if card.objective == "max_min" else card.objective,
         "aps": card.ap_xy_m and "FILE",
         "downlink_head": None if card.downlink_head == "per-ap" else card.downlink_head,
     }
@@ -120,7 +136,8 @@ def _command(card: Card, flags: dict[str, Any]) -> str:
 
 def _layout(system: System, ap_xy_m: Any, num_aps: int | None) -> tuple[tuple[float, float], ...]:
     """A user's APs, moved to the middle of the square that training fills with UEs."""
-    points = np.asarray(make_network(system, ap_xy_m, ap_xy_m).ap_xy_m, float)
+    points = np.asarray(checks.points("ap_xy_m", ap_xy_m), np.float32).astype(float)
+    check_size(1, len(points), system.antennas)
     if num_aps not in (None, len(points)):
         raise InputError(f"num_aps is {num_aps}, but the layout has {len(points)} APs")
     span_m = np.ptp(points, axis=0).max()

@@ -1,8 +1,12 @@
-"""A run's folder: its card, best weights, log and Orbax checkpoints. Any write can be killed."""
+"""A run's folder: its card, best weights, log and checkpoints.
+
+Any write can be killed, and nothing that might be whole is deleted before a later one is safe.
+"""
 
 import contextlib
-import dataclasses
+import itertools
 import os
+import re
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -10,140 +14,206 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import jax
 import numpy as np
-import orbax.checkpoint as ocp
-from jax.experimental import multihost_utils
 
 from cf_jax.atomic import write_atomically
 from cf_jax.errors import InputError
 from cf_jax.models.card import CARD_FILE, WEIGHTS_FILE, Card, read_card
-from cf_jax.models.store import Weights, weights_bytes
+from cf_jax.models.skeleton import Weights
+from cf_jax.models.store import weights_bytes
+from cf_jax.training import checkpoint, hosts
 
 LOG_FILE, _LOCK_FILE, _CHECKPOINTS = "log.csv", ".lock", "checkpoints"
 _HEADER = "step,loss,uplink_se,downlink_se,skipped\n"
 _KEPT = 2
+_FINISHED = re.compile(r"([0-9]+)(\.aside-[0-9]+)?")
+# What a kill leaves of a checkpoint that was being written or deleted.
+_LEFT_OVER = re.compile(r"[0-9]+\.([0-9]+\.(new|old)|orbax-checkpoint-tmp.*)")
 
 
-def _leads() -> bool:
-    """Hosts share the folder, and the first one writes it."""
-    return jax.process_index() == 0
+def local_folder(folder: str | Path) -> Path:
+    """`folder` as a full path. `Path` would take a URL for a folder called `gs:`."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", str(folder)):
+        raise InputError(
+            f"{folder} is a URL, and a run is kept in a folder: mount the bucket or drive, and "
+            "give a path in it"
+        )
+    return Path(os.path.expanduser(folder)).absolute()
+
+
+def _names(folder: Path) -> list[str]:
+    """Unlike `glob`, this does not take a folder that cannot be read for an empty one."""
+    try:
+        return os.listdir(folder)
+    except FileNotFoundError:
+        return []
+
+
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        where = error.filename or folder
+        told = OSError(
+            f"cannot write to {where}: {error.strerror or error}. What was saved in {folder} is "
+            "whole: cure that, and run the same command again to resume"
+        )
+        told.errno = error.errno
+        raise told from error
+
+
+def settings(card: Card) -> dict[str, Any]:
+    """All that must be equal for two runs to be one."""
+    record = card.record()
+    del record["command"]
+    arrays = {f"the shape of {name}": shape for name, shape in record.pop("arrays") or ()}
+    return record.pop("system") | record | arrays
 
 
 @contextlib.contextmanager
 def opened(folder: Path, card: Card) -> Iterator[None]:
     """Start a run in `folder` or join the one there, and keep other runs out meanwhile."""
-    if (folder / CARD_FILE).exists():
-        _check_same(folder, read_card(folder), card)
-    elif folder.is_file() or any(not path.name.startswith(".") for path in folder.glob("*")):
-        raise InputError(f"{folder} is not a training run and is not an empty folder")
-    multihost_utils.sync_global_devices("checked")
+    with hosts.together():
+        _check_folder(folder, card)
     with contextlib.ExitStack() as stack:
-        if _leads():
-            folder.mkdir(parents=True, exist_ok=True)
-            try:
-                stack.enter_context(filelock.FileLock(folder / _LOCK_FILE, timeout=0))
-            except filelock.Timeout:
-                raise InputError(f"another process is training in {folder}") from None
-            if not (folder / CARD_FILE).exists():
-                write_atomically(folder / CARD_FILE, card.to_json().encode())
+        with hosts.together(), _writing(folder):
+            if hosts.leads():
+                folder.mkdir(parents=True, exist_ok=True)
+                try:
+                    stack.enter_context(filelock.FileLock(folder / _LOCK_FILE, timeout=0))
+                except filelock.Timeout:
+                    raise InputError(f"another process is training in {folder}") from None
+                # Again, since another run may have come and gone before the lock was ours.
+                if not _check_folder(folder, card):
+                    write_atomically(folder / CARD_FILE, card.to_json().encode())
         yield
 
 
-def _check_same(folder: Path, stored: Card, wanted: Card) -> None:
-    def settings(card: Card) -> dict[str, Any]:
-        fields = dataclasses.asdict(card)
-        del fields["command"]
-        return fields.pop("system") | fields
-
-    old, new = settings(stored), settings(wanted)
-    changes = [f"{name} was {old[name]}, now {new[name]}" for name in old if old[name] != new[name]]
+def _check_folder(folder: Path, card: Card) -> bool:
+    """Whether `folder` holds this run already. Anything else in it is refused."""
+    names = [folder.name] if folder.is_file() else _names(folder)
+    if CARD_FILE not in names or folder.is_file():
+        if folder.is_file() or any(not name.startswith(".") for name in names):
+            raise InputError(f"{folder} is not a training run and is not an empty folder")
+        return False
+    old, new = settings(read_card(folder)), settings(card)
+    changes = [
+        f"{name} was {old.get(name)}, now {new.get(name)}"
+        for name in old | new
+        if old.get(name) != new.get(name)
+    ]
     if changes:
         raise InputError(
             f"{folder} holds a run with other settings: {'; '.join(changes)[:300]}. To train "
             "further, start a run in a new folder with --start-from"
         )
+    return True
 
 
-def _checkpointer() -> Any:
-    """Every host holds the whole state, so each reads and writes on its own."""
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+def _checkpoints(folder: Path) -> list[tuple[int, Path]]:
+    """Finished checkpoints with their steps, newest first. Those set aside lose a tie."""
+    matches = filter(None, map(_FINISHED.fullmatch, _names(folder / _CHECKPOINTS)))
+    found = [(int(match[1]), folder / _CHECKPOINTS / match[0]) for match in matches]
+    return sorted(found, key=lambda each: (-each[0], each[1]))
 
 
-def _checkpoints(folder: Path) -> list[Path]:
-    """Finished checkpoints, newest first. Orbax gives one its name only once it is whole."""
-    paths = [path for path in (folder / _CHECKPOINTS).glob("*") if path.name.isdigit()]
-    return sorted(paths, key=lambda path: -int(path.name))
+def has_checkpoint(folder: Path) -> bool:
+    """Whether a run in `folder` would resume rather than start."""
+    return folder.is_dir() and bool(_checkpoints(folder))
 
 
-def _named(tree: Any) -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="-").replace("/", "-"): np.asarray(leaf)
-        for path, leaf in leaves
-    }
+def _set_aside(path: Path) -> Path:
+    """Give `path` a name that is never written over or deleted."""
+    taken = _names(path.parent)
+    names = (f"{path.stem}.aside-{count}{path.suffix}" for count in itertools.count(1))
+    return path.rename(path.with_name(next(name for name in names if name not in taken)))
 
 
 def save(folder: Path, step: int, progress: Any, best: Weights) -> None:
     """Write a checkpoint and the best weights. Old checkpoints go only after that."""
-    if not _leads():
+    if not hosts.leads():
         return
-    (folder / _CHECKPOINTS).mkdir(exist_ok=True)
-    target = folder / _CHECKPOINTS / str(step)
-    if not target.exists():
-        _checkpointer().save(target, args=ocp.args.StandardSave(_named(progress)))  # pyright: ignore[reportCallIssue]
-    write_atomically(folder / WEIGHTS_FILE, weights_bytes(best))
-    kept = _checkpoints(folder)[:_KEPT]
-    for path in (folder / _CHECKPOINTS).iterdir():
-        if path not in kept and path.name.split(".")[0].isdigit():
-            _discard(path)
+    with _writing(folder):
+        target = folder / _CHECKPOINTS / str(step)
+        if target.name in _names(target.parent):
+            _set_aside(target)
+        checkpoint.write(target, progress, (folder / LOG_FILE).read_bytes())
+    save_weights(folder, step, best)
+    passed = [path for at, path in _checkpoints(folder) if at <= step and path.name.isdigit()]
+    for path in passed[_KEPT:]:
+        # Renamed first, so that a kill cannot leave half a checkpoint under a finished name.
+        with contextlib.suppress(OSError):
+            path.rename(path.with_name(f"{path.name}.{os.getpid()}.old"))
+    for name in filter(_LEFT_OVER.fullmatch, _names(target.parent)):
+        shutil.rmtree(target.parent / name, ignore_errors=True)
 
 
-def _discard(path: Path) -> None:
-    # Renamed first, so that a kill cannot leave half a checkpoint under a finished name.
-    doomed = path.with_name(f"{path.name}.{os.getpid()}.old")
-    shutil.rmtree(path.rename(doomed))
+def save_weights(folder: Path, step: int, best: Weights) -> None:
+    """Write the best weights, unless those that are there come from further on in the run."""
+    behind = any(at > step for at, _ in _checkpoints(folder))
+    if hosts.leads() and not (behind and WEIGHTS_FILE in _names(folder)):
+        with _writing(folder):
+            write_atomically(folder / WEIGHTS_FILE, weights_bytes(best))
 
 
 def restore(folder: Path, like: Any) -> Any | None:
-    """The newest checkpoint that can be read, shaped `like` this; `None` if there is none."""
-    target, damaged, found = _named(like), [], None
-    for path in _checkpoints(folder):
-        try:
-            stored = _checkpointer().restore(path, args=ocp.args.StandardRestore(target))  # pyright: ignore[reportCallIssue]
-            found = jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in target])
-            break
-        except Exception:  # Orbax and TensorStore raise many kinds for a damaged file.
-            damaged.append(path)
-    if damaged and found is None:
-        raise InputError(f"the checkpoint {damaged[0]} is damaged, and no earlier one can be read")
-    multihost_utils.sync_global_devices("restored")
-    for path in damaged:
-        warnings.warn(
-            f"the checkpoint {path} is damaged; resuming from the one before", stacklevel=2
-        )
-        if _leads():
-            _discard(path)
-    return found
+    """The newest checkpoint that can be used, shaped `like` this, with the log put back to it.
+
+    `None` if the run has none, and the log is then begun.
+    """
+    step, found, failed = -1, None, {}
+    with hosts.together():
+        for at, path in _checkpoints(folder):
+            try:
+                step, found = at, checkpoint.read(path, like)
+                break
+            except checkpoint.Unusable as error:
+                failed[path] = error
+        if failed and found is None:
+            path, error = next(iter(failed.items()))
+            raise InputError(
+                f"the checkpoint {path} {error}, and no earlier one can be used. Nothing was "
+                f"changed: try again, or start a run in a new folder with --start-from {folder}"
+            )
+    seen = {"the step to resume from": step, "its digest": found.digest[:12]} if found else {}
+    hosts.agree(seen, "They must all see the same folder; nothing was changed")
+    told = []
+    with hosts.together(), _writing(folder):
+        if hosts.leads():
+            for path, error in failed.items():
+                kept = path
+                # A drive that fails to read may fail to rename; `save` then tries again.
+                with contextlib.suppress(OSError):
+                    kept = _set_aside(path) if path.name.isdigit() else path
+                told.append(
+                    f"the checkpoint {path} {error}; resuming from the one before, at step "
+                    f"{step}. It is kept as {kept.name}, and a later run will try it again"
+                )
+            if found is None and WEIGHTS_FILE in (names := _names(folder)):
+                kept = [_set_aside(folder / x).name for x in (LOG_FILE, WEIGHTS_FILE) if x in names]
+                told.append(
+                    f"{folder} has weights but no checkpoint, so the run starts again; what was "
+                    f"there is kept as {' and '.join(kept)}"
+                )
+            log = found.log if found and found.log else _log_until(folder, step)
+            write_atomically(folder / LOG_FILE, log)
+    for message in told:
+        warnings.warn(message, stacklevel=2)
+    return None if found is None else found.tree
 
 
-def rewind_log(folder: Path, step: int) -> None:
-    """Keep the log's rows up to `step`, since later ones will be written again."""
-    if _leads():
-        path = folder / LOG_FILE
-        rows = path.read_text(errors="replace").splitlines(True) if path.exists() else []
-        whole = [row for row in rows if row.endswith("\n") and row.split(",")[0].isdigit()]
-        kept = [row for row in whole if int(row.split(",")[0]) <= step]
-        write_atomically(path, "".join([_HEADER, *kept]).encode())
+def _log_until(folder: Path, step: int) -> bytes:
+    """The log's rows up to `step`, since later ones will be written again."""
+    text = (folder / LOG_FILE).read_text(errors="replace") if LOG_FILE in _names(folder) else ""
+    whole = [row for row in text.splitlines(True) if re.fullmatch(r"[0-9]+,.*\n", row)]
+    return "".join([_HEADER, *(row for row in whole if int(row.split(",")[0]) <= step)]).encode()
 
 
 def log(folder: Path, step: int, loss: float | None, scores: Any, skipped: int) -> None:
     """Add a row. A value that was not measured, or is not finite, is an empty cell."""
-    if _leads():
+    if hosts.leads():
         values = [loss, *((None, None) if scores is None else scores)]
         cells = ["" if x is None or not np.isfinite(x) else f"{x:.6g}" for x in values]
-        with (folder / LOG_FILE).open("a") as file:
+        with _writing(folder), (folder / LOG_FILE).open("a") as file:
             file.write(",".join([str(step), *cells, str(skipped)]) + "\n")

@@ -9,15 +9,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.network import Network, random_network, shadowed_network
 from cf_jax.models.card import Card
-from cf_jax.names import ENCODERS
 from cf_jax.training.recipes import PUBLISHED_NETWORKS
 
 Size = tuple[int, int, bool]
 
 # Separate streams, so that no test network drawn from a small seed is a training network.
 WEIGHTS, TRAINING, VALIDATION, SHUFFLE = (0x7F000000 + stream for stream in range(4))
-# The side of the square that each AP has to itself. The paper's is 125 m.
-_SPACING_M = (60.0, 200.0)
+# The side of the square that each AP has to itself.
+_SPACING_M, _PAPERS_M = (60.0, 200.0), 125.0
 
 
 def stream(seed: ArrayLike, name: int) -> PRNGKeyArray:
@@ -58,7 +57,7 @@ def sample_network(key: PRNGKeyArray, card: Card, size: Size) -> Network:
         ue_key, shadow_key = jax.random.split(key)
         ap_xy_m = jnp.array(card.ap_xy_m, jnp.float32)
         return shadowed_network(shadow_key, system, ap_xy_m, uniform_xy_m(ue_key, system, num_ues))
-    if card.model in ENCODERS:
+    if not card.is_edge:
         return random_network(key, system, num_ues, num_aps)
     network = _varied_network(key, card, num_ues, num_aps)
     return network if placed else Network(None, None, network.gain_db)
@@ -77,7 +76,9 @@ def _varied_network(key: PRNGKeyArray, card: Card, num_ues: int, num_aps: int) -
     ue_xy_m = jnp.where(crowded, 0.7 * ue_xy_m[-1:] + 0.3 * ue_xy_m, ue_xy_m)
     least, most = _SPACING_M
     spacing_m = least + (most - least) * (dice[2] + dice[3]) / 2
-    zoom = 1 if system.wrap_around else spacing_m * num_aps**0.5 / system.area_m
+    # Other laws are for rooms or for towns, so their spacing varies about that of the System.
+    zoom = spacing_m * num_aps**0.5 / system.area_m if card.any_area else spacing_m / _PAPERS_M
+    zoom = 1 if system.wrap_around else zoom
     network = shadowed_network(shadow_key, system, zoom * ap_xy_m, zoom * ue_xy_m)
     if card.model != "edge":
         return network

@@ -10,11 +10,14 @@ import optax
 from jaxtyping import Array
 
 from cf_jax.channel.network import Network
+from cf_jax.control.objectives import value_of
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.evaluation import evaluate
-from cf_jax.models.card import Card
-from cf_jax.models.store import Weights, propose
+from cf_jax.models.card import OWN, Card
+from cf_jax.models.own import check_values
+from cf_jax.models.store import Weights, propose, skeleton_of
 from cf_jax.numerics.sharding import sharded_gradient, sharded_map
+from cf_jax.parts import own_parts, refuse_nan
 from cf_jax.system import System
 from cf_jax.training.loss import network_loss
 from cf_jax.training.sampling import VALIDATION, Size, sample_key, sample_network, stream
@@ -42,9 +45,16 @@ def _optimiser(card: Card) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, b2=0.99))
 
 
+def _learned(card: Card, weights: Weights) -> Weights:
+    """The parameters. A user's module may hold other arrays too, which stay as they are."""
+    stored = skeleton_of(card).stored
+    return {name: array for name, array in weights.items() if stored[name].kind == "learned"}
+
+
 def initial_state(card: Card, weights: Weights) -> State:
     """The state before the first step."""
-    return State(weights, _optimiser(card).init(weights), jnp.int32(0), jnp.int32(0))
+    optimiser = _optimiser(card).init(_learned(card, weights))
+    return State(weights, optimiser, jnp.int32(0), jnp.int32(0))
 
 
 def train_step(card: Card, size: Size, state: State) -> tuple[State, Array]:
@@ -53,46 +63,67 @@ def train_step(card: Card, size: Size, state: State) -> tuple[State, Array]:
     return _train_step(card.unseeded, size, np.uint32(card.seed), state)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=1)
 def _train_step(card: Card, size: Size, seed: Array, state: State) -> tuple[State, Array]:
-    def loss_of(weights: Weights, moment: tuple[Array, Array], index: Array) -> Array:
-        network_key, key = jax.random.split(sample_key(card, size, *moment, index))
-        return network_loss(card, weights, key, sample_network(network_key, card, size))
+    def loss_of(
+        learned: Weights, shared: tuple[Card, Weights, Array, Array], index: Array
+    ) -> Array:
+        card, weights, seed, step = shared
+        network_key, key = jax.random.split(sample_key(card, size, seed, step, index))
+        return network_loss(card, weights | learned, key, sample_network(network_key, card, size))
 
-    loss, gradient = sharded_gradient(loss_of, card.batch_size, state.weights, (seed, state.step))
-    updates, optimiser = _optimiser(card).update(gradient, state.optimiser, state.weights)
-    new = optax.apply_updates(state.weights, updates), optimiser
+    learned, shared = _learned(card, state.weights), (card, state.weights, seed, state.step)
+    loss, gradient = sharded_gradient(loss_of, card.batch_size, learned, shared)
+    updates, optimiser = _optimiser(card).update(gradient, state.optimiser, learned)
+    new = optax.apply_updates(learned, updates), optimiser
     finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((loss, new))))
-    weights, optimiser = jax.tree.map(partial(jnp.where, finite), new, state[:2])
-    return State(weights, optimiser, state.step + 1, state.skipped + ~finite), loss
+    learned, optimiser = jax.tree.map(partial(jnp.where, finite), new, (learned, state.optimiser))
+    return State(state.weights | learned, optimiser, state.step + 1, state.skipped + ~finite), loss
 
 
 def validate(card: Card, weights: Weights) -> Array:
-    """The worst UE's uplink and downlink SE, averaged over fixed networks that training never
-    sees. They have the run's middle size."""
+    """The objective's value on the uplink and on the downlink, averaged over fixed networks that
+    training never sees. They have the run's middle size."""
     # Two programs, so that all models share the second, which takes longer to compile.
-    return _mean_worst_se(card.system, _decided(card.unseeded, np.uint32(card.seed), weights))
+    decided = _decided(card.unseeded, np.uint32(card.seed), weights)
+    return _mean_value(card.objective, card.system, decided)
 
 
-@partial(jax.jit, static_argnums=0)
+def check_own_code(card: Card, weights: Weights) -> None:
+    """Try the user's module and functions, so that a fault in them is named before a run begins."""
+    if card.model != OWN and not own_parts(card.system):
+        return
+
+    def as_in_training(size: Size, key: Array) -> Any:
+        return propose(card, weights, card.system, sample_network(key, card, size), key)
+
+    for size in dict.fromkeys(card.sizes):
+        jax.eval_shape(partial(as_in_training, size), jax.random.key(0))
+    decided = _, networks, allocations = _decided(card.unseeded, np.uint32(card.seed), weights)
+    refuse_nan(card.system, "path_loss", networks.gain_db)
+    check_values(card.name, card.system, allocations)
+    refuse_nan(card.system, "combiner", _mean_value(card.objective, card.system, decided))
+
+
+@jax.jit
 def _decided(card: Card, seed: Array, weights: Weights) -> _Decided:
     sizes = sorted({size for size in card.sizes if size[2]})
     size = sizes[(len(sizes) - 1) // 2]
 
-    def decide(shared: tuple[Array, Weights], index: Array) -> _Decided:
-        seed, weights = shared
+    def decide(shared: tuple[Card, Array, Weights], index: Array) -> _Decided:
+        card, seed, weights = shared
         network_key, key = jax.random.split(jax.random.fold_in(stream(seed, VALIDATION), index))
         network = sample_network(network_key, card, size)
         return key, network, propose(card, weights, card.system, network).allocation
 
-    return sharded_map(decide, _VALIDATION_NETWORKS, (seed, weights))
+    return sharded_map(decide, _VALIDATION_NETWORKS, (card, seed, weights))
 
 
 @partial(jax.jit, static_argnums=0)
-def _mean_worst_se(system: System, decided: _Decided) -> Array:
-    def worst(decided: _Decided, index: Array) -> Array:
-        key, network, allocation = jax.tree.map(lambda leaf: leaf[index], decided)
-        result = evaluate(key, system, network, allocation, _VALIDATION_DRAWS)
-        return jnp.stack([result.uplink_se.min(), result.downlink_se.min()])
+def _mean_value(objective: str, system: System, decided: _Decided) -> Array:
+    def value(shared: tuple[System, _Decided], index: Array) -> Array:
+        key, network, allocation = jax.tree.map(lambda leaf: leaf[index], shared[1])
+        result = evaluate(key, shared[0], network, allocation, _VALIDATION_DRAWS)
+        return value_of(objective, jnp.stack([result.uplink_se, result.downlink_se]))
 
-    return sharded_map(worst, _VALIDATION_NETWORKS, decided).mean(0)
+    return sharded_map(value, _VALIDATION_NETWORKS, (system, decided)).mean(0)
