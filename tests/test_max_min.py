@@ -100,7 +100,7 @@ def test_the_backward_pass_has_full_precision_and_no_lapack_batch():
     on_cpu, on_tpu = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "tpu"))
     calls = [line for line in on_cpu.splitlines() if "custom_call @lapack" in line]
     assert calls
-    assert all("(tensor<5x5xf32>" in line for line in calls)
+    assert all("(tensor<6x6xf32>" in line for line in calls)
     products = [line for line in on_tpu.splitlines() if "dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)

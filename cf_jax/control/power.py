@@ -14,9 +14,6 @@ from cf_jax.channel.network import Network, check_network, gain_over_noise
 from cf_jax.control import rules
 from cf_jax.control.objectives import best_power, objective_named
 from cf_jax.control.problem import checked_weights
-from cf_jax.control.rules import EXPONENTS as EXPONENTS
-from cf_jax.control.rules import by_weight as by_weight
-from cf_jax.control.rules import fractional as fractional
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.link.allocation import Allocation, at_full_power
@@ -231,10 +228,3 @@ def with_power(
     """An allocation with `rule`'s powers. Only the solver keeps `design_mw`."""
     chosen = at_full_power(system, serves, pilot, design_mw if rule == "solver" else None)
     return powered(key, system, network, chosen, Method(rule, draws)).allocation
-
-
-def with_matched_receivers(
-    key: PRNGKeyArray, system: System, network: Network, first: Allocation, draws: int, rounds: int
-) -> Allocation:
-    """`matched`, for max-min."""
-    return matched(key, system, network, first, Method(draws=draws), rounds).allocation
