@@ -117,7 +117,7 @@ def checked_weights(weights: Any, groups: list[Group]) -> np.ndarray | None:
 
 def _entry(stages: Stages, label: str, source: Any, powers: set[str]) -> Entry:
     rows = {x: label if x == "own" else f"{label} + {x}" for x in _POWERS if x in powers}
-    if callable(source):
+    if not isinstance(source, str | PathLike):
         return Entry(label, None, source, rows)
     name: Any = source if isinstance(source, str) else Path(source)
     # A model reads no weights, and says so. That matters only if its own powers are scored.

@@ -40,7 +40,7 @@ def groups_of(
     counts = None if num_ues is None else _counts(num_ues)
     if isinstance(networks, Network | Iterable) and not isinstance(networks, str):
         groups = _own(system, networks)
-        for name, asked in ("num_ues", counts), ("num_aps", num_aps and [num_aps]):
+        for name, asked in ("num_ues", counts), ("num_aps", None if num_aps is None else [num_aps]):
             found = sorted({getattr(group, name) for group in groups})
             if asked is not None and sorted(asked) != found:
                 raise InputError(f"{name} is {asked}, but the networks have {found}: leave it out")
@@ -58,9 +58,8 @@ def _counts(num_ues: Any) -> list[Any]:
     if isinstance(num_ues, Network):
         raise InputError("num_ues got a network: pass your own as networks=")
     many = isinstance(num_ues, Iterable) and getattr(num_ues, "ndim", 1)
-    counts = [
-        x.item() if getattr(x, "shape", None) == () else x for x in (num_ues if many else [num_ues])
-    ]
+    listed: list[Any] = list(num_ues) if many else [num_ues]
+    counts = [x.item() if getattr(x, "shape", None) == () else x for x in listed]
     if not counts:
         raise InputError("num_ues is empty")
     if any(isinstance(count, Network) for count in counts):

@@ -33,7 +33,7 @@ class Stages:
     key: PRNGKeyArray
     system: System
     objective: str
-    weights: np.ndarray | None
+    weights: Any
     draws: int
     score_draws: int
 
@@ -44,19 +44,17 @@ class Stages:
         try:
             bind = functools.partial(Partial, functools.partial(_decide, policy))
             return mapped_afresh(bind, (self.key,), numbers, networks)
-        except InputError:
-            raise
         except Exception:
             # It may use NumPy or Python's `if`. A real fault is raised again, on plain arrays.
             return functools.partial(self._one_by_one, policy)
 
     def _one_by_one(self, policy: Policy, numbers: np.ndarray, networks: Network) -> Decision:
-        def decide(index: int) -> Allocation:
+        def decide(index: int) -> Decision:
             network = jax.device_put(taken(networks, index))
-            return _as_arrays(policy(key_for(DECIDE, self.key, numbers[index]), network), np)
+            chosen = policy(key_for(DECIDE, self.key, numbers[index]), network)
+            return Decision(_as_arrays(chosen, np), jnp.bool_(True))
 
-        chosen = stacked([decide(index) for index in range(len(numbers))])
-        return Decision(chosen, np.ones(len(numbers), bool))
+        return stacked([decide(index) for index in range(len(numbers))])
 
     def check(self, networks: Network, chosen: Allocation) -> None:
         """Raise what `evaluate` would for these values, which it cannot see under `jit`."""
@@ -80,7 +78,7 @@ class Stages:
         function = Partial(_scorer(self.score_draws), self.key, self.system)
         return mapped(function, numbers, networks, self._alike(chosen))
 
-    def measures(self, serves: np.ndarray, result: Result) -> dict[str, np.ndarray]:
+    def measures(self, serves: Any, result: Result) -> dict[str, np.ndarray]:
         """What a row holds the means of, for each network of a batch."""
         se = {link: getattr(result, f"{link}_se") for link in LINKS}
         scores = jax.device_get(_values(self.objective, se, self.weights))
@@ -94,12 +92,13 @@ class Stages:
 
     def _alike(self, chosen: Allocation) -> Allocation:
         """In one set of types, and with `design_mw` spelled out, so that all share one program."""
-        if chosen.design_mw is None:
-            full_mw = np.full(chosen.pilot.shape, self.system.uplink_max_mw)
-            chosen = dataclasses.replace(chosen, design_mw=full_mw)
+        given: dict[str, Any] = {
+            "design_mw": np.full(chosen.pilot.shape, self.system.uplink_max_mw)
+        }
+        given |= {name: value for name, value in vars(chosen).items() if value is not None}
         kinds = {"serves": np.bool_, "pilot": np.int32}
-        given = {name: value for name, value in vars(chosen).items() if value is not None}
-        return Allocation(**{x: np.asarray(given[x], kinds.get(x, np.float32)) for x in given})
+        given = {name: np.asarray(given[name], kinds.get(name, np.float32)) for name in given}
+        return Allocation(**given)
 
 
 def _as_arrays(chosen: Any, library: Any) -> Allocation:

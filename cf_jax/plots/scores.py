@@ -125,7 +125,7 @@ def _measure(comparisons: list[Comparison], measure: str | None) -> tuple[str, s
 
 
 def _curves(
-    points: list[tuple[Any, Mapping[str, Any]]], measure: str, sizes: Mapping[str, str]
+    points: list[tuple[Any, dict[str, Any]]], measure: str, sizes: Mapping[str, str]
 ) -> tuple[list[Any], dict[str, list[Any]], dict[str, list[Any]]]:
     """The values of x, and each policy's means and intervals there. A policy with rows of several
     `sizes` at one x has a curve for each."""
