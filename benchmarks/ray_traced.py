@@ -56,7 +56,7 @@ def sample_network(city: GainMap, num_ues: int, number: int) -> cf.Network:
 def compare(city: GainMap, num_ues: int, networks: int) -> list[dict[str, Any]]:
     """One row for each policy and power rule, all on the same networks and channel draws."""
     sampled = [sample_network(city, num_ues, number) for number in range(networks)]
-    power = dict.fromkeys(_WITH_RULES, ("own", "equal", "fractional"))
+    power: dict[str, Any] = dict.fromkeys(_WITH_RULES, ("own", "equal", "fractional"))
     key = jax.random.key(0)
     return cf.compare(key, SYSTEM, POLICIES, networks=sampled, power=power, progress=True).rows
 

@@ -28,13 +28,13 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
         check_destination(args.out)
     default = "edge-positions" if setups[0].positions_only else "edge"
     name = default if args.policy is None else args.policy
-    weights = _weights(args, setups[0])
+    weights: Any = _weights(args, setups[0])
     hopeless = _hopeless(args, system, setups, weights)
     names = [setups[0].ue[ue] for ue in hopeless]
     left_out = names if args.drop_hopeless else []
     if left_out:
         setups = [_without(setup, hopeless) for setup in setups]
-        weights = None if weights is None else np.delete(weights, hopeless)
+        weights = jax.tree.map(lambda each: np.delete(each, hopeless), weights)
 
     def check(setup: Setup, allocation: cf.Allocation | None = None) -> None:
         cf.check_policy(
