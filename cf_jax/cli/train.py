@@ -17,6 +17,7 @@ _SETTINGS = (
     "learning_rate",
     "downlink_head",
     "start_from",
+    "objective",
 )
 
 
