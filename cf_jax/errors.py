@@ -6,4 +6,4 @@ class InputError(ValueError):
 
 
 class RangeWarning(UserWarning):
-    """A learned policy was given a network or a `System` unlike those it was trained on."""
+    """A learned policy or a channel model is used outside the range that it was made for."""

@@ -11,6 +11,9 @@ MAX_UES = 4096
 MAX_APS = 4096
 # Each link holds several N x N matrices.
 MAX_CORRELATION_ENTRIES = 2**25
+# Distributed operation keeps statistics for each pair of UEs at each AP.
+MAX_LOCAL_ENTRIES = 2**26
+MAX_CHANNEL_ENTRIES = 2**27
 MAX_DRAWS = 10**7
 MAX_NETWORKS = 10**6
 MAX_SEED = 2**32 - 1

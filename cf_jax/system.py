@@ -103,9 +103,8 @@ class System:
     def __post_init__(self) -> None:
         for spec in fields(self):
             object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
-        for name, usual in zip(_USUAL_FIELDS, _usual_numbers(self), strict=True):
-            if isinstance(getattr(self, name), _Usual):
-                object.__setattr__(self, name, _Usual(usual))
+        for name, value in _resolved(self).items():
+            object.__setattr__(self, name, value)
         _check_block(self)
         _check_choices(self)
         if "jax" in sys.modules:
@@ -137,8 +136,17 @@ def part_name(part: str | Part) -> str:
     return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
 
 
-def _usual_numbers(system: System) -> tuple[float, ...]:
-    return _USUAL[system.path_loss if isinstance(system.path_loss, str) else "log_distance"]
+def _resolved(system: System) -> dict[str, float]:
+    """The law's usual number for each field that the user left to it."""
+    usual = _USUAL[system.path_loss if isinstance(system.path_loss, str) else "log_distance"]
+    given = {name: getattr(system, name) for name in _USUAL_FIELDS}
+    left_out = [name for name, value in given.items() if value is getattr(System, name)]
+    # `replace` hands over every field. In any other call, another System's number was meant.
+    return {
+        name: _Usual(number) if name in (left_out or given) else float(given[name])
+        for name, number in zip(_USUAL_FIELDS, usual, strict=True)
+        if isinstance(given[name], _Usual)
+    }
 
 
 def _is_traced(value: Any) -> bool:

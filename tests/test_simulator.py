@@ -11,11 +11,11 @@ from benchmarks import textbook
 from cf_jax.channel.geometry import path_gain_db
 from cf_jax.channel.network import shadowed_network
 from cf_jax.channel.scattering import correlation
-from cf_jax.link import combining
+from cf_jax.link import by_antenna_rows, combining
 from cf_jax.link.allocation import at_full_power
 from cf_jax.link.links import sinr
 from cf_jax.link.statistics import links_of
-from cf_jax.numerics.linalg import solve
+from cf_jax.numerics.tiles import solve_each
 from tests.support import KEY, SMALL, SYSTEM
 
 
@@ -51,8 +51,8 @@ def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
 
 
 def test_the_way_for_large_networks_equals_numpy(monkeypatch):
-    for limit in ("_FEW_UES", "_FEW_ANTENNAS", "_FEW_ROWS"):
-        monkeypatch.setattr(combining, limit, 0)
+    monkeypatch.setattr(combining, "_FEW_UES", 0)
+    monkeypatch.setattr(by_antenna_rows, "_FEW_ANTENNAS", 0)
     system = dataclasses.replace(SMALL, precoder="per_draw")
     assert_matches_numpy(system, cf.random_network(KEY, system, 9, 6), [2, 5])
 
@@ -77,17 +77,21 @@ def test_correlation_of_a_long_array_equals_quadrature():
     np.testing.assert_allclose(ours / theirs[..., :1, :1], theirs / theirs[..., :1, :1], atol=1e-4)
 
 
-@pytest.mark.parametrize("size", [11, 40])
-def test_solve_keeps_only_the_rows_it_is_told_to(size):
+@pytest.mark.parametrize("size", [11, 27, 70])
+def test_solve_and_its_derivative_in_each_way(size):
     rng = np.random.default_rng(0)
     root = rng.standard_normal((3, size, 4 * size)).view(complex)
-    matrix, rhs, keep = root @ root.conj().swapaxes(1, 2), root[..., :2], np.arange(size) % 3 > 0
-    ours = np.moveaxis(
-        jax.jit(solve)(np.moveaxis(matrix, 0, 2), np.moveaxis(rhs, 0, 2), keep), 2, 0
-    )
-    expected = np.linalg.solve(matrix[:, keep][:, :, keep], rhs[:, keep])
-    np.testing.assert_allclose(ours[:, keep], expected, atol=1e-5)
-    assert not ours[:, ~keep].any()
+    matrix, rhs = root @ root.conj().swapaxes(1, 2), root[..., 0]
+
+    def energy(shift):
+        raised = np.moveaxis(matrix, 0, 2) + shift * np.eye(size)[..., None]
+        solution = solve_each(raised, jnp.asarray(rhs.T))
+        return (rhs.T.conj() * solution).real.sum(), solution
+
+    slope, ours = jax.jit(jax.grad(energy, has_aux=True))(0.0)
+    expected = np.linalg.solve(matrix, rhs[..., None])[..., 0]
+    np.testing.assert_allclose(ours.T, expected, atol=1e-5)
+    np.testing.assert_allclose(slope, -(abs(expected) ** 2).sum(), rtol=1e-4)
 
 
 def test_shadowing_has_its_spread_and_correlation():

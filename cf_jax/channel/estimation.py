@@ -1,12 +1,30 @@
-"""MMSE channel estimation (textbook, section 4.2), with every gain divided by the noise."""
+"""MMSE channel estimation (textbook, section 4.2), with every gain divided by the noise.
+
+With pilot energy e, an AP receives a pilot with covariance Psi = I + e sum_i R_i, over the UEs on
+it. Write Psi = F F^H and let z be that signal whitened by F. Then
+
+    estimate_k = sqrt(e) R_k F^-H z,        error covariance C_k = R_k Psi^-1 (Psi - e R_k).
+
+A line-of-sight mean is known, and only adds to the estimate.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Int, PRNGKeyArray
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Int
 
-from cf_jax.numerics.linalg import adjoint, contract, identity_like, matmul, whiten
+from cf_jax.numerics.linalg import (
+    adjoint,
+    factor,
+    identity_like,
+    loaded,
+    matmul,
+    scaled,
+    squared_modulus,
+)
 from cf_jax.system import System
 
 
@@ -22,15 +40,57 @@ def estimator(
     system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
 ) -> Estimator:
     """The distribution of each estimate, and the covariance of its error."""
+    return _estimator(system, *_received(system, correlation, pilot), pilot)
+
+
+def aligned_estimator(
+    system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
+) -> Estimator:
+    """The same, with the first entries of each `z` along the directions that carry most power.
+
+    Stratified draws help far more that way. The directions are a cosine basis steered at the
+    pilot's mean angle of arrival, which is close to the eigenvectors and, unlike them, smooth.
+    """
+    size = system.antennas
+    psi, both = _received(system, correlation, pilot)
+    if size == 1:
+        return _estimator(system, psi, both, pilot)
+    lag = correlation[0, 1]
+    if system.pilots == "shared":
+        lag = jax.ops.segment_sum(lag, pilot, system.pilot_symbols)[pilot]
+    lag = jnp.where(squared_modulus(lag) > 1e-30, lag, 1)
+    turns = [jnp.ones_like(lag), scaled(lag, lax.rsqrt(squared_modulus(lag)))]
+    for _ in range(size - 2):
+        turns.append(turns[-1] * turns[1])
+    cosines = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    cosines = (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(np.float32)
+    basis = scaled(jnp.stack(turns)[None], jnp.asarray(cosines)[:, :, None, None])
+    psi, both = jnp.split(matmul(basis, jnp.concatenate([psi, both], axis=1)), [size], axis=1)
+    return _estimator(system, matmul(psi, adjoint(basis)), both, pilot)
+
+
+def pilot_whitener(
+    system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
+) -> Complex[Array, "n n ue ap"]:
+    """F^-1, which turns what an AP receives on each UE's pilot into the `z` of `estimator`."""
+    psi = _received(system, correlation, pilot)[0]
+    return factor(psi, jnp.broadcast_to(identity_like(psi), psi.shape))[:, len(psi) :]
+
+
+def _received(system: System, correlation: Array, pilot: Array) -> tuple[Array, Array]:
+    """Psi, and `[R | Psi - e R]` with the second part summed and not found by subtraction."""
     energy = system.pilot_symbols * system.pilot_mw
     rest = jnp.broadcast_to(identity_like(correlation), correlation.shape)
     if system.pilots == "shared":
         rest = rest + energy * _from_others(correlation, pilot, system.pilot_symbols)
-    both = jnp.concatenate([correlation, rest], axis=1)
-    own, rest = jnp.split(whiten(energy * correlation + rest, both), 2, axis=1)
-    # R Psi^-1 (Psi - energy R), with the bracket summed and not found by subtraction.
+    return loaded(energy * correlation + rest), jnp.concatenate([correlation, rest], axis=1)
+
+
+def _estimator(system: System, psi: Array, both: Array, pilot: Array) -> Estimator:
+    _, own, rest = jnp.split(factor(psi, both), 3, axis=1)
     error = matmul(adjoint(own), rest)
-    return Estimator(energy**0.5 * adjoint(own), (error + adjoint(error)) / 2, pilot)
+    amplitude = (system.pilot_symbols * system.pilot_mw) ** 0.5
+    return Estimator(amplitude * adjoint(own), (error + adjoint(error)) / 2, pilot)
 
 
 def _from_others(correlation: Array, pilot: Array, num_pilots: int) -> Array:
@@ -48,34 +108,3 @@ def _from_others(correlation: Array, pilot: Array, num_pilots: int) -> Array:
     dominant = (gain > 0.75 * total(gain))[None, None]
     strong, weak = jnp.where(dominant, correlation, 0), jnp.where(dominant, 0, correlation)
     return (total(weak) - weak) + jnp.where(dominant, 0, total(strong))
-
-
-def draw_pilot_signals(
-    key: PRNGKeyArray, system: System, estimator: Estimator, draws: int
-) -> Complex[Array, "ue ap n draw"]:
-    """The whitened pilot signal `z` behind each link's estimate."""
-    size, _, num_ues, num_aps = estimator.mixing.shape
-    shared = system.pilots == "shared"
-    count = system.pilot_symbols if shared else num_ues
-    parts = _normal_pair(key, (count, num_aps, size, draws))
-    if shared:
-        # A product, because XLA:CPU would fuse a gather with the draw and then not vectorise it.
-        on_pilot = jax.nn.one_hot(estimator.pilot, count, dtype=jnp.float32)
-        parts = [jnp.tensordot(on_pilot, part, 1) for part in parts]
-    return jax.lax.complex(*parts)
-
-
-def mix(
-    mixing: Complex[Array, "n n ue ap"], signals: Complex[Array, "ue ap n draw"]
-) -> Complex[Array, "ue ap n draw"]:
-    """`mixing @ signals` for each link and draw."""
-    return contract(
-        mixing.transpose(1, 2, 3, 0)[..., None], jnp.moveaxis(signals, 2, 0)[:, :, :, None]
-    )
-
-
-def _normal_pair(key: PRNGKeyArray, shape: tuple[int, ...]) -> list[Array]:
-    """Two normal arrays of variance 1/2. Random bits are the dear part, so each takes 16 of 32."""
-    bits = jax.random.bits(key, shape, jnp.uint32)
-    halves = (bits >> 16).astype(jnp.int32), (bits & 0xFFFF).astype(jnp.int32)
-    return [jax.lax.erf_inv((half.astype(jnp.float32) + 0.5) / 2**15 - 1) for half in halves]

@@ -17,7 +17,7 @@ from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.link.allocation import Allocation, at_full_power
-from cf_jax.link.evaluation import _checked as checked_allocation
+from cf_jax.link.evaluation import checked as checked_allocation
 from cf_jax.link.links import Links
 from cf_jax.link.statistics import links_of
 from cf_jax.names import POWER_RULES

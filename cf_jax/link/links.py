@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -24,6 +25,11 @@ class Links(NamedTuple):
 def sinr(link: Link, power_mw: Float[Array, " ue"]) -> Float[Array, " ue"]:
     """Use-and-then-forget SINR of each UE."""
     return link.signal * power_mw / (weighted_rows(link.coupling, power_mw) + 1)
+
+
+def bits(ratio: Array) -> Array:
+    """`log2(1 + ratio)`."""
+    return jnp.log1p(ratio) / np.float32(np.log(2))
 
 
 def load(link: Link, power_mw: Float[Array, " ue"]) -> Float[Array, ""]:

@@ -1,58 +1,49 @@
-"""Sums over channel draws, from which every expectation in the SINR follows."""
+"""Means over channel draws, and how those of several chunks of draws combine."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from cf_jax.numerics.linalg import contract, squared_modulus
-from cf_jax.system import System
+from cf_jax.numerics.linalg import scaled, squared_modulus
 
 
 class Moments(NamedTuple):
-    """Sums for one UE's combiner `v`, or with a leading axis for each UE's.
+    """The mean and variance of a gain `v^H h`, and any `others`, which are plain means.
 
-    The `kind` axis holds `v` itself and, if the precoder is normalised in each draw, `v / |v|`.
+    At a high SNR the variance is far below the squared mean, so it is never found by subtraction.
     """
 
-    own: Complex[Array, "*ue kind"]  # v^H h_k
-    spread: Float[Array, "*ue kind"]  # |v^H h_k - its mean|^2
-    cross: Float[Array, "*ue kind other"]  # |v^H h_i|^2
-    outer: Complex[Array, "*ue kind ap n n"]  # v_l v_l^H
+    mean: Complex[Array, "..."]
+    variance: Float[Array, "..."]
+    others: Any
 
 
-def moments(
-    system: System,
-    combiners: Complex[Array, "ue ap n draw"],
-    estimates: Complex[Array, "other ap n draw"],
-    ue: Array,
-    counted: Float[Array, " draw"],
-) -> Moments:
-    """The sums for UEs `ue` over the draws that are `counted`; the others' estimates are zero."""
-    flat, heard = (x.reshape(len(x), -1, x.shape[-1]) for x in (combiners, estimates))
-    if len(flat) > 1 and flat.size * len(heard) <= 2**14 * len(counted):
-        gains = contract(flat.swapaxes(0, 1)[:, :, None].conj(), heard.swapaxes(0, 1)[:, None])
-    else:
-        gains = jnp.einsum("kmd,imd->kid", flat.conj(), heard)
-    weights = [jnp.ones((len(flat), len(counted)), jnp.float32)]
-    if system.precoder == "per_draw":
-        power = squared_modulus(flat).sum(1)
-        weights.append(jnp.where(power > 0, 1 / jnp.where(power > 0, power, 1), 0))
-    weight = jnp.stack(weights, axis=1)
-    own = gains[jnp.arange(len(ue)), ue][:, None] * jnp.sqrt(weight)
-    mean = own.sum(-1, keepdims=True) / counted.sum()
-    weighted = combiners[:, None] * weight[:, :, None, None]
-    return Moments(
-        own=own.sum(-1),
-        spread=squared_modulus(own - mean) @ counted,
-        cross=jnp.einsum("kid,kwd->kwi", squared_modulus(gains), weight),
-        outer=jnp.einsum("kwlmd,klnd->kwlmn", weighted, combiners.conj()),
-    )
+def over_draws(gain: Complex[Array, "..."], axis: int, others: Any) -> Moments:
+    """The moments of `gain`, whose draws lie along `axis`."""
+    mean = scaled(gain.sum(axis, keepdims=True), jnp.float32(1 / gain.shape[axis]))
+    return Moments(mean.squeeze(axis), squared_modulus(gain - mean).mean(axis), others)
 
 
-def merged(first: Moments, first_count: Array, second: Moments, second_count: Array) -> Moments:
-    """Both sums as one. The spread stays a sum of squares about its mean (Chan's update)."""
-    shift = first.own / jnp.maximum(first_count, 1) - second.own / second_count
-    weight = first_count * second_count / (first_count + second_count)
-    total = Moments(*(a + b for a, b in zip(first, second, strict=True)))
-    return total._replace(spread=total.spread + weight * squared_modulus(shift))
+def pooled(each: Moments) -> Moments:
+    """One from equal chunks that are stacked along the first axis."""
+    if len(each.mean) == 1:
+        return jax.tree.map(lambda x: x[0], each)
+    whole = over_draws(each.mean, 0, jax.tree.map(lambda x: x.mean(0), each.others))
+    return whole._replace(variance=whole.variance + each.variance.mean(0))
+
+
+def merged(total: Moments, new: Moments, count: Array) -> Moments:
+    """`total` of `count` chunks, with one more (Chan's update)."""
+    share = 1 / (count.astype(jnp.float32) + 1)
+    both = jax.tree.map(lambda old, fresh: (1 - share) * old + share * fresh, total, new)
+    apart = share * (1 - share) * squared_modulus(new.mean - total.mean)
+    # As a step from the old mean, so that a gain that never varies gathers no rounding error.
+    mean = total.mean + scaled(new.mean - total.mean, share)
+    return Moments(mean, both.variance + apart, both.others)
+
+
+def unit_power_factors(power: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`1 / sqrt(power)`, and zero for a combiner that is zero."""
+    return jnp.where(power == 0, 0, jax.lax.rsqrt(jnp.where(power == 0, 1, power)))

@@ -1,29 +1,37 @@
-"""The expectations in the use-and-then-forget SINR (textbook, sections 5.1 and 6.1)."""
+"""The simulation: chunks of channel draws, averaged into each operation's statistics."""
 
-import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from cf_jax.channel.estimation import draw_pilot_signals, estimator
-from cf_jax.channel.network import Network
-from cf_jax.channel.scattering import correlation
-from cf_jax.link.allocation import Allocation, design_powers
-from cf_jax.link.combining import combine, design
-from cf_jax.link.links import Link, Links
-from cf_jax.link.moments import Moments, merged
-from cf_jax.numerics.batching import in_turn_on_cpu
-from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.channel.draws import Source, draw_estimates, source_of
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
+from cf_jax.link import centralised, combining, distributed, local_combining
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.design import Design, designs
+from cf_jax.link.distributed import Local
+from cf_jax.link.links import Links
+from cf_jax.link.moments import Moments, merged, pooled
+from cf_jax.numerics.batching import Device, on_device
+from cf_jax.numerics.sampling import schedule
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
-_CHUNK_DRAWS = 100
-# Complex numbers in a chunk's estimates. Large networks take fewer draws at a time.
-_CHUNK_ENTRIES = 2**24
-# A design power of zero would leave a UE without a combiner.
-_LEAST_DESIGN = 1e-12
+# The moments of each of `designs`.
+Means = tuple[Moments, ...]
+
+
+class Statistics(NamedTuple):
+    """Both directions' problems, and the mean instantaneous rate if the System asks for it."""
+
+    links: Links
+    uplink_bits: Float[Array, " ue"] | None
 
 
 @partial(jax.jit, static_argnames="draws")
@@ -31,68 +39,159 @@ def links_of(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, draws: int
 ) -> Links:
     """Both directions' statistics from `draws` channel draws, with no check of the input."""
-    simulate = in_turn_on_cpu(partial(_simulate, draws))
-    chosen = allocation.serves, allocation.pilot, design_powers(system, allocation)
-    return simulate(system, key, network, *chosen)
+    return simulate(key, system, network, allocation, draws)[0].links
+
+
+@partial(jax.jit, static_argnames="draws")
+@full_precision
+def local_statistics(
+    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, draws: int
+) -> Local:
+    """Each served link's moments in distributed operation, which no power or split changes."""
+    source, chosen = source_of(system, network, allocation.pilot), designs(system, allocation)
+    means, _ = _means(key, system, source, chosen, None, draws, None, None)
+    return _local(system, source, chosen, means)
 
 
 @full_precision
-def _simulate(
-    draws: int,
+def simulate(
+    key: PRNGKeyArray,
     system: System,
-    key: Array,
     network: Network,
-    serves: Array,
-    pilot: Array,
-    design_mw: Array,
-) -> Links:
-    estimates = estimator(system, correlation(system, network), pilot)
-    design_mw = jnp.maximum(design_mw.astype(jnp.float32), _LEAST_DESIGN * system.uplink_max_mw)
-    plan = design(system, estimates, serves, design_mw)
-    most = min(_CHUNK_DRAWS, max(1, _CHUNK_ENTRIES // (serves.size * system.antennas)))
-    chunks = math.ceil(draws / most)
-    size = math.ceil(draws / chunks)
+    allocation: Allocation,
+    draws: int,
+    score: Callable[[System, Statistics, Allocation], Any] | None = None,
+) -> tuple[Statistics, Any]:
+    """The statistics of all the draws, and a `score` of each independent replicate of them.
 
-    def add_chunk(index: Array, total: Moments) -> Moments:
-        counted = (index * size + jnp.arange(size) < draws).astype(jnp.float32)
-        signals = draw_pilot_signals(jax.random.fold_in(key, index), system, estimates, size)
-        if chunks * size > draws:
-            signals = signals * counted[None, None, None]
-        chunk = combine(system, plan, signals, counted)
-        return merged(total, jnp.float32(index * size), chunk, counted.sum())
+    The scores are `None` if a closed form needs no draws.
+    """
+    source, chosen = source_of(system, network, allocation.pilot), designs(system, allocation)
+    sent_mw = allocation.uplink_mw if system.uplink_bound == "instantaneous" else None
+    context = system, source, chosen, allocation, downlink_share(system, network, allocation)
 
-    total = jax.lax.fori_loop(0, chunks, add_chunk, _no_moments(system, *serves.shape))
-    mean = jax.tree.map(lambda x: x / draws, total)
-    uplink, downlink = (
-        _normalised(jax.tree.map(lambda x, kind=kind: x[:, kind], mean), estimates.error)
-        for kind in (0, -1)
-    )
-    return Links(
-        uplink._replace(limits=jnp.eye(len(pilot), dtype=jnp.float32) / system.uplink_max_mw),
-        Link(downlink.signal, downlink.coupling.T, downlink.limits / system.ap_max_mw),
-    )
+    def of_replicate(context: Any, means: Means) -> Any:
+        assert score is not None
+        return score(context[0], _statistics(*context, means), context[3])
+
+    each = (None, None) if score is None else (of_replicate, context)
+    means, scores = _means(key, system, source, chosen, sent_mw, draws, *each)
+    return _statistics(*context, means), scores
 
 
-def _no_moments(system: System, num_ues: int, num_aps: int) -> Moments:
-    each = (num_ues, 1 + (system.precoder == "per_draw"))
-    return Moments(
-        jnp.zeros(each, jnp.complex64),
-        jnp.zeros(each, jnp.float32),
-        jnp.zeros((*each, num_ues), jnp.float32),
-        jnp.zeros((*each, num_aps, system.antennas, system.antennas), jnp.complex64),
-    )
+def downlink_share(system: System, network: Network, allocation: Allocation) -> Array | None:
+    """The allocation's split in distributed operation, with `None` spelled out."""
+    if system.operation == "centralised" or allocation.downlink_share is not None:
+        return allocation.downlink_share
+    return distributed.root_share(gain_over_noise(system, network), allocation.serves)
 
 
-def _normalised(mean: Moments, error: Array) -> Link:
-    """Statistics of combiners with unit mean power, and each AP's share of that power."""
-    at_ap = jnp.trace(mean.outer, axis1=-2, axis2=-1).real
-    power = at_ap.sum(1, keepdims=True)
-    power = jnp.where(power == 0, 1, power)
-    # The errors are independent of the combiner, so their part is tr(C E[v v^H]), with no draws.
-    outer = mean.outer.reshape(len(power), -1)
-    error = error.transpose(3, 0, 1, 2).reshape(-1, len(power))
-    unknown = jnp.maximum(outer.real @ error.real + outer.imag @ error.imag, 0)
-    known = jnp.where(jnp.eye(len(power), dtype=bool), mean.spread[:, None], mean.cross)
-    return Link(
-        squared_modulus(mean.own) / power[:, 0], (known + unknown) / power, (at_ap / power).T
-    )
+def _statistics(
+    system: System,
+    source: Source,
+    chosen: tuple[Design, ...],
+    allocation: Allocation,
+    share: Array | None,
+    means: Means | None,
+) -> Statistics:
+    if system.operation == "centralised":
+        assert means is not None
+        uplink = centralised.uplink_link(system, source, means[0])
+        downlink = centralised.downlink_link(system, source, means[-1])
+        return Statistics(Links(uplink, downlink), means[0].others.bits)
+    assert share is not None
+    local = _local(system, source, chosen, means)
+    uplink = distributed.uplink_link(system, local, allocation.uplink_mw)
+    return Statistics(Links(uplink, distributed.downlink_link(system, local, share)), None)
+
+
+def _local(
+    system: System, source: Source, chosen: tuple[Design, ...], means: Means | None
+) -> Local:
+    def of(index: int, kind: int) -> distributed.LocalMoments:
+        if means is None or (system.combiner == "mr" and kind == 0):
+            drawn = local_combining.maximum_ratio(source, chosen[index])
+        else:
+            drawn = local_combining.by_ue(source, chosen[index], means[index], kind)
+        return distributed.local_moments(source, drawn)
+
+    uplink, downlink = (0, 0), (len(chosen) - 1, int(system.precoder == "per_draw"))
+    each = {which: of(*which) for which in dict.fromkeys([uplink, downlink])}
+    return Local(each[uplink], each[downlink])
+
+
+def _means(
+    key: PRNGKeyArray,
+    system: System,
+    source: Source,
+    chosen: tuple[Design, ...],
+    sent_mw: Array | None,
+    draws: int,
+    of_replicate: Callable[[Any, Means], Any] | None,
+    context: Any,
+) -> tuple[Means | None, Any]:
+    if system.operation == "distributed":
+        num_ues, num_aps = chosen[0].serves.shape
+        check_count(
+            "UEs^2 x APs, in distributed operation,", num_ues**2 * num_aps, MAX_LOCAL_ENTRIES
+        )
+        if system.combiner == "mr" and system.precoder == "average":
+            return None, None
+    average = partial(_averaged, draws, of_replicate)
+    return on_device(average, key, system, source, chosen, sent_mw, context)
+
+
+@full_precision
+def _averaged(
+    draws: int,
+    of_replicate: Callable[[Any, Means], Any] | None,
+    device: Device,
+    key: PRNGKeyArray,
+    system: System,
+    source: Source,
+    chosen: tuple[Design, ...],
+    sent_mw: Array | None,
+    context: Any,
+) -> tuple[Means, Any]:
+    plan, (size, _, num_ues, num_aps) = schedule(draws), source.mixing.shape
+    if system.operation == "centralised":
+        simulators = [combining.simulator(device, system, source, x, sent_mw) for x in chosen]
+        entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
+    else:
+        simulators = [local_combining.simulator(system, source, x) for x in chosen]
+        entries = num_ues * num_aps * max(4 * num_ues, 8 * plan.size * size)
+
+    # A gradient keeps each chunk's result, and not its draws.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def of_chunk(replicate: Array, chunk: Array) -> Means:
+        estimates = draw_estimates(key, system, source, plan, replicate, chunk)
+        return tuple(simulator(estimates) for simulator in simulators)
+
+    def one(replicate: Array) -> tuple[Means, Any]:
+        means, _ = _running_mean(lambda chunk: (of_chunk(replicate, chunk), None), plan.chunks)
+        return means, None if of_replicate is None else of_replicate(context, means)
+
+    width = device.width(plan.replicates, entries)
+
+    def several(index: Array) -> tuple[Means, Any]:
+        means, scores = device.map(one, index * width + jnp.arange(width, dtype=jnp.int32), 1)
+        return tuple(map(pooled, means)), scores
+
+    means, scores = _running_mean(several, plan.replicates // width)
+    return means, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), scores)
+
+
+def _running_mean(part: Callable[[Array], tuple[Means, Any]], count: int) -> tuple[Means, Any]:
+    """The mean of `count` equal parts in flat memory, and their other outputs stacked."""
+    if count == 1:
+        means, other = part(jnp.int32(0))
+        return means, jax.tree.map(lambda x: x[None], other)
+    # Through `jit`, so that finding the shapes and the loop trace it only once.
+    part = jax.jit(part)
+
+    def add(total: Means, index: Array) -> tuple[Means, Any]:
+        means, other = part(index)
+        return tuple(merged(*pair, index) for pair in zip(total, means, strict=True)), other
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0))[0])
+    return lax.scan(add, nothing, jnp.arange(count, dtype=jnp.int32))

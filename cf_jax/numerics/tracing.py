@@ -6,6 +6,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from cf_jax.errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,3 +29,19 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return precise
+
+
+def check_array(name: str, value: Any, shape: tuple[int, ...], kind: str, most: Any = None) -> Any:
+    """`value` as an array of this shape and kind, from 0 to `most`. Traced values go unchecked."""
+    value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if value.shape != shape:
+        raise InputError(f"{name} must have shape {shape} here; got {value.shape}")
+    if isinstance(value, np.ndarray):
+        most = None if is_traced(most) else most
+        whole = kind != "float32"
+        bad = ~((value >= 0) & (value <= (np.finfo(np.float32).max if most is None else most)))
+        if bad.any() or (whole and (bad := value % 1 != 0).any()):
+            numbers = "whole numbers" if whole else "finite numbers"
+            bounds = "0 or more" if most is None else f"from 0 to {most:.5g}"
+            raise InputError(f"{name} must hold {numbers}, {bounds}; got {value[bad][0]}")
+    return value.astype(kind)

@@ -1,0 +1,118 @@
+"""Draws of the channels and of their estimates."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from cf_jax.channel.estimation import aligned_estimator, estimator, pilot_whitener
+from cf_jax.channel.fading import fading
+from cf_jax.channel.network import Network, check_network
+from cf_jax.limits import MAX_CHANNEL_ENTRIES, check_count
+from cf_jax.numerics.linalg import adjoint, contract, factor, loaded, squared_modulus
+from cf_jax.numerics.sampling import Schedule, normal_chunk
+from cf_jax.numerics.tracing import check_array, full_precision
+from cf_jax.system import System
+
+Estimates = Complex[Array, "n ue draw ap"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Channels:
+    """Channels, their MMSE estimates and the errors' covariance, scaled so that noise is 1 mW."""
+
+    channel: Complex[Array, "draw ue ap n"]
+    estimate: Complex[Array, "draw ue ap n"]
+    error_covariance: Complex[Array, "ue ap n n"]
+
+
+class Source(NamedTuple):
+    """The distribution of the estimates: `mean + mixing @ z`, with a `z` for each pilot and AP."""
+
+    mixing: Complex[Array, "n n ue ap"]
+    mean: Complex[Array, "n ue ap"] | None
+    error: Complex[Array, "n n ue ap"]
+    pilot: Int[Array, " ue"]
+
+    @property
+    def energy(self) -> Float[Array, "ue ap"]:
+        """The mean squared norm of each estimate."""
+        scattered = squared_modulus(self.mixing).sum((0, 1))
+        return scattered if self.mean is None else scattered + squared_modulus(self.mean).sum(0)
+
+
+def source_of(system: System, network: Network, pilot: Int[Array, " ue"]) -> Source:
+    """What the APs learn of the channels. With ideal pilots each UE has one to itself."""
+    if system.pilots == "ideal":
+        pilot = jnp.arange(len(pilot), dtype=jnp.int32)
+    correlation, mean = fading(system, network)
+    mixing, error, _ = aligned_estimator(system, correlation, pilot)
+    return Source(mixing, mean, error, pilot)
+
+
+def draw_estimates(
+    key: PRNGKeyArray,
+    system: System,
+    source: Source,
+    plan: Schedule,
+    replicate: Array,
+    chunk: Array,
+) -> Estimates:
+    """One chunk of stratified draws."""
+    size, _, num_ues, num_aps = source.mixing.shape
+    count = system.pilot_symbols if system.pilots == "shared" else num_ues
+    signals = normal_chunk(key, plan, replicate, chunk, size * count * num_aps)
+    signals = jnp.moveaxis(signals.reshape(-1, size, count, num_aps), 0, 2)
+    if system.pilots == "shared":
+        # A product, because XLA:CPU would fuse a gather with the draw and then not vectorise it.
+        on_pilot = jax.nn.one_hot(source.pilot, count, dtype=jnp.float32)
+        parts = (jnp.einsum("kt,ntdl->nkdl", on_pilot, x) for x in (signals.real, signals.imag))
+        signals = jax.lax.complex(*parts)
+    scattered = apply(source.mixing, signals)
+    return scattered if source.mean is None else scattered + source.mean[:, :, None]
+
+
+def apply(matrices: Complex[Array, "m n ue ap"], vectors: Estimates) -> Estimates:
+    """Each link's matrix times its vector, in every draw. A UE axis of one serves all UEs."""
+    return contract(matrices.swapaxes(0, 1)[:, :, :, None], vectors[:, None])
+
+
+def draw_channels(
+    key: PRNGKeyArray, system: System, network: Network, pilot: Any, draws: int
+) -> Channels:
+    """`draws` independent draws of every channel, and of its estimate from these pilots."""
+    check_network(system, network)
+    check_count("draws", draws, MAX_CHANNEL_ENTRIES)
+    entries = draws * network.gain_db.size * system.antennas
+    check_count("draws x UEs x APs x antennas", entries, MAX_CHANNEL_ENTRIES)
+    return _draw_channels(key, system, network, checked_pilot(system, network, pilot), int(draws))
+
+
+def checked_pilot(system: System, network: Network, pilot: Any) -> Int[Array, " ue"]:
+    """`pilot` as whole numbers that name a pilot."""
+    most = system.pilot_symbols - 1 if system.pilots == "shared" else 2**31 - 1
+    return check_array("pilot", pilot, network.gain_db.shape[:1], "int32", most)
+
+
+@partial(jax.jit, static_argnames="draws")
+@full_precision
+def _draw_channels(
+    key: PRNGKeyArray, system: System, network: Network, pilot: Array, draws: int
+) -> Channels:
+    correlation, mean = fading(system, network)
+    size, _, num_ues, num_aps = correlation.shape
+    shared, energy = system.pilots == "shared", system.pilot_symbols * system.pilot_mw
+    count = system.pilot_symbols if shared else num_ues
+    white = jax.random.normal(key, (size, num_ues + count, draws, num_aps), jnp.complex64)
+    scattered = apply(adjoint(factor(loaded(correlation), correlation[:, :0])), white[:, :num_ues])
+    pilot = pilot if shared else jnp.arange(num_ues)
+    received = white[:, num_ues:].at[:, pilot].add(energy**0.5 * scattered)[:, pilot]
+    mixing, error, _ = estimator(system, correlation, pilot)
+    estimates = apply(mixing, apply(pilot_whitener(system, correlation, pilot), received))
+    known = 0 if mean is None else mean[:, :, None]
+    channel, estimate = ((known + x).transpose(2, 1, 3, 0) for x in (scattered, estimates))
+    return Channels(channel, estimate, error.transpose(2, 3, 0, 1))

@@ -1,0 +1,94 @@
+"""Centralised operation: the expectations in the SINR (textbook, sections 5.1 and 6.1).
+
+For UE k's combiner v, scaled to unit mean power, and with h an estimate and C its error covariance,
+
+    signal_k = |E v^H h_k|^2,
+    coupling_ki = E|v^H h_i|^2 + tr(C_i E[v v^H]) - [i = k] signal_k.
+
+The errors are independent of v, so their part needs no draws. The downlink's precoder is v itself,
+so its coupling is the transpose.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from cf_jax.channel.draws import Source
+from cf_jax.link.links import Link, bits
+from cf_jax.link.moments import Moments, over_draws, unit_power_factors
+from cf_jax.numerics.linalg import contract, scaled, squared_modulus
+from cf_jax.system import System
+
+
+class Means(NamedTuple):
+    """The plain means of `Moments`. Its gain is `v_k^H h_k`, as `[ue, kind]`.
+
+    The `kind` axis holds v itself and, if the precoder is normalised in each draw, `v / |v|`.
+    """
+
+    cross: Float[Array, "ue kind other"]  # |v_k^H h_i|^2
+    outer: Complex[Array, "ue kind n n ap"]  # v_kl v_kl^H
+    bits: Float[Array, " ue"] | None  # log2(1 + the instantaneous SINR)
+
+
+class Sent(NamedTuple):
+    """For the instantaneous bound: the uplink powers, and the error and noise that they leave."""
+
+    power_mw: Float[Array, " ue"]
+    noise: Complex[Array, "n n view ap"]
+
+
+def moments(
+    system: System,
+    combiners: Complex[Array, "n ue draw ap"],
+    gains: Complex[Array, "ue draw other"],
+    ues: Int[Array, " ue"],
+    sent: Sent | None,
+) -> Moments:
+    """One chunk's moments for the UEs `ues`, from their combiners and each `v^H h_i`."""
+    own = jnp.take_along_axis(gains, ues[:, None, None], axis=2, mode="clip")[..., 0]
+    factors = [jnp.ones(own.shape, jnp.float32)]
+    if system.precoder == "per_draw":
+        factors.append(unit_power_factors(squared_modulus(combiners).sum((0, 3))))
+    factor = jnp.stack(factors, axis=1)
+    weight = jnp.moveaxis(factor**2, 2, 0) / own.shape[1]
+    cross = contract(weight[..., None], squared_modulus(gains).swapaxes(0, 1)[:, :, None])
+    by_draw = combiners.transpose(2, 1, 0, 3)[:, :, None]
+    weighted = scaled(by_draw, weight[..., None, None])
+    outer = contract(weighted[:, :, :, :, None], by_draw[:, :, :, None].conj())
+    rate = None if sent is None else _instantaneous(combiners, gains, ues, sent)
+    return over_draws(scaled(own[:, None], factor), 2, Means(cross, outer, rate))
+
+
+def _instantaneous(combiners: Array, gains: Array, ues: Array, sent: Sent) -> Array:
+    """E log2(1 + p_k |v^H h_k|^2 / (sum_{i != k} p_i |v^H h_i|^2 + v^H Z v))."""
+    received = squared_modulus(gains) * sent.power_mw[None, None]
+    is_own = (ues[:, None] == jnp.arange(gains.shape[2])[None])[:, None]
+    felt = contract(sent.noise.swapaxes(0, 1)[:, :, :, None], combiners[:, None])
+    rest = jnp.where(is_own, 0, received).sum(2) + (combiners.conj() * felt).real.sum((0, 3))
+    return bits(jnp.where(is_own, received, 0).sum(2) / jnp.where(rest <= 0, 1, rest)).mean(1)
+
+
+def uplink_link(system: System, source: Source, mean: Moments) -> Link:
+    """The uplink's problem: each UE has its own limit."""
+    signal, coupling, _ = _of_unit_power(source, mean, 0)
+    return Link(signal, coupling, jnp.eye(len(signal), dtype=jnp.float32) / system.uplink_max_mw)
+
+
+def downlink_link(system: System, source: Source, mean: Moments) -> Link:
+    """The downlink's problem: each AP carries its share of each precoder."""
+    signal, coupling, share = _of_unit_power(source, mean, mean.mean.shape[1] - 1)
+    return Link(signal, coupling.T, share.T / system.ap_max_mw)
+
+
+def _of_unit_power(source: Source, mean: Moments, kind: int) -> tuple[Array, Array, Array]:
+    cross, outer = mean.others.cross[:, kind], mean.others.outer[:, kind]
+    at_ap = jnp.trace(outer, axis1=1, axis2=2).real
+    power = at_ap.sum(1, keepdims=True)
+    power = jnp.where(power == 0, 1, power)
+    outer, error = (x.reshape(len(power), -1) for x in (outer, jnp.moveaxis(source.error, 2, 0)))
+    unknown = jnp.maximum(outer.real @ error.real.T + outer.imag @ error.imag.T, 0)
+    known = jnp.where(jnp.eye(len(power), dtype=bool), mean.variance[:, kind, None], cross)
+    signal = squared_modulus(mean.mean[:, kind]) / power[:, 0]
+    return signal, (known + unknown) / power, at_ap / power
