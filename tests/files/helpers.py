@@ -1,11 +1,17 @@
 """Files as users have them, made on the spot."""
 
+import argparse
+import re
+import shlex
+import warnings
+
 import h5py
 import numpy as np
 import openpyxl
 import pytest
 
 from cf_jax import InputError, System
+from cf_jax.cli import inputs
 from cf_jax.files import read_setups
 
 SYSTEM = System()
@@ -86,3 +92,28 @@ def refusal(**keywords):
     message = str(caught.value)
     assert "\n" not in message and len(message) < 260
     return message
+
+
+def parse(*words):
+    parser = argparse.ArgumentParser()
+    inputs.add_arguments(parser)
+    return parser.parse_args(words)
+
+
+def run(line):
+    """The first setup that these flags read, or `None`, and all that was said."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            setup, refused = inputs.read(parse(*shlex.split(line)), SYSTEM)[0], []
+        except InputError as error:
+            setup, refused = None, [str(error)]
+    return setup, "\n".join([str(each.message) for each in caught] + refused)
+
+
+def follow(line, pattern, rest=""):
+    """Run `line`, and again with the flags that it advises, which `pattern` finds."""
+    said = run(line)[1]
+    advice = re.search(pattern, said)
+    assert advice, said
+    return run(f"{line} {advice[0]} {rest}")

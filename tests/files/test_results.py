@@ -1,6 +1,8 @@
 import csv
 import dataclasses
+import functools
 import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -232,3 +234,84 @@ def test_only_whole_results_of_a_known_format_are_opened(quick):
     (OUT / "settings.json").write_text('{"cf_jax_format": 3}')
     with pytest.raises(InputError, match="upgrade"):
         read_results(OUT)
+
+
+def full_outcome(shift=0.0, system=SYSTEM):
+    """With every optional field."""
+    plain, antennas = outcome(shift), system.antennas
+    steer = np.exp(1j * np.arange(6).reshape(3, 2, 1) * np.arange(antennas).reshape(1, 1, -1))
+    scattered = 0.25 * steer[..., None] * steer[..., None, :].conj() + 0.5 * np.eye(antennas)
+    own = scattered, 0.5 * steer, [12, 25], [1, 1.5, 9], [0, 90]
+    network = make_network(system, *jax.tree.leaves(plain.setup.network), *own)
+    each, share = plain.allocation.uplink_mw, np.float32([[1, 0], [0.25, 0.75], [0, 1]])
+    return Outcome(
+        Setup(dataclasses.replace(network, rician_factor=share + 2), UE, AP),
+        Allocation(*jax.tree.leaves(plain.allocation), share, each + 5, np.float32([1, 3])),
+        Result(*jax.tree.leaves(plain.result), each / 8, each / 16),
+    )
+
+
+@pytest.mark.parametrize(("count", "antennas"), [(1, 4), (2, 2), (1, 1)])
+def test_every_optional_field_is_stored(quick, count, antennas):
+    system = System(antennas=antennas, operation="distributed", path_loss="umi")
+    outcomes = [full_outcome(shift, system) for shift in range(count)]
+    write_results(OUT, system, outcomes, {})
+    saved = read_results(OUT)
+    assert saved.system == system
+    for found, written in zip(saved.outcomes, outcomes, strict=True):
+        parts = [(o.setup.network, o.allocation, o.result) for o in (found, written)]
+        assert all(value is not None for part in parts[0] for value in vars(part).values())
+        jax.tree.map(assert_array_equal, *parts)
+    for name in ("results.npz", "results.mat"):
+        for setup, written in zip(read_setups(system, network=OUT / name), outcomes, strict=True):
+            close = functools.partial(assert_allclose, atol=1e-5)
+            jax.tree.map(close, setup.network, written.setup.network)
+        with pytest.raises(InputError, match="--antennas"):
+            read_setups(System(antennas=3), network=OUT / name)
+    assert [row["downlink_share"] for row in table("links.csv")[:4]] == [
+        "1.0",
+        "0.25",
+        "0.75",
+        "1.0",
+    ]
+    assert table("ues.csv")[1]["uplink_se_error"] == "0.025"
+    assert outcomes[0].to_dict()["downlink_se_error"] == [0.00625, 0.0125, 0.01875]
+
+
+def test_a_users_function_is_named_and_the_results_open(quick):
+    def my_law(distance_m):
+        return -40 - distance_m
+
+    write_results(OUT, System(path_loss=my_law), [outcome()], {})
+    assert read_results(OUT).system.path_loss.__name__ == "my_law"
+
+
+def test_released_results_are_read_as_a_network_and_replaced(quick):
+    shutil.copytree(Path(__file__).parents[1] / "released" / "results", OUT)
+    saved = read_results(OUT)
+    for name in ("results.npz", "results.mat"):
+        (setup,) = read_setups(saved.system, network=OUT / name)
+        jax.tree.map(assert_array_equal, setup.network, saved.outcomes[0].setup.network)
+    write_results(OUT, SYSTEM, [outcome()], {})
+    assert json.loads((OUT / "settings.json").read_text())["cf_jax_format"] == 2
+
+
+@pytest.mark.parametrize("name", ["x;=1+1;", "x; +1", 'x;"@a', "x;'=1", "x\t-1;", "x\n=1"])
+def test_no_piece_of_a_name_is_a_formula_however_a_spreadsheet_splits(quick, name):
+    setup = dataclasses.replace(outcome().setup, ap=(name, "b"))
+    write_results(OUT, SYSTEM, [dataclasses.replace(outcome(), setup=setup)], {})
+    for separator in ";\t":
+        with (OUT / "links.csv").open(encoding="utf-8-sig", newline="") as file:
+            cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+        assert not [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))]
+    if name.isprintable():
+        assert read_setups(SYSTEM, aps=OUT / "aps.csv", ues=OUT / "ues.csv")[0].ap[0] == name
+
+
+@pytest.mark.parametrize("folder", ["gs://bucket/out", Path("s3://bucket/out")])
+def test_an_address_is_refused_and_makes_no_folder(folder):
+    with pytest.raises(InputError, match="only to local paths"):
+        check_destination(folder)
+    with pytest.raises(InputError, match="only to local paths"):
+        write_results(folder, SYSTEM, [outcome()], {})
+    assert snapshot() == {}

@@ -1,6 +1,5 @@
 """Which files may be given, how large, and through which flags."""
 
-import argparse
 import subprocess
 import sys
 import zipfile
@@ -13,7 +12,7 @@ from scipy.io import savemat
 from cf_jax import InputError
 from cf_jax.cli import inputs
 from cf_jax.files.formats import matlab, source
-from tests.files.helpers import SYSTEM, mat73, read_one, refusal, workbook, write
+from tests.files.helpers import SYSTEM, mat73, parse, read_one, refusal, workbook, write
 
 
 @pytest.mark.parametrize(
@@ -29,6 +28,16 @@ from tests.files.helpers import SYSTEM, mat73, read_one, refusal, workbook, writ
         ({"gains": "g.csv", "gain_unit": "dBm"}, "--gain-unit must be one of db, linear"),
         ({"gains": "g.csv", "encoding": "klingon"}, "--encoding"),
         ({"gains": "g.csv", "gain_variable": "beta"}, "--network"),
+        ({"gains": "g.csv", "missing": ["n/a"]}, "--missing takes numbers"),
+        ({"gains": "g.csv", "transmit_dbm": np.nan}, "--transmit-dbm must be"),
+        ({"gains": "g.csv", "columns": ["1", "a"]}, "no column 'a' for --columns, only 1, 2"),
+        ({"gains": "g.csv", "name_column": "who"}, "'who' fits no table"),
+        ({"gains": ["g.csv", "g.csv"]}, "each of several files holds one AP"),
+        ({"gains": ["g.csv", "g.csv"], "columns": 1}, "same file twice"),
+        ({"aps": "g.csv", "ues": "g.csv", "missing": 0}, "--missing describes the table"),
+        ({"network": "n.npz", "columns": "a"}, "--columns is for tables"),
+        ({"network": "n.npz", "gain_variable": "none"}, "no positions"),
+        ({"gains": "g.csv", "gain_unit": "loss-db", "transmit_dbm": 0}, "holds losses in dB"),
     ],
 )
 def test_files_given_wrongly(keywords, expected):
@@ -79,12 +88,6 @@ def test_a_compressed_cell_array_is_measured_unpacked(monkeypatch):
     names = np.array(["a" * 2 * source.MB], object)
     savemat("n.mat", {"gain_db": [[-80.0]], "UEnames": names}, do_compression=True)
     assert "UEnames, once unpacked, is past the limit" in refusal(network="n.mat")
-
-
-def parse(*words):
-    parser = argparse.ArgumentParser()
-    inputs.add_arguments(parser)
-    return parser.parse_args(words)
 
 
 def test_flags_reach_the_reader():

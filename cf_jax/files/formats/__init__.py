@@ -13,7 +13,7 @@ import numpy as np
 
 from cf_jax import npz
 from cf_jax.errors import InputError
-from cf_jax.files.formats import matlab, source
+from cf_jax.files.formats import hdf5, matlab, source
 from cf_jax.files.formats.cells import StoredNumber, is_number, quoted, words
 from cf_jax.files.formats.headings import KIND_WORDS
 from cf_jax.files.formats.source import check_bytes, check_table_size, kind_of, notice, opening
@@ -106,11 +106,7 @@ def open_workspace(path: Path) -> Iterator[Workspace]:
             elif kind == "zip":
                 found = _npz(path, stack.enter_context(zipfile.ZipFile(file)))
             elif kind == "hdf5":
-                import h5py
-
-                from cf_jax.files.formats import hdf5
-
-                found = hdf5.version_73(path, stack.enter_context(h5py.File(file)))
+                found = stack.enter_context(hdf5.version_73(path))
             elif kind == "mat":
                 found = matlab.version_5(path, file)
             elif 0 in start[:4] and path.suffix.lower() == ".mat":

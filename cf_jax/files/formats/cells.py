@@ -11,7 +11,7 @@ FORMULA = re.compile(r"""(^|[;\t\r\n])(?='*[ "]*[-=+@\t\r\n])""")
 UNCALCULATED = "#formula with no saved value"
 _REAL = r"(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
 # x + iy, as MATLAB and NumPy write it.
-COMPLEX = re.compile(rf"\(?([-+]?{_REAL}) ?\+?([-+]) ?({_REAL})[ij]\)?")
+COMPLEX = re.compile(rf"\(?([-+]?{_REAL}) ?\+?([-+]) ?({_REAL})[ijIJ]\)?")
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\ufeff]")
 _MINUS = str.maketrans("\u2212\u2013\u2019", "--'")

@@ -1,12 +1,16 @@
-"""MAT 7.3, which is HDF5."""
+"""MAT 7.3, which is HDF5. A damaged file can crash that library, so another process runs it."""
 
-import math
+import io
+import json
+import os
 import re
-from functools import partial
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from cf_jax.errors import InputError
@@ -15,54 +19,54 @@ from cf_jax.files.formats.variables import NOT_PLAIN, Variable, text_rows
 
 # Plain HDF5 names no class. A string or a table is stored as integers, under its own class.
 _NUMBERS = re.compile(r"double|single|u?int\d+|")
+WORKER = Path(__file__).with_name("hdf5_worker.py")
 
 
-def _fault(kind: str) -> str:
-    return "" if _NUMBERS.fullmatch(kind) else NOT_PLAIN
+@contextmanager
+def version_73(path: Path) -> Iterator[list[Variable]]:
+    """The variables, which can be loaded until the block ends."""
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command, pipe = [sys.executable, "-P", WORKER, path], subprocess.PIPE
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=env
+    ) as worker:
+        try:
+            if (fields := _ask(worker, "list", 0, 0)) == "netcdf":
+                raise InputError(f"{path} is {NETCDF}")
+            yield [_variable(worker, path, name, about) for name, about in fields.items()]
+        finally:
+            worker.kill()
 
 
-def version_73(path: Path, file: Any) -> list[Variable]:
-    """The variables of MAT 7.3, which is HDF5."""
-    if "_NCProperties" in file.attrs:
-        raise InputError(f"{path} is {NETCDF}")
-    return list(_fields(path, "", file).values())
+def _ask(worker: Any, verb: str, node: int, size: int) -> Any:
+    os.write(worker.stdin.fileno(), f"{verb} {node} {size}\n".encode())
+    if not (line := worker.stdout.readline()):
+        raise ValueError("the HDF5 library crashed on it, or did not finish")
+    if "error" in (reply := json.loads(line)):
+        raise ValueError(reply["error"])
+    return reply["answer"]
 
 
-def _fields(path: Path, prefix: str, group: Any) -> dict[str, Variable]:
-    return {
-        field: _stored(path, prefix + field, group[field])
-        for field in group
-        # A link may lead to any other file on the machine.
-        if not field.startswith("#") and isinstance(group.get(field, getlink=True), h5py.HardLink)
-    }
+def _variable(worker: Any, path: Path, name: str, about: dict[str, Any]) -> Variable:
+    holds, shape = about["holds"], tuple(about["shape"])
 
-
-def _stored(path: Path, name: str, data: Any) -> Variable:
-    if "MATLAB_sparse" in data.attrs:
-        return Variable(path, name, (), fault=f"is sparse; save full({name}), or save with -v7")
-    if isinstance(data, h5py.Group):
-        return Variable(
-            path, name, (1, 1), tuple, NOT_PLAIN, partial(_fields, path, f"{name}.", data)
-        )
-    if not isinstance(data, h5py.Dataset) or data.external or data.is_virtual:
-        return Variable(path, name, (), fault=NOT_PLAIN)
-    kind = np.asarray(data.attrs.get("MATLAB_class", "")).astype(str).item()
-    if data.attrs.get("MATLAB_empty"):
-        return Variable(path, name, (0, 0), fault=_fault(kind))
+    def ask(verb: str) -> Any:
+        check_bytes(f"{path}: {name}, once unpacked,", about["bytes"], MAX_VARIABLE_BYTES)
+        return _ask(worker, verb, about["node"], about["bytes"])
 
     def unpack() -> np.ndarray:
-        size = max(data.size or 0, math.prod(data.chunks or ())) * data.dtype.itemsize
-        check_bytes(f"{path}: {name}, once unpacked,", size, MAX_VARIABLE_BYTES)
-        values = np.asarray(data[()])
-        # MATLAB stores columns first, so HDF5 sees the axes reversed.
-        values = (values["real"] + 1j * values["imag"] if values.dtype.names else values).T
-        return text_rows(values) if kind == "char" else values
+        values = np.load(io.BytesIO(worker.stdout.read(ask("load"))), allow_pickle=False)
+        values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+        return text_rows(values) if holds == "char" else values
 
-    def cells() -> list[Variable]:
-        return [_stored(path, name, data.file[reference]) for reference in unpack().ravel()]
+    def inside() -> dict[str, Variable] | list[Variable]:
+        if isinstance(members := ask("list"), list):
+            return [_variable(worker, path, name, cell) for cell in members]
+        return {key: _variable(worker, path, f"{name}.{key}", m) for key, m in members.items()}
 
-    shape = (data.shape or ())[::-1]
-    if h5py.check_ref_dtype(data.dtype):
-        return Variable(path, name, shape, tuple, NOT_PLAIN, cells)
-    numeric = data.dtype.kind in "iufc" or data.dtype.names == ("real", "imag")
-    return Variable(path, name, shape, unpack, _fault(kind) if numeric else NOT_PLAIN)
+    if holds == "sparse":
+        return Variable(path, name, (), fault=f"is sparse; save full({name}), or save with -v7")
+    if holds in ("fields", "cells"):
+        return Variable(path, name, shape, tuple, NOT_PLAIN, inside)
+    fault = "" if _NUMBERS.fullmatch(holds) else NOT_PLAIN
+    return Variable(path, name, shape, tuple if holds == "other" or 0 in shape else unpack, fault)

@@ -30,19 +30,19 @@ NETCDF = "NetCDF, which is not read; convert it with xarray.open_dataset and num
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old .xls or a workbook with a password; save it as .xlsx",
     rb"\x1f\x8b": "compressed with gzip; unpack it first",
-    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\(\xb5/\xfd": "an archive; unpack it",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\(\xb5/\xfd": "an archive; unpack it first",
     rb"%PDF": "a PDF; save the table as CSV or .xlsx",
     rb"\x80[\x04\x05]\x95": "a pickle, which is never opened; use numpy.savez",
     rb"CDF[\x01\x02\x05]": NETCDF,
     rb"PAR1\x15": "Parquet, which is not read; convert it with pandas.read_parquet and to_csv",
     rb"ARROW1\0": "Feather, which is not read; convert it with pandas.read_feather and to_csv",
     rb"SQLite format|\0\0'\n\0": "a database or a shapefile; export the table as CSV",
-    rb"II\*\0|MM\0\*|\x89PNG": "a picture or a raster; save its values with numpy.save",
+    rb"II\*\0|MM\0\*|\x89PNG": "a picture or a raster; numpy.save its values",
 }
 
 
 def kind_of(path: Path, start: bytes) -> str:
-    """`zip`, `hdf5`, `mat`, `npy` or `other`, from the first bytes, since extensions are often wrong."""
+    """`zip`, `hdf5`, `mat`, `npy` or `other`, by the first bytes: extensions are often wrong."""
     if not start:
         raise InputError(f"{path} is empty")
     for signature, what in _UNREADABLE.items():

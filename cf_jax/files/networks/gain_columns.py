@@ -120,7 +120,7 @@ def gain_columns(
         like_gains = (
             in_db and numbers.min(initial=0) < STRONGEST_DB and len(set(numbers[numbers >= 0])) < 2
         )
-        if column in places and numbers.size:
+        if column in places and (numbers.size or words(heading) not in ("east", "north")):
             # APs may be called East and North too, or X and Y.
             is_ap = words(heading) in ("east", "north") and (like_gains or (compass and not in_db))
             plain = unit_of(heading) or axes[column] in ("lon", "lat")
@@ -136,7 +136,7 @@ def gain_columns(
             # Beside gains, no AP has only links this strong, or only these absurdly weak ones.
             absurd = numbers.max(initial=-np.inf) < -1e4 and len(set(numbers)) > 1
             stray = weak and numbers.size and (numbers.min() > -10 or absurd)
-            other = (told and any(cells) and not like_gains) or stray
+            other = (told and not like_gains) or stray
         if (
             other
             or column in names

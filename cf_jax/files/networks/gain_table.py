@@ -159,7 +159,8 @@ def _one_for_each_ap(paths: list[Path], system: System, options: Options) -> Gai
         # Only the rows' numbers are kept, for messages: all the tables might not fit in memory.
         kept = [replace(part.table.rows[row], cells=[]) for row in rows]
         parts.append(replace(part, table=replace(part.table, rows=kept), values=part.values[rows]))
-    choices = [part.labels[1] for part in parts], [p.stem for p in paths], list(map(str, paths))
+    headings = ["" if topic_of(part.labels[1]) else part.labels[1] for part in parts]
+    choices = headings, [p.stem for p in paths], list(map(str, paths))
     if not (aps := next((names for names in choices if all(names) and not repeated(names)), None)):
         raise InputError("--gains names the same file twice")
     gain_db, read_as = _gain_db(parts, system, options)

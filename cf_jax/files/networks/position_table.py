@@ -75,7 +75,7 @@ def _without_complex(table: Table) -> Table:
         parts = (
             [StoredNumber(match[1]), StoredNumber(match[2] + match[3])] if match else [cell, "0"]
         )
-        parts = ["x", "y"] if place == first - 1 and not is_number(cell) else parts
+        parts = ["x", "y"] if place == first - 1 and re.match(r"[^-+.(\d]", cell) else parts
         return replace(row, cells=[*row.cells[:column], *parts, *row.cells[column + 1 :]])
 
     return replace(table, rows=[split(place, row) for place, row in enumerate(rows)])

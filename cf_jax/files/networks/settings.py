@@ -27,7 +27,8 @@ _FIELDS = {
 def notice_settings(space: Workspace, system: System) -> None:
     """Say which of the file's settings are not in use, and the flags that would apply them."""
     held, changes = [], {}
-    for name, fields in _FIELDS.items():
+    # Twice, since tau_p may fit only once tau_c has changed.
+    for name, fields in [*_FIELDS.items()] * 2:
         value = space.scalar(name)
         # Our own files give back their channel at any noise.
         if value is None or (name == "noiseVariancedBm" and space.find(*VERSIONS)):
@@ -35,7 +36,7 @@ def notice_settings(space: Workspace, system: System) -> None:
         new = {
             f: value for f in fields if not math.isclose(value, getattr(system, f), rel_tol=1e-3)
         }
-        if new and _fitted(system, changes | new) is not None:
+        if new.keys() - changes.keys() and _fitted(system, changes | new) is not None:
             held.append(f"{name}={value:g}")
             changes |= new
     if changes := _fitted(system, changes):
