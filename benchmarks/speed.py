@@ -22,7 +22,6 @@ from cf_jax.channel.scattering import correlation
 from cf_jax.console import print_table
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.models.store import propose
-from cf_jax.policies import choose
 from cf_jax.training.loss import labelled
 from cf_jax.training.sampling import sample_key, sample_network
 
@@ -128,7 +127,7 @@ def links() -> Iterator[Ratio]:
 
     def without_pilots(num_ues: int, num_aps: int) -> float:
         network = cf.random_network(key, system, num_ues, num_aps)
-        whole = cost(choose("edge", system, None, 1).load(), key, network).run_s
+        whole = cost(cf.load_policy("edge", system), key, network).run_s
         # The model needs the correlation matrices too, so their time stays in.
         shared = cost(partial(correlation, system), network).run_s
         return whole - cost(pilots, network).run_s + shared

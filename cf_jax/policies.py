@@ -14,18 +14,18 @@ from cf_jax.channel.network import Network, check_network
 from cf_jax.control.classical import classical
 from cf_jax.control.hopeless import warn_of_hopeless
 from cf_jax.control.joint import joint
-from cf_jax.control.power import (
+from cf_jax.control.method import (
     Decision,
     Method,
     check_decision,
     checked_method,
-    powered,
     warn_if_rule_ignores,
 )
+from cf_jax.control.power import powered
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import SOLVER_DRAWS
-from cf_jax.link.allocation import Allocation, Policy, at_full_power
+from cf_jax.link.allocation import Allocation, at_full_power
 from cf_jax.models.card import Card, check_fit, check_system, model_folder, read_card
 from cf_jax.names import CLASSICAL
 from cf_jax.numerics.tracing import is_traced
@@ -211,42 +211,3 @@ def _check_served(kind: _Kind, system: System, allocation: Allocation) -> None:
                 f"{system.pilot_symbols} (tau_p) each; {left_out.size} would be left "
                 f"out, such as UE {left_out[0]} (counting from 0)"
             )
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A policy that is named and checked but not yet loaded."""
-
-    name: str
-    system: System
-    power: str | None
-    draws: int
-    folder: Path | None
-    card: Card | None
-    kind: _Kind
-    method: Method
-
-    @property
-    def uses_solver(self) -> bool:
-        """Whether the powers are the solver's."""
-        return self.method.rule == "solver" and not self.kind.own_powers
-
-    def check_network(self, network: Network) -> None:
-        """Refuse or warn before any work is done."""
-        _check_fit(self.kind, self.system, self.method, network)
-
-    def check_allocation(self, allocation: Allocation) -> None:
-        """Refuse an allocation that had to leave UEs out."""
-        _check_served(self.kind, self.system, allocation)
-
-    def load(self) -> Policy:
-        """The policy."""
-        with warnings.catch_warnings(action="ignore"):
-            return load_policy(self.name, self.system, self.power, self.draws)
-
-
-def choose(name_or_folder: str | Path, system: System, power: str | None, draws: int) -> Choice:
-    """Check `load_policy`'s arguments."""
-    kind, method = _chosen(name_or_folder, system, power, draws, "max_min", None)
-    folder = None if kind.card is None else model_folder(name_or_folder)
-    return Choice(str(name_or_folder), system, power, draws, folder, kind.card, kind, method)

@@ -8,7 +8,7 @@ import pytest
 
 import cf_jax as cf
 from cf_jax.control import pilots, rules
-from cf_jax.control.power import Decision, check_decision
+from cf_jax.control.method import Decision, check_decision
 from tests.support import KEY, SMALL, SYSTEM
 
 DRAWS = 64

@@ -15,8 +15,9 @@ from cf_jax.channel.network import Network
 from cf_jax.comparison.batches import is_data, mapped, mapped_afresh, stacked, taken
 from cf_jax.comparison.networks import DECIDE, SCORE, key_for
 from cf_jax.comparison.scores import LINKS
+from cf_jax.control.method import Decision
 from cf_jax.control.objectives import value_of
-from cf_jax.control.power import Decision, assign_power
+from cf_jax.control.power import assign_power
 from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation, Policy, Result
 from cf_jax.link.evaluation import evaluate

@@ -1,6 +1,5 @@
 """The classical policies: greedy pilots, a rule for the clusters and a rule for the powers."""
 
-import dataclasses
 from functools import partial
 
 import jax
@@ -8,8 +7,9 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
+from cf_jax.control.method import Decision, Method
 from cf_jax.control.pilots import greedy_pilots
-from cf_jax.control.power import Decision, Method, powered
+from cf_jax.control.power import powered
 from cf_jax.link.allocation import at_full_power
 from cf_jax.system import System
 
@@ -30,10 +30,4 @@ def classical(
     else:
         # An AP that hears nobody serves nobody. The others can null UEs for one that they miss.
         serves = (gain > 0).any(0, keepdims=True) & (gain > 0).any(1, keepdims=True)
-        if system.operation == "centralised" and system.combiner in (
-            "cluster_mmse",
-            "partial_mmse",
-        ):
-            # The same combiner when all APs serve, and one system gives it for every UE.
-            system = dataclasses.replace(system, combiner="masked_mmse")
     return powered(key, system, network, at_full_power(system, serves, pilot), method)

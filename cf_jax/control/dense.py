@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cf_jax.link.links import weighted_rows
+from cf_jax.numerics.batching import by_platform
 
 
 def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -33,4 +34,4 @@ def _by_cholesky(matrix: Array, rhs: Array) -> Array:
 def _unbatched_on_cpu(solve: Callable[[Array, Array], Array], matrix: Array, rhs: Array) -> Array:
     """Under `vmap` a CPU takes the systems in turn, since a LAPACK batch can deadlock there."""
     in_turn = jax.custom_batching.sequential_vmap(solve)
-    return lax.platform_dependent(matrix, rhs, cpu=in_turn, default=solve)
+    return by_platform(in_turn, solve, matrix, rhs)

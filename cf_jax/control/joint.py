@@ -13,9 +13,10 @@ from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.balance import Estimate, matched_estimate, scaled_like, towards
 from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.method import Decision, Method
 from cf_jax.control.objectives import marginal_values, value_of
 from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.control.power import Decision, Method, matched, powered
+from cf_jax.control.power import matched, powered
 from cf_jax.control.problem import without_derivative
 from cf_jax.link.allocation import Allocation, at_full_power
 from cf_jax.link.links import Links, sinr

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from cf_jax.link.links import weighted_rows
+from cf_jax.numerics.batching import by_platform
 from cf_jax.numerics.linalg import contract, squared_modulus
 
 # Smaller savings, as a share of the worst conflict, are near rounding error.
@@ -34,7 +35,7 @@ def greedy_pilots(gain: Float[Array, "ue ap"], num_pilots: int) -> Int[Array, " 
         pilot = jnp.where(index < num_pilots, index, quietest).astype(jnp.int32)
         return total.at[pilot].add(gains), pilot
 
-    return lax.platform_dependent(lax.stop_gradient(gain), cpu=in_turn, default=by_rounds)
+    return by_platform(in_turn, by_rounds, lax.stop_gradient(gain))
 
 
 def _by_rounds(cost: Float[Array, "ue other"], num_pilots: int) -> Int[Array, " ue"]:
@@ -84,7 +85,7 @@ def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
 
     # A CPU's blocks fit its cache, and an accelerator's its memory.
     most = max(_BLOCK_ENTRIES // (size * len(gain) * _NEAREST_APS), 64)
-    overlap = lax.platform_dependent(cpu=lambda: in_blocks(64), default=lambda: in_blocks(most))
+    overlap = by_platform(lambda: in_blocks(64), lambda: in_blocks(most))
     return jnp.where(jnp.eye(len(gain), dtype=bool), 0, overlap**2)
 
 
@@ -125,7 +126,7 @@ def refined_pilots(
         members = jax.nn.one_hot(pilot, num_pilots, dtype=conflict.dtype, axis=0)
         return weighted_rows(members, conflict), pilot
 
-    cost, joined = lax.platform_dependent(cpu=in_turn, default=by_rounds)
+    cost, joined = by_platform(in_turn, by_rounds)
 
     def best_change(pilot: Array, cost: Array) -> tuple[Array, Array]:
         """The best move or swap, as its saving and (UE, row). Rows are pilots, then partners."""

@@ -1,51 +1,29 @@
 """Powers for given clusters, pilots and receivers: by the solver, or by a simple rule."""
 
 import dataclasses
-import warnings
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.network import Network, check_network, gain_over_noise
 from cf_jax.control import rules
-from cf_jax.control.objectives import best_power, objective_named
+from cf_jax.control.distributed import downlink_powers, uplink_powers
+from cf_jax.control.method import (
+    Decision,
+    Method,
+    check_decision,
+    checked_method,
+    warn_if_rule_ignores,
+)
+from cf_jax.control.objectives import best_power
 from cf_jax.control.problem import checked_weights
-from cf_jax.errors import InputError
-from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
-from cf_jax.link.allocation import Allocation, at_full_power
+from cf_jax.limits import SOLVER_DRAWS
+from cf_jax.link.allocation import Allocation
 from cf_jax.link.evaluation import checked as checked_allocation
 from cf_jax.link.links import Links
-from cf_jax.link.statistics import links_of
-from cf_jax.names import POWER_RULES
-from cf_jax.numerics.tracing import is_traced
-from cf_jax.parts import refuse_nan
+from cf_jax.link.statistics import links_of, local_statistics
 from cf_jax.system import System
-
-_STATIC = {"static": True}
-_GREATEST_EXPONENT = 10
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Method:
-    """How powers are chosen: by the solver for an objective, or by a rule with its exponent."""
-
-    rule: str = field(default="solver", metadata=_STATIC)
-    draws: int = field(default=SOLVER_DRAWS, metadata=_STATIC)
-    objective: str = field(default="max_min", metadata=_STATIC)
-    weights: Float[Array, " ue"] | None = None
-    exponent: Float[Array, ""] | None = None
-
-
-class Decision(NamedTuple):
-    """An allocation, and whether every solver behind it converged. A rule always has."""
-
-    allocation: Allocation
-    converged: Bool[Array, ""]
 
 
 def solved(
@@ -91,56 +69,6 @@ def assign_power(
     return dataclasses.replace(new, **kept)
 
 
-def checked_method(
-    power: str, draws: int, objective: str, weights: Any, exponent: Any = None
-) -> Method:
-    """A user's choices, checked as far as they can be without a network."""
-    if not isinstance(power, str) or power not in POWER_RULES:
-        raise InputError(f"power must be one of {', '.join(POWER_RULES)}; got {power!r}")
-    check_count("draws", draws, MAX_DRAWS)
-    objective_named(objective)
-    if exponent is not None:
-        if power not in ("fractional", "scalable"):
-            raise InputError(
-                f"exponent has an effect only with fractional or scalable, not {power}"
-            )
-        value = exponent if is_traced(exponent) else np.asarray(exponent)
-        if (
-            value.shape != ()
-            or value.dtype.kind not in "fiu"
-            or not (is_traced(value) or abs(value) <= _GREATEST_EXPONENT)
-        ):
-            raise InputError(
-                f"exponent must be one number from -{_GREATEST_EXPONENT} to {_GREATEST_EXPONENT}; "
-                f"got {exponent!r}"
-            )
-        exponent = value.astype(np.float32)
-    return Method(power, int(draws), objective, checked_weights(weights, None), exponent)
-
-
-def warn_if_rule_ignores(method: Method) -> None:
-    """Say that a rule reads neither an objective nor weights."""
-    asked = [f"the objective {method.objective}"] * (method.objective != "max_min")
-    asked += ["weights"] * (method.weights is not None)
-    if method.rule != "solver" and asked:
-        warnings.warn(
-            f"{method.rule} power is a fixed rule, and cannot follow {' or '.join(asked)}; "
-            "the solver can",
-            stacklevel=3,
-        )
-
-
-def check_decision(system: System, decision: Decision) -> None:
-    """Outside `jit`, name a user's combiner that gave NaN, and warn of an unfinished solve."""
-    refuse_nan(system, "combiner", decision.allocation)
-    if not is_traced(decision.converged) and not decision.converged:
-        warnings.warn(
-            "the power solver did not converge, so its powers may be short of the best",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
 def powered(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
@@ -158,10 +86,25 @@ _assign = jax.jit(powered)
 def _by_solver(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
+    if system.operation == "distributed":
+        return _distributed(key, system, network, allocation, method)
     links = links_of(key, system, network, allocation, method.draws)
     up, down = (best_power(method.objective, link, method.weights) for link in links)
     new = dataclasses.replace(allocation, uplink_mw=up.power_mw, downlink_mw=down.power_mw)
     return Decision(new, _where_data(system, up.converged, down.converged))
+
+
+def _distributed(
+    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
+) -> Decision:
+    local = local_statistics(key, system, network, allocation, method.draws)
+    goal = method.objective, method.weights
+    uplink_mw, up = uplink_powers(system, local, *goal)
+    downlink_mw, share, down = downlink_powers(system, network, allocation.serves, local, *goal)
+    new = dataclasses.replace(
+        allocation, uplink_mw=uplink_mw, downlink_mw=downlink_mw, downlink_share=share
+    )
+    return Decision(new, _where_data(system, up, down))
 
 
 def _where_data(system: System, uplink: Array, downlink: Array) -> Array:
@@ -213,18 +156,3 @@ def matched(
         share = rules.total_and_share(first.serves.astype(jnp.float32), first.serves)[1]
     start = dataclasses.replace(first, design_mw=first.uplink_mw, downlink_share=share)
     return jax.lax.fori_loop(0, rounds, redesign, Decision(start, jnp.bool_(True)))
-
-
-def with_power(
-    key: PRNGKeyArray,
-    system: System,
-    network: Network,
-    serves: Bool[Array, "ue ap"],
-    pilot: Int[Array, " ue"],
-    design_mw: Float[Array, " ue"] | None,
-    rule: str,
-    draws: int,
-) -> Allocation:
-    """An allocation with `rule`'s powers. Only the solver keeps `design_mw`."""
-    chosen = at_full_power(system, serves, pilot, design_mw if rule == "solver" else None)
-    return powered(key, system, network, chosen, Method(rule, draws)).allocation

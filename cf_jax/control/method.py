@@ -1,0 +1,91 @@
+"""How powers are to be chosen and what came of it, with the checks of both."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cf_jax.control.objectives import objective_named
+from cf_jax.control.problem import checked_weights
+from cf_jax.errors import InputError
+from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
+from cf_jax.link.allocation import Allocation
+from cf_jax.names import POWER_RULES
+from cf_jax.numerics.tracing import is_traced
+from cf_jax.parts import refuse_nan
+from cf_jax.system import System
+
+_STATIC = {"static": True}
+_GREATEST_EXPONENT = 10
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Method:
+    """How powers are chosen: by the solver for an objective, or by a rule with its exponent."""
+
+    rule: str = field(default="solver", metadata=_STATIC)
+    draws: int = field(default=SOLVER_DRAWS, metadata=_STATIC)
+    objective: str = field(default="max_min", metadata=_STATIC)
+    weights: Float[Array, " ue"] | None = None
+    exponent: Float[Array, ""] | None = None
+
+
+class Decision(NamedTuple):
+    """An allocation, and whether every solver behind it converged. A rule always has."""
+
+    allocation: Allocation
+    converged: Bool[Array, ""]
+
+
+def checked_method(
+    power: str, draws: int, objective: str, weights: Any, exponent: Any = None
+) -> Method:
+    """A user's choices, checked as far as they can be without a network."""
+    if not isinstance(power, str) or power not in POWER_RULES:
+        raise InputError(f"power must be one of {', '.join(POWER_RULES)}; got {power!r}")
+    check_count("draws", draws, MAX_DRAWS)
+    objective_named(objective)
+    if exponent is not None:
+        if power not in ("fractional", "scalable"):
+            raise InputError(
+                f"exponent has an effect only with fractional or scalable, not {power}"
+            )
+        value = exponent if is_traced(exponent) else np.asarray(exponent)
+        if (
+            value.shape != ()
+            or value.dtype.kind not in "fiu"
+            or not (is_traced(value) or abs(value) <= _GREATEST_EXPONENT)
+        ):
+            raise InputError(
+                f"exponent must be one number from -{_GREATEST_EXPONENT} to {_GREATEST_EXPONENT}; "
+                f"got {exponent!r}"
+            )
+        exponent = value.astype(np.float32)
+    return Method(power, int(draws), objective, checked_weights(weights, None), exponent)
+
+
+def warn_if_rule_ignores(method: Method) -> None:
+    """Say that a rule reads neither an objective nor weights."""
+    asked = [f"the objective {method.objective}"] * (method.objective != "max_min")
+    asked += ["weights"] * (method.weights is not None)
+    if method.rule != "solver" and asked:
+        warnings.warn(
+            f"{method.rule} power is a fixed rule, and cannot follow {' or '.join(asked)}; "
+            "the solver can",
+            stacklevel=3,
+        )
+
+
+def check_decision(system: System, decision: Decision) -> None:
+    """Outside `jit`, name a user's combiner that gave NaN, and warn of an unfinished solve."""
+    refuse_nan(system, "combiner", decision.allocation)
+    if not is_traced(decision.converged) and not decision.converged:
+        warnings.warn(
+            "the power solver did not converge, so its powers may be short of the best",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,115 @@
+"""The solvers of distributed operation, against outside values and SciPy."""
+
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+
+import cf_jax as cf
+from cf_jax.control.split import best_split
+from tests.support import KEY, REFERENCE, SMALL
+
+DISTRIBUTED = dataclasses.replace(SMALL, operation="distributed", combiner="mr")
+
+
+@pytest.mark.parametrize(("size", "combiner"), [("10x16", "mr"), ("20x16", "local_mmse")])
+def test_max_min_matches_the_reference(size, combiner):
+    system = cf.System(operation="distributed", combiner=combiner)
+    stored = json.loads((REFERENCE / f"network_{size}.json").read_text())
+    expected = json.loads((REFERENCE / f"distributed_{size}.json").read_text())["direct"]
+    network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
+    serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"])
+    given = cf.Allocation(serves, pilot, *np.ones((2, len(pilot))))
+    best = cf.assign_power(KEY, system, network, given, draws=4000)
+    result = cf.evaluate(jax.random.key(1), system, network, best, 4000)
+    for se, name in (
+        (result.uplink_se, "uplink_max_min"),
+        (result.downlink_se, "downlink_max_min_free_split"),
+    ):
+        np.testing.assert_allclose(np.min(se), expected[name][combiner], rtol=0.02)
+    # On these fresh draws too, the powers fit the budgets as they are.
+    np.testing.assert_allclose(result.downlink_mw, best.downlink_mw, rtol=1e-4)
+
+
+def split_problem(seed):
+    """Five UEs and four APs, with complex coherent gains between all, as a line of sight gives."""
+    rng = np.random.default_rng(seed)
+    gain, serves = 10 ** rng.uniform(-1, 2, (5, 4)), rng.random((5, 4)) < 0.6
+    serves[np.arange(5), gain.argmax(1)] = True
+    mean = 0.5 * gain**0.5 * rng.standard_normal((5, 5, 8)).view(complex)
+    mean[np.arange(5), np.arange(5)] = 2 * gain**0.5
+    variance = gain * rng.uniform(0.05, 0.5, mean.shape)
+    return mean * serves[:, None], variance * serves[:, None], rng.uniform(0.5, 2, 5)
+
+
+def scipy_optimum(objective, mean, variance, weights, shape=None):
+    """The best value over every link's amplitude, or over each UE's factor on `shape`."""
+
+    def amplitude(x):
+        return x[1:].reshape(5, 4) if shape is None else x[1:, None] * shape
+
+    def nats(x):
+        heard = abs(np.einsum("kil,kl->ki", mean, amplitude(x))) ** 2
+        total = heard.sum(0) + np.einsum("kil,kl->i", variance, amplitude(x) ** 2) + 1
+        return -np.log1p(-np.diag(heard) / total)
+
+    def room(x):
+        levels = nats(x) / weights - x[0] if objective == "max_min" else []
+        return np.append(1 - (amplitude(x) ** 2).sum(0), levels)
+
+    gains = {
+        "max_min": lambda x: x[0],
+        "sum_se": lambda x: weights @ nats(x),
+        "proportional_fair": lambda x: np.prod(nats(x) ** (weights / weights.sum())),
+    }
+    rng, count, found = np.random.default_rng(0), 21 if shape is None else 6, []
+    for _ in range(3):
+        start, within = rng.uniform(0.1, 0.4, count), {"type": "ineq", "fun": room}
+        settings = {"method": "SLSQP", "bounds": [(1e-6, 1)] * count, "constraints": within}
+        end = optimize.minimize(lambda x: -gains[objective](x), start, **settings)
+        found += [-end.fun] * bool(room(end.x).min() > -1e-4)
+    return max(found)
+
+
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
+@pytest.mark.parametrize("objective", cf.names.OBJECTIVES)
+def test_the_split_is_as_good_as_scipys(objective):
+    problems = [split_problem(seed) for seed in range(6)]
+    search = jax.vmap(lambda m, v, weights: best_split(m, v, 1.0, 5, objective, weights))
+    splits = jax.jit(search)(*map(np.stack, zip(*problems, strict=True)))
+    assert splits.converged.all()
+    kept = [
+        scipy_optimum(objective, *problem, weight**0.5) / scipy_optimum(objective, *problem)
+        for problem, weight in zip(problems, np.asarray(splits.weight, float), strict=True)
+    ]
+    assert np.mean(kept) == pytest.approx(1, abs=0.005)
+
+
+def test_scalable_power_spends_every_budget():
+    network = cf.random_network(KEY, SMALL, 6, 4)
+    allocation = cf.load_policy("textbook-dcc", DISTRIBUTED, "scalable")(KEY, network)
+    root = 10 ** (np.asarray(network.gain_db) / 20) * allocation.serves
+    link_mw = np.asarray(allocation.downlink_mw)[:, None] * np.asarray(allocation.downlink_share)
+    np.testing.assert_allclose(link_mw, 200 * root / root.sum(0, keepdims=True), rtol=1e-4)
+
+
+def test_the_derivative_matches_finite_differences():
+    network, policy = (
+        cf.random_network(KEY, SMALL, 6, 4),
+        cf.load_policy("textbook-dcc", DISTRIBUTED),
+    )
+    direction = np.random.default_rng(0).standard_normal((6, 4)).astype(np.float32)
+
+    def summed(step):
+        moved = dataclasses.replace(network, gain_db=network.gain_db + step * direction)
+        allocation = policy(KEY, moved)
+        total = jax.numpy.log(allocation.uplink_mw * allocation.downlink_mw).sum()
+        return total + (allocation.downlink_share * direction).sum()
+
+    both = jax.jit(jax.value_and_grad(summed))
+    expected = float(both(0.02)[0] - both(-0.02)[0]) / 0.04
+    assert abs(expected) > 0.1
+    assert float(both(0.0)[1]) == pytest.approx(expected, rel=0.02)
