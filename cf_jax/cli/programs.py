@@ -61,7 +61,7 @@ def drawn(seed: int, system: cf.System, num_ues: int, num_aps: int) -> cf.Networ
         return vars(cf.random_network(_keys(seed)[0], system, num_ues, num_aps))
 
     # For its checks and warnings. It compiles nothing.
-    if system.path_loss != "log_distance":
+    if system.path_loss != "log_distance" or system.wrap_around:
         jax.eval_shape(lambda: draw(jnp.uint32(0), system))
     return cf.Network(**_run(("draw", num_ues, num_aps), draw, np.uint32(seed), system))
 
@@ -78,7 +78,9 @@ def scored(
         if args.power == "solver" or (args.power is None and name in (*CLASSICAL, "joint")):
             result = best = cf.evaluate(score, system, network, chosen, args.score_draws)
         else:
-            result, best = _beside_the_solver(args, system, network, chosen, weights, decide, score)
+            options = args.draws, args.score_draws, args.objective, weights
+            given = decide, score, system, network, chosen
+            result, best = cf.Comparison.beside_solver(*given, *options)
         figures = {
             "converged": converged,
             "fronthaul_load": cf.fronthaul_load(system, chosen)._asdict(),
@@ -96,29 +98,6 @@ def scored(
         identity, program, np.uint32(args.seed), system, network, weights
     )
     return Scored(cf.Allocation(**chosen), cf.Result(**result), figures)
-
-
-def _beside_the_solver(
-    args: argparse.Namespace,
-    system: cf.System,
-    network: cf.Network,
-    chosen: cf.Allocation,
-    weights: Any,
-    *keys: Array,
-) -> tuple[cf.Result, cf.Result]:
-    """The results of `chosen`, and of the solver's powers for its clusters and receivers."""
-
-    def solve(key: Array) -> cf.Allocation:
-        options = args.draws, args.objective, weights
-        return cf.assign_power(key, system, network, chosen, "solver", *options)
-
-    def score(key: Array, solved: cf.Allocation) -> tuple[cf.Result, cf.Result]:
-        ours, solvers = (
-            cf.evaluate(key, system, network, each, args.score_draws) for each in (chosen, solved)
-        )
-        return ours, solvers
-
-    return score(keys[1], solve(keys[0]))
 
 
 def _digest(name: str) -> str:

@@ -33,13 +33,8 @@ def _ue_row(record: dict[str, Any], ue: int) -> list[str]:
         ", ".join(aps),
         str(record["pilot"][ue]),
         *(f"{record[f'{link}_mw'][ue]:.4g}" for link in _LINKS),
-        *(_with_error(record, f"{link}_se", ue) for link in _LINKS),
+        *(f"{record[f'{x}_se'][ue]:.3f} +-{record[f'{x}_se_error'][ue]:.3f}" for x in _LINKS),
     ]
-
-
-def _with_error(record: dict[str, Any], name: str, ue: int) -> str:
-    errors = record.get(f"{name}_error")
-    return f"{record[name][ue]:.3f}" + ("" if errors is None else f" +-{errors[ue]:.3f}")
 
 
 def _costs(record: dict[str, Any]) -> str:
