@@ -50,7 +50,8 @@ def test_a_row_is_the_mean_of_what_evaluate_gives_on_unseen_draws(found):
         mine["worst_uplink_se"] / reference["worst_uplink_se"]
     )
     assert (mine["networks"], mine["links"], mine["unserved_ues"]) == (5, K, 0)
-    assert solved["worst_downlink_se"] > mine["worst_downlink_se"]
+    gaps = [row["mean_uplink_se"] - row["worst_uplink_se"] for row in (solved, mine)]
+    assert gaps[0] < gaps[1] / 2
     assert_array_equal(found.allocations[1].serves, found.allocations[0].serves)
 
 
