@@ -92,17 +92,21 @@ def _digests(files: Files) -> bytes:
     return "".join(lines).encode(errors="replace")
 
 
+def _take_room(place: Path, size: int) -> None:
+    """Meet a lack of room before Orbax does, so that it is a plain error."""
+    place.write_bytes(bytes(size))
+    place.unlink()
+
+
 def write(path: Path, tree: Any, log: bytes) -> None:
     """Write a checkpoint, which gets its name only once it is whole and on the disk."""
     arrays = _named(tree)
     with _workspace() as place:
-        # Take the room first, so that its lack is a plain error.
-        place.write_bytes(bytes(sum(x.nbytes for x in arrays.values()) + _OVERHEAD_BYTES))
-        place.unlink()
+        _take_room(place, sum(array.nbytes for array in arrays.values()) + _OVERHEAD_BYTES)
         try:
             _checkpointer().save(place, args=ocp.args.StandardSave(arrays))  # pyright: ignore[reportCallIssue]
         except ValueError as error:  # TensorStore's word for any failure to write.
-            raise OSError(None, str(error).partition(" [")[0][:300]) from error
+            raise OSError(None, " ".join(str(error).split())[:600]) from error
         files = _files_in(place) | {_LOG: log}
     draft = path.with_name(f"{path.name}.{os.getpid()}.new")
     try:

@@ -1,0 +1,163 @@
+"""What surrounds a command: the compilation cache, other hosts, and the versions installed."""
+
+import json
+import os
+import signal
+import socket
+import sys
+import time
+import warnings
+import zlib
+
+import pytest
+
+import cf_jax as cf
+from cf_jax.cli import runtime
+from cf_jax.cli.main import main
+from tests.support import output_of, start
+
+COMPILE = """
+import argparse, sys, jax, cf_jax
+from cf_jax.cli import runtime
+runtime.start(argparse.Namespace(seed=0), cf_jax.System())
+print(jax.jit(lambda x: x + 1)(1.0))
+cf_jax.models.read_card("edge")
+assert "flax" not in sys.modules, "a cached command must not wait for Flax"
+"""
+
+
+def test_half_an_entry_of_the_cache_is_written_again(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    output_of(start("-c", COMPILE, CF_JAX_CACHE=str(tmp_path)))
+    (entry,) = (tmp_path / "compiled").iterdir()
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: size // 2])
+    sibling = entry.with_name(f"{entry.name.split('-')[0]}-0-cache")
+    sibling.write_bytes(zlib.compress(b"another shape of the same function"))
+    assert output_of(start("-c", COMPILE, CF_JAX_CACHE=str(tmp_path))) == "2.0\n"
+    assert entry.stat().st_size > 0.9 * size
+    assert sibling.exists()
+
+
+def test_the_cache_keeps_what_was_last_used(tmp_path, monkeypatch):
+    paths = [tmp_path / x for x in ("compiled/a-cache", "traced/b", "compiled/c-cache", "mine")]
+    for age, path in enumerate(paths):
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(bytes(100))
+        os.utime(path, (1e9 - age, 1e8 + age))
+    monkeypatch.setenv("CF_JAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(runtime, "_CACHE_BYTES", 250)
+    with warnings.catch_warnings():
+        runtime._cache_compiled()
+    assert [path.exists() for path in paths] == [True, True, False, True]
+
+
+@pytest.mark.parametrize(
+    ("host", "resolved", "listens"),
+    [
+        ("node0", "127.0.1.1", "[::]"),
+        ("node0", "192.0.2.1", "node0"),
+        ("localhost", "127.0.0.1", "localhost"),
+        ("127.0.0.1", None, "127.0.0.1"),
+        ("[::1]", None, "[::1]"),
+    ],
+)
+def test_the_coordinator_listens_where_other_hosts_look(host, resolved, listens, monkeypatch):
+    monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(0, 0, 0, "", (resolved, 0))])
+    assert runtime._listening_address(host, "1234") == f"{listens}:1234"
+
+
+# Joins once, and then meets each fault in turn. Prints what each ended with.
+TWO_HOSTS = """
+import argparse, errno, json, sys
+import cf_jax as cf
+from cf_jax.cli import runtime
+from cf_jax.training import checkpoint
+from tests import quick_run
+quick_run.install(setattr)
+port, me, root = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+hosts = {"coordinator": f"127.0.0.1:{port}", "num_processes": 2, "process_id": me}
+
+def ended(action):
+    try:
+        action()
+    except (cf.InputError, OSError) as error:
+        return str(error)
+
+def train(folder, steps=3, **changes):
+    return lambda: cf.train(f"{root}/{folder}", "cosformer", cf.System(), steps=steps, **changes)
+
+def full(*_):
+    raise OSError(errno.ENOSPC, "No space left")
+
+args = argparse.Namespace(command="evaluate", seed=me, **hosts)
+ends = {"flags": ended(lambda: runtime.start(args, cf.System()))}
+ends["settings"] = ended(train("unlike", learning_rate=1 + me))
+ends["alike"] = ended(train("a"))
+ends["step"] = ended(train("ab"[me]))
+write, checkpoint.write = checkpoint.write, full
+ends["disk"] = ended(train("full"))
+checkpoint.write = write
+print(json.dumps(ends), flush=True)
+train("long", steps=10**6)()
+"""
+
+
+def test_two_hosts_agree_fail_and_stop_together(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    processes = [start("-c", TWO_HOSTS, port, me, tmp_path, PAUSE_S="0.01") for me in (0, 1)]
+    log = tmp_path / "long" / "log.csv"
+    try:
+        while all(process.poll() is None for process in processes):
+            if log.exists() and len(log.read_text().splitlines()) > 4:
+                processes[1].send_signal(signal.SIGTERM)
+                break
+            time.sleep(0.05)
+        streams = [process.communicate(timeout=200) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [143, 143], streams
+    for output, _ in streams:
+        ends = json.loads(output)
+        assert "the hosts disagree on --seed" in ends["flags"]
+        assert "learning_rate is 1 on process 0 and 2 on process 1" in ends["settings"]
+        assert ends["alike"] is None
+        assert "the step to resume from is 3 on process 0 and None on process 1" in ends["step"]
+        assert "No space left" in ends["disk"]
+    assert not (tmp_path / "unlike").exists()
+    last = log.read_text().splitlines()[-1].split(",")[0]
+    assert int(last) > 2
+    assert (tmp_path / "long" / "checkpoints" / last).is_dir()
+
+
+def test_a_flax_that_does_not_fit_jax_is_one_line_with_the_cure(tmp_path, monkeypatch, capsys):
+    (tmp_path / "flax").mkdir()
+    (tmp_path / "flax" / "__init__.py").write_text("from jax.core import a_name_that_has_gone")
+    monkeypatch.syspath_prepend(tmp_path)
+    users = ("flax", "cf_jax.models._flax", "cf_jax.models.learned", "cf_jax.models.skeleton")
+    for name in (*users, "cf_jax.training.loop", "cf_jax.cli.train"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    cure = r"^flax \S+ does not work with jax \S+: run `pip install --upgrade flax`.*$"
+    with pytest.raises(ImportError, match=cure):
+        cf.load_policy("edge", cf.System())
+    assert main(["train", "--model=edge", f"--out={tmp_path / 'run'}"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "pip install --upgrade flax" in line
+
+
+def test_only_a_dependencys_own_deprecation_is_not_an_error():
+    def warn(kind, module):
+        warnings.warn_explicit("going", kind, "file.py", 1, module)
+
+    for module in ("cf_jax.models.edge", "benchmarks.speed", "tests.test_cli", "jax._src.api"):
+        with pytest.raises(DeprecationWarning):
+            warn(DeprecationWarning, module)
+    with pytest.raises(RuntimeWarning):
+        warn(RuntimeWarning, "orbax.checkpoint")
+    with warnings.catch_warnings(record=True) as listed:
+        warn(DeprecationWarning, "orbax.checkpoint")
+    assert len(listed) == 1
