@@ -97,16 +97,16 @@ def test_a_sweep_compiles_neither_the_policy_nor_the_step(run, network, tmp_path
 
 def test_a_folder_says_what_to_hand_back(run):
     wider = Mine(nnx.Rngs(0))
-    wider.layers[0].bias = nnx.Param(np.zeros(5, np.float32))
+    wider.extra = nnx.Param(np.zeros(5, np.float32))
     with pytest.raises(cf.InputError, match=r"own module Mine.*model=Mine\(\.\.\.\)"):
         load(run, model=None)
-    with pytest.raises(cf.InputError, match=r"layers/0/bias is \(5,\), and was \(4,\)"):
+    with pytest.raises(cf.InputError, match=r"extra is \(5,\), and was missing"):
         load(run, model=wider)
     with pytest.raises(cf.InputError, match="for a Mine, not a Linear"):
         load(run, model=nnx.Linear(1, 4, rngs=nnx.Rngs(0)))
     with pytest.raises(cf.InputError, match="built-in edge"):
         cf.load_policy("edge", SYSTEM, model=Mine(nnx.Rngs(0)))
-    with pytest.raises(cf.InputError, match="the shape of layers/0/bias was"):
+    with pytest.raises(cf.InputError, match="the shape of extra was None"):
         cf.train(run, wider, RADIO, **RUN)
 
 
