@@ -84,7 +84,9 @@ def test_a_sweep_compiles_neither_the_policy_nor_the_step(run, network, tmp_path
         assert load(run, noisy)(KEY, network).downlink_mw.sum() < first.downlink_mw.sum() / 3
     assert not TRACED
     backwards = Mine(nnx.Rngs(1))
-    backwards.layers[1].kernel[...] *= -2
+    # It starts by giving the weakest UE nearly everything, which is bad for the sum.
+    backwards.layers[0].kernel[...] = jnp.ones((1, 4))
+    backwards.layers[1].kernel[...] = -jnp.ones((4, 2))
     cf.train(tmp_path, backwards, noisy, **RUN, seed=1)
     # Once, by the check of shapes, which compiles nothing.
     assert len(TRACED) == 1
