@@ -134,6 +134,13 @@ def test_a_sheet_that_understates_its_size():
         assert "damaged" in refusal(gains=book)
 
 
+@pytest.mark.parametrize(("part", "mark"), [(SHEET, b"</row>"), ("xl/styles.xml", b"</cellXfs>")])
+def test_a_flood_of_tiny_xml_elements_is_refused_before_parsing(part, mark):
+    flood = {part: lambda xml: xml.replace(mark, b"<c/>" * 500_000 + mark)}
+    book = repacked(helpers.workbook("g.xlsx", Sheet=[[-80]]), flood)
+    assert "limit on XML elements" in refusal(gains=book)
+
+
 def test_empty_formatted_rows_do_not_count(monkeypatch):
     monkeypatch.setattr(workbook, "MAX_TABLE_BYTES", source.MB // 2)
     rows = b"".join(

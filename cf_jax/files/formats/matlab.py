@@ -37,7 +37,8 @@ def version_4(path: Path, file: BinaryIO) -> Iterator[Variable]:
         real, *imaginary = np.moveaxis(values.reshape(shape, order="F"), -1, 0)
         if form == 2:  # Rows of (row, column, value), counting from 1; the last is the size.
             row, column = real[:-1, :2].T.astype(int) - 1
-            return _dense(tuple(map(int, real[-1, :2])), row, column, real[:-1, 2])
+            entries = real[:-1, 2] + 1j * real[:-1, 3] if real.shape[1] > 3 else real[:-1, 2]
+            return _dense(tuple(map(int, real[-1, :2])), row, column, entries)
         return text_rows(real) if form else real + 1j * imaginary[0] if imaginary else real
 
     at, end = 0, file.seek(0, 2)
@@ -63,7 +64,10 @@ def version_5(path: Path, file: BinaryIO) -> Iterator[Variable]:
         what = "once unpacked with the others" if kept and held else "once unpacked"
         check_bytes(f"{path}: {name}, {what},", size + held * kept, MAX_VARIABLE_BYTES)
         held += size * kept
-        return read(size + 9)[8:]  # Asking for a byte too many makes zlib compare its checksum.
+        # Asking for a byte too many makes zlib compare its checksum.
+        if len(data := read(size + 9)[8:]) > size:
+            raise ValueError(f"{name} is longer than it says")
+        return data
 
     at, end = 128, file.seek(0, 2)
     while file.seek(at) < end:
@@ -138,7 +142,9 @@ def _values(body: _Elements, kind: int, shape: tuple[int, ...], is_complex: bool
     tag, values = next(body)
     if kind == _CHAR:
         if tag == _UTF8:
-            values = np.frombuffer(values.tobytes().decode().encode("utf-32-le"), "<u4")
+            values = np.frombuffer(
+                values.tobytes().decode(errors="replace").encode("utf-32-le"), "<u4"
+            )
         return text_rows(values.reshape(shape[0] if values.size else 1, -1, order="F"))
     values = values + 1j * next(body)[1] if is_complex else values
     if not index:

@@ -1,6 +1,7 @@
 """From the bytes of an `.xlsx` workbook to a table for each sheet."""
 
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -15,6 +16,7 @@ from cf_jax.npz import open_member
 
 # Formatting a whole column leaves a million cells and rows that hold nothing.
 _EMPTY = re.compile(rb'<c r="[^<>]*/>'), re.compile(rb"<row\b[^<>]*(?:/>|></row>)")
+_MOST_ELEMENTS, _MOST_AT_ONCE = 3_000_000, 400_000
 
 
 def sheet_tables(path: Path, data: bytes) -> dict[str, Table]:
@@ -56,9 +58,25 @@ def _unpacked(path: Path, archive: zipfile.ZipFile) -> dict[str, bytearray]:
             while block := member.read(MB):
                 part += (block := _EMPTY[1].sub(b"", _EMPTY[0].sub(b"", block)))
                 check_bytes(f"{path}, once unpacked,", size := size + len(block), MAX_TABLE_BYTES)
+    _check_markup(path, parts)
+    return parts
+
+
+def _check_markup(path: Path, parts: dict[str, bytearray]) -> None:
+    """An XML element of four bytes takes hundreds once parsed. Only rows and texts are streamed."""
+    total = 0
+    for name, part in parts.items():
         if b"<!ENTITY" in part.replace(b"\0", b""):
             raise ValueError("it defines XML entities, which can grow without limit")
-    return parts
+        total += part.count(b"<") - part.count(b"</")
+        parsed = re.search(r"worksheets/|styles|workbook|Content_Types|docProps", name)
+        starts = [
+            0,
+            *(row.start() for row in re.finditer(rb"[<:]row\b", part) if "worksheets/" in name),
+        ]
+        pieces = itertools.pairwise([*starts, len(part)] if parsed else [])
+        if total > _MOST_ELEMENTS or any(part.count(b"<", *at) > _MOST_AT_ONCE for at in pieces):
+            raise InputError(f"{path} is past the limit on XML elements; save the table as CSV")
 
 
 def _table(source: str, values: Any, formulas: Any, stale: bool) -> Table:
