@@ -3,13 +3,13 @@ import json
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
-from cf_jax import InputError
+from cf_jax import InputError, System
 from cf_jax.files import check_data_set_path, read_setups, write_data_set
 from cf_jax.parts import system_from_record
-from tests.files.test_results import SYSTEM, outcome, snapshot
+from tests.files.test_results import SYSTEM, full_outcome, outcome, snapshot
 
 
 def stacks(outcomes):
@@ -58,3 +58,11 @@ def test_what_cannot_be_a_data_set_is_refused_and_nothing_is_lost():
             write_data_set(name, SYSTEM, *parts, {})
     check_data_set_path("a/b/set.npz")
     assert snapshot() == before
+
+
+@pytest.mark.parametrize("name", ["set.npz", "set.mat"])
+def test_reading_a_data_set_under_another_system_is_noticed(name):
+    write_data_set(name, SYSTEM, *stacks([full_outcome(shift) for shift in range(2)]), {})
+    with pytest.warns(UserWarning, match="was made with noise_dbm=-90"):
+        found = read_setups(System(), network=name)[1].network
+    assert_allclose(found.correlation, full_outcome(1).setup.network.correlation, atol=1e-5)

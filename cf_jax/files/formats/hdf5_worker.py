@@ -50,7 +50,7 @@ def _answer(nodes: list[Any], verb: str, node: Any) -> tuple[Any, Any]:
         return "netcdf", b""
     # A link may lead to any other file on the machine.
     names = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
-    return {name: _described(nodes, node[name]) for name in names if name[0] != "#"}, b""
+    return {name: _described(nodes, node[name]) for name in map(str, names) if name[0] != "#"}, b""
 
 
 def _cap(size: int) -> None:

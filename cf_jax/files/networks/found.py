@@ -88,4 +88,4 @@ def _heard(
         more = f" (nor {unheard.sum() - 1} more)" if unheard.sum() > 1 else ""
         way = "" if unheard.all() else ". --unheard drop leaves such UEs out"
         raise InputError(f"no AP hears UE {quoted(ue[unheard.argmax()])}{more}: {why}{way}")
-    return ~unheard
+    return np.asarray(~unheard)

@@ -145,7 +145,7 @@ def _gain_db(
     if np.iscomplexobj(values):
         raise InputError(f"{source} is complex; a gain is a real power ratio, not a channel")
     if (bad := np.isnan(values) & ~options.is_missing(values)).any():
-        at = space.at(gains, *np.unravel_index(bad.argmax(), bad.shape))
+        at = space.at(gains, *map(int, np.unravel_index(bad.argmax(), bad.shape)))
         raise InputError(f"{at} is NaN; if that is no link, give --missing=nan")
     if not (filled := layout.arrange(values).any(axis=(1, 2))).all():
         what = f": setup {filled.argmin() + space.matlab}" if filled.any() else ""

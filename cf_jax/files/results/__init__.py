@@ -64,7 +64,7 @@ def read_results(folder: str | PathLike[str]) -> SavedResults:
     with opening(path, "a file of results"):
         if digest(path) != record["sha256"].get(path.name):
             raise InputError(f"{path} was changed after cf-jax wrote it; --network may read it")
-        outcomes = stored.outcomes_from(read_npz(path, MAX_WORKSPACE_BYTES))
+        outcomes = stored.outcomes_from(read_npz(path, 2 * MAX_WORKSPACE_BYTES))
     return SavedResults(system, outcomes, settings)
 
 
