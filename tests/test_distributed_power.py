@@ -9,29 +9,45 @@ import pytest
 from scipy import optimize
 
 import cf_jax as cf
+from cf_jax.control.distributed import downlink_powers, uplink_powers
 from cf_jax.control.split import best_split
+from cf_jax.link.allocation import at_full_power
+from cf_jax.link.distributed import downlink_link, uplink_link
+from cf_jax.link.evaluation import result_of
+from cf_jax.link.links import load
+from cf_jax.link.statistics import local_statistics
 from tests.support import KEY, REFERENCE, SMALL
 
 DISTRIBUTED = dataclasses.replace(SMALL, operation="distributed", combiner="mr")
 
 
-@pytest.mark.parametrize(("size", "combiner"), [("10x16", "mr"), ("20x16", "local_mmse")])
-def test_max_min_matches_the_reference(size, combiner):
+@jax.jit
+def max_min_se(network, serves, seen, fresh):
+    """The worst SE on both links and the greatest load, solved on `seen` and scored on `fresh`."""
+    system = cf.System(operation="distributed")
+    uplink_mw, up = uplink_powers(system, seen, "max_min", None)
+    downlink_mw, share, down = downlink_powers(system, network, serves, seen, "max_min", None)
+    links = cf.Links(uplink_link(system, fresh, uplink_mw), downlink_link(system, fresh, share))
+    result = result_of(system, links, uplink_mw, downlink_mw)
+    worst = result.uplink_se.min(), result.downlink_se.min()
+    return worst, load(links.downlink, downlink_mw), up & down
+
+
+@pytest.mark.parametrize("combiner", ["mr", "local_mmse"])
+def test_max_min_matches_the_reference(combiner):
     system = cf.System(operation="distributed", combiner=combiner)
-    stored = json.loads((REFERENCE / f"network_{size}.json").read_text())
-    expected = json.loads((REFERENCE / f"distributed_{size}.json").read_text())["direct"]
+    stored = json.loads((REFERENCE / "network_20x16.json").read_text())
+    direct = json.loads((REFERENCE / "distributed_20x16.json").read_text())["direct"]
     network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
-    serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"])
-    given = cf.Allocation(serves, pilot, *np.ones((2, len(pilot))))
-    best = cf.assign_power(KEY, system, network, given, draws=4000)
-    result = cf.evaluate(jax.random.key(1), system, network, best, 4000)
-    for se, name in (
-        (result.uplink_se, "uplink_max_min"),
-        (result.downlink_se, "downlink_max_min_free_split"),
-    ):
-        np.testing.assert_allclose(np.min(se), expected[name][combiner], rtol=0.02)
-    # On these fresh draws too, the powers fit the budgets as they are.
-    np.testing.assert_allclose(result.downlink_mw, best.downlink_mw, rtol=1e-4)
+    given = at_full_power(system, np.array(stored["serves"], bool), np.array(stored["pilot"]))
+    both = [local_statistics(key, system, network, given, 4000) for key in jax.random.split(KEY)]
+    worst, used, converged = max_min_se(network, given.serves, *both)
+    expected = [
+        direct[name][combiner] for name in ("uplink_max_min", "downlink_max_min_free_split")
+    ]
+    np.testing.assert_allclose(worst, expected, rtol=0.02)
+    np.testing.assert_allclose(used, 1, rtol=1e-4)
+    assert converged
 
 
 def split_problem(seed):

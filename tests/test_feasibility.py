@@ -1,5 +1,6 @@
 """Every UE gets an AP and no AP more than tau_p UEs, whenever the links allow it."""
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -89,3 +90,18 @@ def test_too_many_ues_are_refused_even_under_jit(name):
     network = cf.make_network(SYSTEM, np.zeros((16, 2)), np.zeros((161, 2)))
     with pytest.raises(cf.InputError, match="at most 160 UEs"):
         jax.jit(cf.load_policy(name, SYSTEM))(KEY, network)
+
+
+def test_joint_judges_only_the_link_that_has_data():
+    rng, differ = np.random.default_rng(0), []
+    blocks = [
+        dataclasses.replace(SMALL, **{name: 0}) for name in ("downlink_symbols", "uplink_symbols")
+    ]
+    for _ in range(12):
+        network = cf.make_network(SMALL, gain_db=rng.uniform(-120, -80, (11, 4)))
+        chosen = [cf.load_policy("joint", system, draws=16)(KEY, network) for system in blocks]
+        for allocation in chosen:
+            assert_feasible(SMALL, allocation)
+        differ.append(not np.array_equal(*(allocation.serves for allocation in chosen)))
+    # With one key, the two searches part ways only if they judge differently.
+    assert any(differ)

@@ -192,3 +192,12 @@ def test_choosing_pilots_by_rounds_is_choosing_in_turn():
         return pilots.greedy_pilots(gain, 4), pilots._by_rounds(gain[:, gain.argmax(1)].T, 4)
 
     np.testing.assert_array_equal(*jax.jit(jax.vmap(both))(gain))
+
+
+def test_a_combiner_that_returns_nan_is_named(network):
+    def spoilt(estimate, error_covariance, serves, design_mw):
+        return estimate * np.nan
+
+    system = dataclasses.replace(SMALL, combiner=spoilt)
+    with pytest.raises(cf.InputError, match="the combiner spoilt returned NaN"):
+        cf.load_policy("dcc", system, draws=8)(KEY, network)

@@ -98,7 +98,7 @@ def _problem(mean: Array, variance: Array, mates: int, weights: Array | None) ->
     coherent = squared_modulus(mean) * (ue[:, None] != ue[None])[..., None]
     mate = lax.top_k(lax.stop_gradient(coherent.sum(2)), mates)[1]
     leak = mean[ue[:, None], mate] * (mate != ue[:, None])[..., None]
-    rest = (mate[:, None] != ue[None, :, None]).all(2)
+    rest = jnp.ones((len(ue), len(ue)), bool).at[ue[:, None], mate].set(False)
     variance = (variance + coherent * rest[..., None]).swapaxes(0, 1).reshape(len(ue), -1)
     weights = jnp.ones_like(own[:, 0]) if weights is None else weights / weights.max()
     leak = jnp.concatenate([leak.real, leak.imag], axis=1)
