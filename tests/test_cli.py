@@ -117,7 +117,7 @@ def test_a_hopeless_ue_is_named_and_can_be_left_out(capsys):
     command = ["allocate", "--gains", gains, "--policy=dcc", "--json", *TINY]
     assert main(command) == 0
     printed, errors = capsys.readouterr()
-    assert "'cellar'" in errors and "--drop-hopeless" in errors and errors.count("\n") == 1
+    assert "'cellar'" in errors and "--drop-hopeless" in errors and errors.count("warning") == 1
     assert json.loads(printed)["uplink_score"] < 0.01
     assert main([*command, "--drop-hopeless", "--out=out"]) == 0
     printed, errors = capsys.readouterr()
