@@ -73,4 +73,6 @@ def read_array(stream: IO[bytes]) -> np.ndarray:
     # Reaching a member's end is what makes zipfile compare its checksum.
     if stream.read(1):
         raise ValueError("there is more data than its header declares")
+    if array.dtype.kind == "U":  # NumPy would hand Python codes that are no characters.
+        array.tobytes().decode("utf-32-be" if array.dtype.str[0] == ">" else "utf-32-le")
     return array

@@ -125,6 +125,12 @@ def test_read_npz_is_bounded_whatever_the_archive_claims():
             read_npz(name, source.MB)
 
 
+@pytest.mark.parametrize("code", [0xD800, 2**31])
+def test_a_name_that_is_no_unicode_is_refused(code):
+    np.savez("n.npz", gain_db=GAIN_DB, ue=np.uint32([97, 98, code]).view("U1"))
+    assert "damaged" in refusal(network="n.npz")
+
+
 def test_a_sheet_that_understates_its_size():
     book = helpers.workbook("g.xlsx", Sheet=[[-80]])
     data = Path(repacked(book, {SHEET: lambda xml: xml + b" " * 30 * source.MB})).read_bytes()
