@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 
 import cf_jax as cf
-from cf_jax.models.card import model_folder
+from cf_jax.models.card import FORMAT, model_folder
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.names import SHIPPED
 from tests.support import KEY, SMALL, SYSTEM, reordered
@@ -120,7 +120,7 @@ def _with_nan(path):
         ("weights.npz", _with_nan, "holds NaN"),
         ("model.json", lambda path: path.write_text("{"), "damaged"),
         ("model.json", lambda path: path.write_text("[]"), "damaged"),
-        ("model.json", lambda path: path.write_text(json.dumps({"format": 2})), "upgrade"),
+        ("model.json", lambda path: path.write_text(json.dumps({"format": FORMAT + 1})), "upgrade"),
         ("model.json", lambda path: path.unlink(), "model.json is missing"),
     ],
 )

@@ -33,7 +33,7 @@ class _State(NamedTuple):
     price: Float[Array, " limit"]
     barrier: Float[Array, ""]
     gap: Float[Array, ""]
-    count: Array
+    taken: Array
 
 
 def log_value(value: Value, weights: Array, log_sinr: Array) -> Array:
@@ -87,7 +87,7 @@ def _climb(value: Value, link: Link, weights: Array, start: Array) -> tuple[Arra
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def improve(state: _State) -> _State:
-        power, price, barrier, _, count = state
+        power, price, barrier, _, taken = state
         steps, slope = _newton_steps(objective, link, weights, state)
         use, slack = link.limits * power[None], 1 - link.limits @ power
         # Stop short of a power of zero, and of a limit.
@@ -105,11 +105,11 @@ def _climb(value: Value, link: Link, weights: Array, start: Array) -> tuple[Arra
         lower = jnp.maximum(barrier / 5, _TOLERANCE / 2 / terms)
         centred = left < 0.1 * barrier * terms
         return _State(
-            power, price, jnp.where(centred, lower, barrier), barrier * terms + left, count + 1
+            power, price, jnp.where(centred, lower, barrier), barrier * terms + left, taken + 1
         )
 
     def unfinished(state: _State) -> Array:
-        return (state.gap > 0.55 * _TOLERANCE) & (state.count < _STEPS)
+        return (state.gap > 0.55 * _TOLERANCE) & (state.taken < _STEPS)
 
     power, barrier = 0.8 * at_limit(link, start), 0.02 / terms
     price = barrier / (1 - link.limits @ power)
