@@ -170,6 +170,15 @@ def test_a_faulty_module_is_named_before_a_run_begins(build, message, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+def test_a_users_law_that_returns_nan_is_named_before_a_run_begins(tmp_path):
+    def far_off(distance_m):
+        return jnp.where(distance_m > 150, jnp.nan, -100.0)
+
+    with pytest.raises(cf.InputError, match="the path_loss far_off returned NaN"):
+        cf.train(tmp_path / "run", changed(), dataclasses.replace(RADIO, path_loss=far_off), **RUN)
+    assert not (tmp_path / "run").exists()
+
+
 def stored(folder, module):
     (folder / "model.json").write_text(plan_run(module, "default", SMALL, 0, [6], 4).to_json())
     (folder / "weights.npz").write_bytes(weights_bytes(weights_of(module)))

@@ -104,10 +104,27 @@ train("long", steps=10**6)()
 """
 
 
-def test_two_hosts_agree_fail_and_stop_together(tmp_path):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def test_sigterm_ends_a_command_that_has_joined_hosts():
+    code = f"""
+import argparse, signal
+from cf_jax.cli import runtime
+hosts = argparse.Namespace(coordinator="127.0.0.1:{free_port()}", num_processes=1, process_id=0)
+runtime._join_hosts(hosts)
+signal.raise_signal(signal.SIGTERM)
+"""
+    process = start("-c", code)
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == -signal.SIGTERM, errors
+
+
+def test_two_hosts_agree_fail_and_stop_together(tmp_path):
+    port = free_port()
     processes = [start("-c", TWO_HOSTS, port, me, tmp_path, PAUSE_S="0.01") for me in (0, 1)]
     log = tmp_path / "long" / "log.csv"
     try:

@@ -7,6 +7,7 @@ import ipaddress
 import itertools
 import os
 import re
+import signal
 import socket
 import sys
 import warnings
@@ -120,8 +121,6 @@ def _join_hosts(args: argparse.Namespace) -> bool:
     sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
-    # It would swallow SIGTERM.
-    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         args.coordinator,
         args.num_processes,
@@ -129,6 +128,8 @@ def _join_hosts(args: argparse.Namespace) -> bool:
         cluster_detection_method="deactivate",
         coordinator_bind_address=listen,
     )
+    # Take SIGTERM back from JAX's preemption service, which would swallow it.
+    signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
     return True
 
 

@@ -106,7 +106,7 @@ def weights_bytes(weights: Weights) -> bytes:
     return buffer.getvalue()
 
 
-def read_weights(folder: Path, card: Card) -> Weights:
+def read_weights(folder: Path, card: Card) -> dict[str, Any]:
     """The weights in `folder`, checked against the model that `card` describes."""
     path, expected = folder / WEIGHTS_FILE, skeleton_of(card).stored
     if not path.exists():
