@@ -84,7 +84,7 @@ def test_gains_default_to_edge_with_json_and_a_folder(capsys):
     assert (record["policy"], record["ue"]) == ("edge", ["ann", "bo"])
     assert record["serves"] == [[1, 1, 0], [0, 1, 0]]
     assert max(record["ap_power_mw"]) == pytest.approx(200)
-    assert streams.err.startswith("cf-jax: warning: edge is outside its range")
+    assert streams.err.splitlines()[1].startswith("cf-jax: warning: edge is outside its range")
     saved = cf.files.read_results("out").outcomes[0]
     np.testing.assert_allclose(saved.result.uplink_se, record["uplink_se"], rtol=1e-6)
 
@@ -94,7 +94,7 @@ def test_evaluate_prints_policies_by_k(capsys):
     own, solver, equal = (line.split() for line in capsys.readouterr().out.splitlines()[2:5])
     assert own[1:] == solver[3:]
     assert own[6:8] == ["1.000", "+-0.000"]
-    assert float(equal[10]) < 1
+    assert float(equal[8]) < 0.9
 
 
 def test_evaluate_keeps_its_released_json(capsys):
@@ -199,8 +199,8 @@ def test_bad_input_exits_with_2_and_one_line(command, content, cause, capsys):
     assert main(command.split()) == 2
     streams = capsys.readouterr()
     assert streams.out == ""
-    assert cause in streams.err
-    assert len(streams.err.splitlines()) == 1
+    (line,) = (x for x in streams.err.splitlines() if not x.startswith("cf-jax: read "))
+    assert cause in line
 
 
 @pytest.mark.parametrize("name", SHIPPED)
