@@ -1,5 +1,6 @@
 """Draws of the channels and of their estimates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,12 +13,12 @@ from cf_jax.channel.estimation import aligned_estimator, estimator, pilot_whiten
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, check_network
 from cf_jax.limits import MAX_CHANNEL_ENTRIES, check_count
-from cf_jax.numerics.linalg import adjoint, contract, factor, loaded, squared_modulus
-from cf_jax.numerics.sampling import Schedule, normal_chunk
+from cf_jax.numerics.linalg import adjoint, factor, loaded, squared_modulus
+from cf_jax.numerics.sampling import Schedule, normal_chunk, orders
 from cf_jax.numerics.tracing import check_array, full_precision
 from cf_jax.system import System
 
-Estimates = Complex[Array, "n ue draw ap"]
+Estimates = Complex[Array, "draw ue n ap"]
 
 
 @jax.tree_util.register_dataclass
@@ -54,31 +55,32 @@ def source_of(system: System, network: Network, pilot: Int[Array, " ue"]) -> Sou
     return Source(mixing, mean, error, pilot)
 
 
-def draw_estimates(
-    key: PRNGKeyArray,
-    system: System,
-    source: Source,
-    plan: Schedule,
-    replicate: Array,
-    chunk: Array,
-) -> Estimates:
-    """One chunk of stratified draws."""
+def estimates_drawer(
+    key: PRNGKeyArray, system: System, source: Source, plan: Schedule
+) -> Callable[[Array, Array], Estimates]:
+    """A function from a replicate's and a chunk's number to that chunk's stratified draws."""
     size, _, num_ues, num_aps = source.mixing.shape
     count = system.pilot_symbols if system.pilots == "shared" else num_ues
-    signals = normal_chunk(key, plan, replicate, chunk, size * count * num_aps)
-    signals = jnp.moveaxis(signals.reshape(-1, size, count, num_aps), 0, 2)
-    if system.pilots == "shared":
-        # A product, because XLA:CPU would fuse a gather with the draw and then not vectorise it.
-        on_pilot = jax.nn.one_hot(source.pilot, count, dtype=jnp.float32)
-        parts = (jnp.einsum("kt,ntdl->nkdl", on_pilot, x) for x in (signals.real, signals.imag))
-        signals = jax.lax.complex(*parts)
-    scattered = apply(source.mixing, signals)
-    return scattered if source.mean is None else scattered + source.mean[:, :, None]
+    visits = orders(plan.size, (count, size, num_aps))
+
+    def draw(replicate: Array, chunk: Array) -> Estimates:
+        signals = normal_chunk(key, plan, visits, replicate, chunk)
+        if system.pilots == "shared":
+            # A product, because XLA:CPU would fuse a gather with the sums and not vectorise them.
+            on_pilot = jax.nn.one_hot(source.pilot, count, dtype=signals.dtype)
+            signals = jnp.einsum("dkt,dtnl->dknl", jnp.tile(on_pilot, (plan.size, 1, 1)), signals)
+        return _with_mean(source.mean, apply(source.mixing, signals))
+
+    return draw
 
 
 def apply(matrices: Complex[Array, "m n ue ap"], vectors: Estimates) -> Estimates:
     """Each link's matrix times its vector, in every draw. A UE axis of one serves all UEs."""
-    return contract(matrices.swapaxes(0, 1)[:, :, :, None], vectors[:, None])
+    return (matrices.transpose(2, 0, 1, 3)[None] * vectors[:, :, None]).sum(3)
+
+
+def _with_mean(mean: Complex[Array, "n ue ap"] | None, scattered: Estimates) -> Estimates:
+    return scattered if mean is None else scattered + mean.swapaxes(0, 1)[None]
 
 
 def draw_channels(
@@ -107,12 +109,11 @@ def _draw_channels(
     size, _, num_ues, num_aps = correlation.shape
     shared, energy = system.pilots == "shared", system.pilot_symbols * system.pilot_mw
     count = system.pilot_symbols if shared else num_ues
-    white = jax.random.normal(key, (size, num_ues + count, draws, num_aps), jnp.complex64)
+    white = jax.random.normal(key, (draws, num_ues + count, size, num_aps), jnp.complex64)
     scattered = apply(adjoint(factor(loaded(correlation), correlation[:, :0])), white[:, :num_ues])
     pilot = pilot if shared else jnp.arange(num_ues)
     received = white[:, num_ues:].at[:, pilot].add(energy**0.5 * scattered)[:, pilot]
     mixing, error, _ = estimator(system, correlation, pilot)
     estimates = apply(mixing, apply(pilot_whitener(system, correlation, pilot), received))
-    known = 0 if mean is None else mean[:, :, None]
-    channel, estimate = ((known + x).transpose(2, 1, 3, 0) for x in (scattered, estimates))
+    channel, estimate = (_with_mean(mean, x).swapaxes(2, 3) for x in (scattered, estimates))
     return Channels(channel, estimate, error.transpose(2, 3, 0, 1))

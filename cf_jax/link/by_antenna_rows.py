@@ -6,19 +6,21 @@ block's largest cluster.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Int
 
 from cf_jax.channel.draws import Estimates
+from cf_jax.link.by_ue_rows import Problem, with_gains
 from cf_jax.link.centralised import Sent, moments
 from cf_jax.link.moments import Moments
 from cf_jax.numerics.batching import Device, batch_max
-from cf_jax.numerics.linalg import at, packed, scaled, unpacked
-from cf_jax.numerics.tiles import TILE, solve_tiles
+from cf_jax.numerics.linalg import at, lift, loaded, materialised, packed, scaled, unpacked
+from cf_jax.numerics.tiles import TILE, solve_tiles, tile_scratch
 from cf_jax.system import System
 
 # A Gram matrix is formed in panels of this many tiles a side.
@@ -35,7 +37,6 @@ class Clusters(NamedTuple):
     ue: Int[Array, "block ue"]
     aps: Int[Array, "block ue slot"]
     live: Bool[Array, "block ue slot"]
-    noise: Complex[Array, "block n n ue slot"]  # Z
 
 
 def _aps_in_tile(system: System) -> int:
@@ -49,9 +50,7 @@ def room(system: System, num_ues: int, num_aps: int) -> int:
     return math.ceil(min(num_aps, rows / system.antennas) / panel) * panel
 
 
-def clusters(
-    system: System, serves: Bool[Array, "ue ap"], noise: Complex[Array, "n n view ap"]
-) -> Clusters:
+def clusters(system: System, serves: Bool[Array, "ue ap"]) -> Clusters:
     """Lay out `serves`, whose clusters must fit the `room`."""
     (num_ues, num_aps), slots = serves.shape, room(system, *serves.shape)
     width = min(max(_BLOCK_ENTRIES // (slots * system.antennas) ** 2, 1), _BLOCK_UES)
@@ -60,123 +59,141 @@ def clusters(
     ue = jnp.argsort(serves.sum(1)).astype(jnp.int32)[places].reshape(-1, width)
     mask = jnp.pad(serves, ((0, 0), (0, max(slots - num_aps, 0)))).astype(jnp.float32)
     live, aps = lax.top_k(mask[ue], slots)
-    aps = jnp.minimum(aps, num_aps - 1)
-    view = ue[..., None] if noise.shape[2] > 1 else 0
-    return Clusters(ue, aps, live > 0, jnp.moveaxis(noise[:, :, view, aps], 2, 0))
+    return Clusters(ue, jnp.minimum(aps, num_aps - 1), live > 0)
 
 
 def cluster_moments(
     device: Device,
     system: System,
     blocks: Clusters,
-    power_mw: Float[Array, "view other"],
-    scale: Float[Array, " ue"],
+    problem: Problem,
+    noise: Complex[Array, "n n view ap"],
     sent: Sent | None,
     estimates: Estimates,
 ) -> Moments:
-    """One chunk's moments. `power_mw` has one row for all UEs' combiners, or one for each."""
-    size, num_ues, draws, num_aps = estimates.shape
-    by_row = estimates.transpose(2, 3, 0, 1).reshape(draws, -1, num_ues)
-    shared = None
-    if len(power_mw) == 1 and num_aps * size <= _FEW_ANTENNAS:
-        shared = _gram(by_row, by_row, power_mw[None]).transpose(1, 2, 0)
-        shared = unpacked(shared, shared)
-
-    def of_block(block: Clusters) -> Moments:
-        rows = (block.aps[..., None] * size + jnp.arange(size)[None, None]).reshape(
-            len(block.ue), -1
-        )
-        tiles = batch_max(-(-block.live.sum(1, dtype=jnp.int32).max() // _aps_in_tile(system)))
-        panels = rows.reshape(len(rows), -1, _PANEL * _aps_in_tile(system) * size)
-        count = -(-tiles // _PANEL)
-
-        def panel(index: Array) -> Complex[Array, "draw ue row other"]:
-            return by_row.at[:, at(panels, index, 1)].get(mode="promise_in_bounds")
-
-        if shared is None:
-            own_mw = power_mw[block.ue] if len(power_mw) > 1 else power_mw
-            gram = _own_gram(panel, panels.shape, draws, own_mw, count)
-        else:
-            gram = _gathered_gram(shared, panels)
-        own = by_row[:, rows, block.ue[:, None]].transpose(2, 1, 0)
-        vectors = scaled(_solved(system, block, gram, own, tiles), scale[block.ue][None, :, None])
-        in_panels = vectors.reshape(-1, panels.shape[2], *vectors.shape[1:]).conj()
-
-        def add_gains(index: Array, gains: Array) -> Array:
-            return gains + jnp.einsum("rud,duri->udi", at(in_panels, index), panel(index))
-
-        gains = lax.fori_loop(
-            0, count, add_gains, jnp.zeros((len(rows), draws, num_ues), own.dtype)
-        )
-        combiners = vectors.reshape(-1, size, *vectors.shape[1:]).transpose(1, 2, 3, 0)
-        near = sent and sent._replace(noise=sent.noise[:, :, 0, block.aps])
-        return moments(system, combiners, gains, block.ue, near)
-
-    width, slots = blocks.aps.shape[1:]
-    entries = width * draws * slots * size * max(2 * slots * size, num_ues)
-    return _by_ue(blocks, device.map(of_block, blocks, entries), num_ues, num_aps)
+    """One chunk's moments, for a `problem` whose Z is `noise`."""
+    draws, num_ues, size, num_aps = estimates.shape
+    # A row for each antenna, and a last row of zeros for the slots that are not live.
+    by_row = estimates.transpose(0, 3, 2, 1).reshape(draws, -1, num_ues)
+    by_row = jnp.pad(by_row, ((0, 0), (0, 1), (0, 0)))
+    rows = blocks.aps[..., None] * size + jnp.arange(size, dtype=jnp.int32)[None, None, None]
+    rows = jnp.where(blocks.live[..., None], rows, num_aps * size).reshape(*blocks.ue.shape, -1)
+    entries = draws * rows[0].size * max(2 * rows.shape[2], num_ues)
+    (width, most), side = rows.shape[1:], _aps_in_tile(system) * size
+    scratch = tile_scratch(most // side, side, (width, draws))
+    if problem.counts is not None or num_aps * size > _FEW_ANTENNAS:
+        of_block = partial(_own_moments, system, problem, noise, sent, by_row)
+        gram = jnp.zeros((most, most, width, draws), jnp.float32)
+        each = device.map_reusing(of_block, (scratch, gram), (blocks, rows), entries)
+        return _by_ue(blocks, each, num_ues, num_aps)
+    shared = _gram(by_row, by_row, problem.power_mw[None, None]).transpose(1, 2, 0)
+    shared = unpacked(shared, shared) + jnp.pad(_block_diagonal(noise[:, :, 0]), (0, 1))[..., None]
+    solved = partial(_from_shared, system, loaded(shared), by_row)
+    vectors = device.map_reusing(solved, scratch, (blocks, rows), entries).transpose(0, 2, 1, 3)
+    dense = jnp.zeros((num_ues, by_row.shape[1], draws), vectors.dtype)
+    dense = dense.at[blocks.ue[..., None], rows].set(vectors)[:, :-1]
+    dense = scaled(dense, lift(problem.scale, 3)).reshape(num_ues, num_aps, size, draws)
+    combined = with_gains(materialised(dense.transpose(3, 0, 2, 1)), estimates)
+    return moments(system, *combined, jnp.arange(num_ues), sent)
 
 
 def _gram(left: Array, right: Array, power_mw: Array) -> Array:
     """`left P right^H` over the last axis, packed."""
-    columns = (jnp.moveaxis(x.conj(), -1, 0) for x in (scaled(left, power_mw), right))
-    return jnp.einsum("i...m,i...n->...mn", *packed(*columns))
+    return jnp.einsum(
+        "...mi,...ni->...mn", *packed(scaled(left, power_mw).conj(), right.conj(), -1)
+    )
 
 
-Gram = Callable[[Array, Array], Complex[Array, "row column ue draw"]]
+def _block_diagonal(blocks: Complex[Array, "n n ap *rest"]) -> Complex[Array, "row row *rest"]:
+    size, _, count, *rest = blocks.shape
+    apart = lift(jnp.eye(count, dtype=jnp.float32)[:, None], blocks.ndim + 1)
+    spread = scaled(jnp.moveaxis(blocks, 2, 0)[:, :, None], apart)
+    return spread.reshape(count * size, count * size, *rest)
 
 
-def _gathered_gram(shared: Complex[Array, "row row draw"], panels: Array) -> Gram:
-    rows = panels.reshape(len(panels), -1, panels.shape[2] // _PANEL).transpose(1, 2, 0)
+def _solved(
+    system: System,
+    item: tuple[Clusters, Array],
+    by_row: Array,
+    tile: Callable[[Array, Array], Array],
+    scratch: Array,
+) -> tuple[Array, Complex[Array, "row ue draw"]]:
+    block, rows = item
+    own = by_row[:, rows, block.ue[:, None]].transpose()
+    rhs = own.reshape(-1, *scratch.shape[2:])
+    scratch, solution = solve_tiles(tile, rhs, _tiles_in_use(system, block), scratch)
+    return scratch, solution.reshape(own.shape)
+
+
+def _tiles_in_use(system: System, block: Clusters) -> Array:
+    return batch_max(-(-block.live.sum(1, dtype=jnp.int32).max() // _aps_in_tile(system)))
+
+
+def _from_shared(
+    system: System, shared: Array, by_row: Array, scratch: Array, item: tuple[Clusters, Array]
+) -> tuple[Array, Complex[Array, "row ue draw"]]:
+    """A block's combiners, from the network's Gram matrix."""
+    rows = item[1]
+    in_tiles = rows.T.reshape(-1, _aps_in_tile(system) * system.antennas, len(rows))
     flat = shared.reshape(-1, shared.shape[2])
 
     def tile(i: Array, j: Array) -> Array:
-        index = at(rows, i)[:, None] * len(shared) + at(rows, j)[None]
-        return flat.at[index].get(mode="promise_in_bounds")
+        index = at(in_tiles, i)[:, None] * len(shared) + at(in_tiles, j)[None]
+        return flat.at[materialised(index)].get(mode="promise_in_bounds")
 
-    return tile
+    return _solved(system, item, by_row, tile, scratch)
 
 
-def _own_gram(
-    panel: Callable[[Array], Array],
-    shape: tuple[int, ...],
-    draws: int,
-    power_mw: Array,
-    count: Array,
-) -> Gram:
-    width, most, side = shape
-    size = side // _PANEL
+def _own_moments(
+    system: System,
+    problem: Problem,
+    noise: Array,
+    sent: Sent | None,
+    by_row: Array,
+    scratch: tuple[Array, Array],
+    item: tuple[Clusters, Array],
+) -> tuple[tuple[Array, Array], Moments]:
+    """A block's moments, with a Gram matrix for each UE and no work on other APs."""
+    (block, rows), (draws, _, num_ues) = item, by_row.shape
+    size, each, width = system.antennas, _aps_in_tile(system), len(rows)
+    side = _PANEL * each * size
+    panels, count = rows.reshape(width, -1, side), -(-_tiles_in_use(system, block) // _PANEL)
+    power_mw = problem.power_mw[None] * (1 if problem.counts is None else problem.counts[block.ue])
+
+    def panel(index: Array) -> Complex[Array, "draw ue row other"]:
+        return by_row.at[:, at(panels, index, 1)].get(mode="promise_in_bounds")
 
     def add_panel(index: Array, gram: Array) -> Array:
         i, j = jnp.divmod(index, count)
         new = _gram(panel(i), panel(j), power_mw[None, :, None]).transpose(2, 3, 1, 0)
-        start = (i * side, j * side, jnp.int32(0), jnp.int32(0))
-        return lax.dynamic_update_slice(gram, new, start)
+        return lax.dynamic_update_slice(gram, new, (i * side, j * side, *jnp.zeros(2, jnp.int32)))
 
-    empty = jnp.zeros((most * side, most * side, width, draws), jnp.float32)
-    gram = lax.fori_loop(jnp.int32(0), count**2, add_panel, empty)
-    gram = gram.reshape(most * _PANEL, size, most * _PANEL, size, width, draws)
-    return lambda i, j: unpacked(at(at(gram, i), j, 1), at(at(gram, j), i, 1))
-
-
-def _solved(
-    system: System, block: Clusters, gram: Gram, own: Complex[Array, "row ue draw"], tiles: Array
-) -> Complex[Array, "row ue draw"]:
-    size, each, (_, width, draws) = system.antennas, _aps_in_tile(system), own.shape
-    side = each * size
-    live = jnp.repeat(block.live.T, size, axis=0).reshape(-1, side, width)
-    noise = block.noise.reshape(size, size, width, -1, each).transpose(3, 4, 0, 1, 2)
-    noise = noise[:, :, :, None] * jnp.eye(each, dtype=noise.dtype)[None, :, None, :, None, None]
-    noise = noise.reshape(-1, side, side, width)
+    filled = lax.fori_loop(jnp.int32(0), count**2, add_panel, scratch[1])
+    near = noise[:, :, block.ue[:, None] if noise.shape[2] > 1 else 0, block.aps]
+    near = scaled(near, block.live[None, None]).reshape(size, size, width, -1, each)
+    near = jnp.moveaxis(_block_diagonal(near.transpose(0, 1, 4, 3, 2)), 2, 0)
 
     def tile(i: Array, j: Array) -> Array:
-        whole = gram(i, j) + jnp.where(i == j, at(noise, i), 0)[..., None]
-        # A row of zeros is left out of the solution.
-        both = at(live, i)[:, None] & at(live, j)[None]
-        return scaled(whole, both[..., None]).reshape(side, side, -1)
+        plain = unpacked(*(_square(filled, each * size, *where) for where in ((i, j), (j, i))))
+        return jnp.where(i == j, loaded(plain + at(near, i)[..., None]), plain)
 
-    rhs = scaled(own.reshape(-1, side, width, draws), live[..., None]).reshape(len(live), side, -1)
-    return solve_tiles(tile, rhs, tiles).reshape(own.shape)
+    used, vectors = _solved(system, item, by_row, tile, scratch[0])
+    vectors = scaled(vectors.transpose(), problem.scale[block.ue][None, :, None])
+
+    def add_gains(index: Array, gains: Array) -> Array:
+        weights = at(vectors.reshape(draws, width, -1, side), index, 2).conj()
+        return gains + jnp.einsum("dur,duri->dui", weights, panel(index))
+
+    gains = lax.fori_loop(0, count, add_gains, jnp.zeros((draws, width, num_ues), vectors.dtype))
+    combiners = vectors.reshape(draws, width, -1, size).swapaxes(2, 3)
+    sent = sent and sent._replace(noise=sent.noise[:, :, 0, block.aps])
+    return (used, filled), moments(system, combiners, gains, block.ue, sent)
+
+
+def _square(matrix: Array, side: int, i: Array, j: Array) -> Array:
+    start = i * side, j * side, jnp.int32(0), jnp.int32(0)
+    shape = side, side, *matrix.shape[2:]
+    return lax.dynamic_slice(matrix, start, shape, allow_negative_indices=False)
 
 
 def _by_ue(blocks: Clusters, each: Moments, num_ues: int, num_aps: int) -> Moments:

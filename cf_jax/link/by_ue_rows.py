@@ -5,6 +5,7 @@ With G = Z^-1/2 H P^1/2 the whitened estimates on a UE's cluster, its combiner i
     v_k = (H P H^H + Z)^-1 h_k = Z^-H/2 G (I + G^H G)^-1 e_k / sqrt(p_k).
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from cf_jax.numerics.linalg import (
     adjoint,
     contract,
     identity_like,
-    lift,
+    materialised,
     packed,
     scaled,
     unpacked,
@@ -36,6 +37,20 @@ class Problem(NamedTuple):
     counts: Bool[Array, "ue other"] | None  # `None` is everyone
     power_mw: Float[Array, " ue"]
     whitener: Complex[Array, "n n view ap"]  # Z^-1/2: one for all UEs, or one for each
+    serves: Bool[Array, "ue ap"]  # the combiner is kept on these APs
+    scale: Float[Array, " ue"]  # brings it near unit norm, far from underflow
+
+
+class Combined(NamedTuple):
+    """Every UE's combiner in each draw, and its gain `v_k^H h_i` for each UE."""
+
+    vectors: Complex[Array, "draw ue n ap"]
+    gains: Complex[Array, "draw ue other"]
+
+
+def with_gains(vectors: Estimates, estimates: Estimates) -> Combined:
+    """`vectors` beside their gains."""
+    return Combined(vectors, jnp.einsum("dknl,dinl->dki", vectors.conj(), estimates))
 
 
 def _whitened(problem: Problem, whitener: Array, estimates: Estimates) -> Estimates:
@@ -43,7 +58,7 @@ def _whitened(problem: Problem, whitener: Array, estimates: Estimates) -> Estima
 
 
 def _unwhitened(problem: Problem, vectors: Estimates) -> Estimates:
-    factor = problem.aps / jnp.sqrt(problem.power_mw)[:, None]
+    factor = problem.serves * (problem.scale / jnp.sqrt(problem.power_mw))[:, None]
     return apply(scaled(adjoint(problem.whitener), factor[None, None]), vectors)
 
 
@@ -52,86 +67,101 @@ def _view(problem: Problem, ue: Array) -> Array:
     return whitener if whitener.shape[2] == 1 else whitener[:, :, ue][:, :, None]
 
 
-def each_ue(device: Device, problem: Problem, estimates: Estimates) -> Estimates:
+def _gram(white: Estimates) -> Float[Array, "ue ue draw"]:
+    """G^H G over all the APs, packed."""
+    by_antenna = jnp.moveaxis(white.reshape(*white.shape[:2], -1), 2, 1)
+    return jnp.einsum("dmi,dmj->ijd", *packed(by_antenna, by_antenna, 1))
+
+
+def each_ue(device: Device, problem: Problem, estimates: Estimates) -> Combined:
     """Every UE's combiner, each from a system of its own."""
-    _, num_ues, draws, num_aps = estimates.shape
-    one_view = problem.whitener.shape[2] == 1
-    shares = one_view and num_ues**2 * draws * num_aps <= _SHARED_ENTRIES
+    draws, num_ues, _, num_aps = estimates.shape
+    one_view, amplitude = problem.whitener.shape[2] == 1, jnp.sqrt(problem.power_mw)
     white = _whitened(problem, problem.whitener, estimates) if one_view else estimates
-    if shares:
-        left, right = packed(white, white)
-        at_each_ap = contract(left[:, :, None], right[:, None])
+    at_each_ap = None
+    if one_view and num_ues**2 * draws * num_aps <= _SHARED_ENTRIES:
+        rows = materialised(white.transpose(2, 1, 0, 3)).reshape(-1, num_ues, draws * num_aps)
+        left, right = map(materialised, packed(rows, rows, 0))
+        # Written out, because XLA:CPU gives a real reduction to a library that stores each product.
+        terms = (left[n, :, None] * right[n, None] for n in range(len(left)))
+        at_each_ap = materialised(reduce(jnp.add, terms)).reshape(-1, num_aps)
 
     def alone(ue: Array) -> Array:
         own = white if one_view else _whitened(problem, _view(problem, ue), estimates)
-        own = scaled(own, problem.aps[ue][None, None, None])
-        return jnp.einsum("nidl,njdl->ijd", *packed(own, own))
+        return _gram(scaled(own, problem.aps[ue][None, None, None]))
 
-    def weights(ues: Array) -> Complex[Array, "other draw ue"]:
-        if shares:
-            gram = at_each_ap @ problem.aps[ues].T.astype(jnp.float32)
-        else:
+    def of_block(ues: Array) -> tuple[Array, Array]:
+        if at_each_ap is None:
             gram = jnp.moveaxis(device.map(alone, ues, 4 * estimates.size), 0, -1)
-        gram = unpacked(gram, gram)
+        else:
+            gram = at_each_ap @ problem.aps[ues].T.astype(jnp.float32)
+        counted = gram = materialised(unpacked(*(gram.reshape(num_ues, num_ues, -1),) * 2))
+        lanes = jnp.tile(ues, draws)
         if problem.counts is not None:
-            counts = problem.counts[ues].T
-            gram = scaled(gram, (counts[:, None] & counts[None])[:, :, None])
-        unit = (jnp.arange(num_ues)[:, None] == ues[None])[:, None].astype(gram.dtype)
-        return solve_each(gram + identity_like(gram), jnp.broadcast_to(unit, gram.shape[1:]))
+            counts = problem.counts[lanes].T
+            counted = scaled(gram, counts[:, None] & counts[None])
+        unit = (jnp.arange(num_ues)[:, None] == lanes[None]).astype(gram.dtype)
+        weights = solve_each(counted + identity_like(gram), unit)
+        gains = contract(weights.conj()[:, None], gram)
+        return weights.reshape(num_ues, draws, -1), gains.reshape(num_ues, draws, -1)
 
     blocks = -(-(num_ues**3) * draws // _BLOCK_ENTRIES)
     width = -(-num_ues // blocks)
     ues = jnp.minimum(jnp.arange(-(-num_ues // width) * width), num_ues - 1).reshape(-1, width)
-    each = jnp.moveaxis(device.map(weights, ues, 4 * width * num_ues**2 * draws), 0, 2)
-    each = each.reshape(num_ues, draws, -1)[..., :num_ues]
+    weights, gains = (
+        x.transpose(2, 0, 3, 1).reshape(draws, -1, num_ues)[:, :num_ues]
+        for x in device.map(of_block, ues, 4 * width * num_ues**2 * draws)
+    )
     if one_view:
-        return _unwhitened(problem, _weighted_sum(white, each))
-    mixed = _weighted_sum(estimates, scaled(each, lift(jnp.sqrt(problem.power_mw), 3)))
-    return _unwhitened(problem, apply(problem.whitener, mixed))
+        vectors = _weighted_sum(weights, white)
+    else:
+        mixed = _weighted_sum(scaled(weights, amplitude[None, None]), estimates)
+        vectors = apply(problem.whitener, mixed)
+    factor = jnp.outer(problem.scale / amplitude, 1 / amplitude)
+    return Combined(_unwhitened(problem, vectors), scaled(gains, factor[None]))
 
 
-def _weighted_sum(vectors: Estimates, weights: Complex[Array, "other draw ue"]) -> Estimates:
-    if len(weights) > _FEW_TERMS:
-        return jnp.einsum("nidl,idk->nkdl", vectors, weights)
-    return contract(vectors.swapaxes(0, 1)[:, :, None], weights.swapaxes(1, 2)[:, None, :, :, None])
+def _weighted_sum(weights: Complex[Array, "draw ue other"], vectors: Estimates) -> Estimates:
+    if weights.shape[2] > _FEW_TERMS:
+        return jnp.einsum("dki,dinl->dknl", weights, vectors)
+    return (weights[..., None, None] * vectors[:, None]).sum(2)
 
 
-def all_at_once(_: Device, problem: Problem, estimates: Estimates) -> Estimates:
-    """Every UE's combiner from one system, when all that are served have the same APs."""
-    size, num_ues, draws, num_aps = estimates.shape
+def all_at_once(_: Device, problem: Problem, estimates: Estimates) -> Combined:
+    """Every UE's combiner from one system, when all have the same APs."""
+    draws, num_ues, size, num_aps = estimates.shape
     problem = problem._replace(whitener=problem.whitener[:, :, :1])
-    white = _whitened(problem, problem.whitener * problem.aps.any(0)[None, None, None], estimates)
+    white = _whitened(problem, problem.whitener * problem.aps[:1][None, None], estimates)
     if num_ues <= size * num_aps:
-        gram = jnp.einsum("nidl,njdl->ijd", *packed(white, white))
-        identity = jnp.broadcast_to(identity_like(gram).astype(white.dtype), gram.shape)
-        weights = solve_in_turn(unpacked(gram, gram) + identity, identity)
-        return _unwhitened(problem, _weighted_sum(white, weights.swapaxes(1, 2)))
-    # With fewer antennas than UEs, (I + G G^H)^-1 G is the smaller system.
-    flat = white.transpose(0, 3, 1, 2).reshape(-1, num_ues, draws)
-    gram = jnp.einsum("mid,nid->mnd", flat, flat.conj())
-    vectors = solve_in_turn(gram + identity_like(gram), flat).reshape(size, num_aps, -1, draws)
-    return _unwhitened(problem, vectors.transpose(0, 2, 3, 1))
+        gram = unpacked(*(_gram(white),) * 2)
+        identity = jnp.broadcast_to(identity_like(gram), gram.shape)
+        vectors = _weighted_sum(solve_in_turn(gram + identity, identity).transpose(), white)
+    else:
+        # With fewer antennas than UEs, (I + G G^H)^-1 G is the smaller system.
+        flat = white.reshape(draws, num_ues, -1).transpose()
+        gram = jnp.einsum("mid,nid->mnd", flat, flat.conj())
+        vectors = solve_in_turn(gram + identity_like(gram), flat).transpose().reshape(white.shape)
+    return with_gains(_unwhitened(problem, vectors), estimates)
 
 
-def with_care(device: Device, problem: Problem, estimates: Estimates) -> Estimates:
+def with_care(device: Device, problem: Problem, estimates: Estimates) -> Combined:
     """Every UE's combiner with no Gram matrix to lose digits in, for extreme gains.
 
     With `[Q1; Q2]` an orthonormal basis of `[G; I]`, `G (I + G^H G)^-1` is `Q1 Q2^H`.
     """
-    size, num_ues, draws, num_aps = estimates.shape
+    draws, num_ues, size, num_aps = estimates.shape
 
     def one_ue(ue: Array) -> Array:
         counted = jnp.ones(num_ues, bool) if problem.counts is None else problem.counts[ue]
-        white = _whitened(problem, _view(problem, ue), estimates)
-        white = scaled(white, (counted[:, None] & problem.aps[ue][None])[None, :, None])
+        kept = counted[:, None] & problem.aps[ue][None]
+        white = _whitened(problem, _view(problem, ue) * kept[None, None], estimates)
 
         def one_draw(draw: tuple[Array, Array]) -> Array:
-            stacked = jnp.concatenate([draw[0], jnp.eye(num_ues, dtype=white.dtype)])
+            stacked = jnp.concatenate([draw[0].T, jnp.eye(num_ues, dtype=white.dtype)])
             basis = jnp.linalg.qr(stacked)[0]
             return basis[:-num_ues] @ basis[-num_ues:][draw[1]].conj()
 
-        flat = white.transpose(2, 0, 3, 1).reshape(draws, -1, num_ues)
-        return one_at_a_time(one_draw, (flat, jnp.full(draws, ue)))
+        return one_at_a_time(one_draw, (white.reshape(draws, num_ues, -1), jnp.full(draws, ue)))
 
-    vectors = device.map(one_ue, jnp.arange(num_ues), 4 * estimates.size)
-    return _unwhitened(problem, jnp.moveaxis(vectors.reshape(-1, draws, size, num_aps), 2, 0))
+    vectors = device.map(one_ue, jnp.arange(num_ues), 4 * estimates.size).swapaxes(0, 1)
+    return with_gains(_unwhitened(problem, vectors.reshape(draws, -1, size, num_aps)), estimates)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from cf_jax.channel.draws import Source
+from cf_jax.channel.draws import Source, apply
 from cf_jax.link.links import Link, bits
-from cf_jax.link.moments import Moments, over_draws, unit_power_factors
+from cf_jax.link.moments import Moments, mean_outer, over_draws, unit_power_factors
 from cf_jax.numerics.linalg import contract, scaled, squared_modulus
 from cf_jax.system import System
 
@@ -41,33 +41,30 @@ class Sent(NamedTuple):
 
 def moments(
     system: System,
-    combiners: Complex[Array, "n ue draw ap"],
-    gains: Complex[Array, "ue draw other"],
+    combiners: Complex[Array, "draw ue n ap"],
+    gains: Complex[Array, "draw ue other"],
     ues: Int[Array, " ue"],
     sent: Sent | None,
 ) -> Moments:
     """One chunk's moments for the UEs `ues`, from their combiners and each `v^H h_i`."""
-    own = jnp.take_along_axis(gains, ues[:, None, None], axis=2, mode="clip")[..., 0]
-    factors = [jnp.ones(own.shape, jnp.float32)]
-    if system.precoder == "per_draw":
-        factors.append(unit_power_factors(squared_modulus(combiners).sum((0, 3))))
-    factor = jnp.stack(factors, axis=1)
-    weight = jnp.moveaxis(factor**2, 2, 0) / own.shape[1]
-    cross = contract(weight[..., None], squared_modulus(gains).swapaxes(0, 1)[:, :, None])
-    by_draw = combiners.transpose(2, 1, 0, 3)[:, :, None]
-    weighted = scaled(by_draw, weight[..., None, None])
-    outer = contract(weighted[:, :, :, :, None], by_draw[:, :, :, None].conj())
     rate = None if sent is None else _instantaneous(combiners, gains, ues, sent)
-    return over_draws(scaled(own[:, None], factor), 2, Means(cross, outer, rate))
+    vectors, gains = combiners[:, :, None], gains[:, :, None]
+    if system.precoder == "per_draw":
+        unit = unit_power_factors(squared_modulus(combiners).sum((2, 3)))
+        factor = jnp.stack([jnp.ones_like(unit), unit], axis=2)[..., None]
+        vectors, gains = scaled(vectors, factor[..., None]), scaled(gains, factor)
+    own = jnp.take_along_axis(gains, ues[None, :, None, None], axis=3, mode="clip")[..., 0]
+    cross = contract(gains.conj(), gains).real / len(gains)
+    return over_draws(own, Means(cross, mean_outer(vectors), rate))
 
 
 def _instantaneous(combiners: Array, gains: Array, ues: Array, sent: Sent) -> Array:
     """E log2(1 + p_k |v^H h_k|^2 / (sum_{i != k} p_i |v^H h_i|^2 + v^H Z v))."""
     received = squared_modulus(gains) * sent.power_mw[None, None]
-    is_own = (ues[:, None] == jnp.arange(gains.shape[2])[None])[:, None]
-    felt = contract(sent.noise.swapaxes(0, 1)[:, :, :, None], combiners[:, None])
-    rest = jnp.where(is_own, 0, received).sum(2) + (combiners.conj() * felt).real.sum((0, 3))
-    return bits(jnp.where(is_own, received, 0).sum(2) / jnp.where(rest <= 0, 1, rest)).mean(1)
+    is_own = (ues[:, None] == jnp.arange(gains.shape[2])[None])[None]
+    noise = (combiners.conj() * apply(sent.noise, combiners)).sum((2, 3)).real
+    rest = jnp.where(is_own, 0, received).sum(2) + noise
+    return bits(jnp.where(is_own, received, 0).sum(2) / jnp.where(rest <= 0, 1, rest)).mean(0)
 
 
 def uplink_link(system: System, source: Source, mean: Moments) -> Link:

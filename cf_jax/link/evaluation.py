@@ -20,6 +20,9 @@ from cf_jax.numerics.tracing import check_array, is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.system import System
 
+# Two replicates, the fewest that give a standard error.
+_LEAST_DRAWS = 32
+
 
 def evaluate(
     key: PRNGKeyArray,
@@ -34,7 +37,8 @@ def evaluate(
     up. A UE that no AP serves gets SE 0. Use a key that the policy did not see.
     """
     check_count("draws", draws, MAX_DRAWS)
-    result = _evaluate(key, system, network, checked(system, network, allocation), int(draws))
+    allocation = checked(system, network, allocation)
+    result = _evaluate(key, system, network, allocation, max(int(draws), _LEAST_DRAWS))
     refuse_nan(system, "combiner", result)
     return result
 

@@ -16,12 +16,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from cf_jax.channel.draws import Estimates, Source
 from cf_jax.link.design import Design
-from cf_jax.link.moments import Moments, over_draws, unit_power_factors
+from cf_jax.link.moments import Moments, mean_outer, over_draws, unit_power_factors
 from cf_jax.numerics.batching import batch_max
 from cf_jax.numerics.linalg import (
     adjoint,
-    contract,
     identity_like,
+    materialised,
     matmul,
     scaled,
     squared_modulus,
@@ -56,21 +56,25 @@ def simulator(system: System, source: Source, design: Design) -> Callable[[Estim
     """
     layout = places(source, design)
     counted = design.serves if system.combiner == "local_partial_mmse" else True
-    power_mw = jnp.broadcast_to(design.power_mw[:, None] * counted, design.serves.shape)
-    noise = scaled(source.error, power_mw[None, None]).sum(2)
+    amplitude = jnp.sqrt(design.power_mw)[:, None] * counted
+    noise = scaled(source.error, amplitude[None, None] ** 2).sum(2)
     noise = noise + identity_like(noise) * design.noise[None, None]
 
     def of_chunk(estimates: Estimates) -> Moments:
         white = None
         if system.combiner != "mr":
-            weighted = scaled(estimates, power_mw[None, :, None])
-            white = whitener(matmul(weighted, adjoint(estimates)) + noise[:, :, None])
+            heard = estimates.transpose(1, 2, 0, 3)
+            weighted = materialised(scaled(heard, amplitude[:, None, None]))
+            gram = matmul(weighted.swapaxes(0, 1), weighted.conj())
+            white = whitener(materialised(gram) + noise[:, :, None])
 
         def of_block(block: Places) -> Moments:
             own = jnp.take_along_axis(estimates, block.ue[None, :, None], 1, mode="clip")
             vectors = scaled(own, block.scale[None, :, None])
             if white is not None:
-                vectors = matmul(adjoint(white), matmul(white, vectors))
+                by_draw = white.transpose(2, 0, 1, 3)[:, None]
+                vectors = (by_draw * vectors[:, :, None]).sum(3)
+                vectors = (by_draw.conj() * vectors[:, :, :, None]).sum(2)
             return _moments(system, vectors, estimates)
 
         shapes = jax.eval_shape(of_block, jax.tree.map(lambda x: x[0], layout))
@@ -85,16 +89,14 @@ def simulator(system: System, source: Source, design: Design) -> Callable[[Estim
 
 
 def _moments(
-    system: System, vectors: Complex[Array, "n place draw ap"], estimates: Array
+    system: System, vectors: Complex[Array, "draw place n ap"], estimates: Array
 ) -> Moments:
-    kinds = [vectors]
+    each = vectors[:, :, None]
     if system.precoder == "per_draw":
-        kinds.append(scaled(vectors, unit_power_factors(squared_modulus(vectors).sum(0))[None]))
-    each = jnp.stack(kinds, axis=2)
-    gains = contract(each.conj()[:, :, :, None], estimates[:, None, None])
-    by_draw = each.transpose(3, 1, 2, 0, 4)
-    outer = contract(by_draw[:, :, :, :, None], by_draw[:, :, :, None].conj()) / len(by_draw)
-    return over_draws(gains, 3, outer)
+        unit = unit_power_factors(squared_modulus(each).sum(3, keepdims=True))
+        each = jnp.concatenate([each, scaled(each, unit)], axis=2)
+    gains = (each.conj()[:, :, :, None] * estimates[:, None, None]).sum(4)
+    return over_draws(materialised(gains), mean_outer(each))
 
 
 def by_ue(source: Source, design: Design, mean: Moments, kind: int) -> Moments:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from cf_jax.numerics.linalg import scaled, squared_modulus
+from cf_jax.numerics.linalg import contract, scaled, squared_modulus
 
 
 class Moments(NamedTuple):
@@ -20,17 +20,24 @@ class Moments(NamedTuple):
     others: Any
 
 
-def over_draws(gain: Complex[Array, "..."], axis: int, others: Any) -> Moments:
-    """The moments of `gain`, whose draws lie along `axis`."""
-    mean = scaled(gain.sum(axis, keepdims=True), jnp.float32(1 / gain.shape[axis]))
-    return Moments(mean.squeeze(axis), squared_modulus(gain - mean).mean(axis), others)
+def over_draws(gain: Complex[Array, "draw ..."], others: Any) -> Moments:
+    """The moments of `gain` over its first axis."""
+    mean = scaled(gain.sum(0), jnp.float32(1 / len(gain)))
+    off = gain - mean[None]
+    return Moments(mean, contract(off.conj(), off).real / len(gain), others)
+
+
+def mean_outer(vectors: Complex[Array, "draw ... n ap"]) -> Complex[Array, "... n n ap"]:
+    """The mean of `v v^H` at each AP."""
+    total = contract(vectors[..., None, :], vectors[..., None, :, :].conj())
+    return scaled(total, jnp.float32(1 / len(vectors)))
 
 
 def pooled(each: Moments) -> Moments:
     """One from equal chunks that are stacked along the first axis."""
     if len(each.mean) == 1:
         return jax.tree.map(lambda x: x[0], each)
-    whole = over_draws(each.mean, 0, jax.tree.map(lambda x: x.mean(0), each.others))
+    whole = over_draws(each.mean, jax.tree.map(lambda x: x.mean(0), each.others))
     return whole._replace(variance=whole.variance + each.variance.mean(0))
 
 

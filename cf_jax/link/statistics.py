@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cf_jax.channel.draws import Source, draw_estimates, source_of
+from cf_jax.channel.draws import Source, estimates_drawer, source_of
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
 from cf_jax.link import centralised, combining, distributed, local_combining
@@ -19,6 +19,7 @@ from cf_jax.link.distributed import Local
 from cf_jax.link.links import Links
 from cf_jax.link.moments import Moments, merged, pooled
 from cf_jax.numerics.batching import Device, on_device
+from cf_jax.numerics.linalg import materialised
 from cf_jax.numerics.sampling import schedule
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -161,10 +162,12 @@ def _averaged(
         simulators = [local_combining.simulator(system, source, x) for x in chosen]
         entries = num_ues * num_aps * max(4 * num_ues, 8 * plan.size * size)
 
+    draw = estimates_drawer(key, system, source, plan)
+
     # A gradient keeps each chunk's result, and not its draws.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def of_chunk(replicate: Array, chunk: Array) -> Means:
-        estimates = draw_estimates(key, system, source, plan, replicate, chunk)
+        estimates = materialised(draw(replicate, chunk))
         return tuple(simulator(estimates) for simulator in simulators)
 
     def one(replicate: Array) -> tuple[Means, Any]:

@@ -51,6 +51,15 @@ class Device:
             return jax.vmap(function)(items)
         return lax.map(function, items, batch_size=most if most > 1 else None)
 
+    def map_reusing(
+        self, function: Callable[[Any, Any], tuple[Any, T]], scratch: Any, items: Any, entries: int
+    ) -> T:
+        """`map`, for a function that takes and returns a `scratch` whose content does not matter.
+        Item by item, it is then cleared only once."""
+        if self.entries < 2 * entries:
+            return lax.scan(function, scratch, items)[1]
+        return self.map(lambda item: function(scratch, item)[1], items, entries)
+
 
 CPU, ACCELERATOR = Device(0), Device(2**26)
 

@@ -40,6 +40,16 @@ def squared_modulus(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
+def materialised(array: Array) -> Array:
+    """`array`, computed once and stored.
+
+    XLA:CPU otherwise fuses a sum or a gather into its readers, redoing it for each and no longer
+    vectorised. It drops a plain barrier before it fuses, but it keeps a branch.
+    """
+    always = lax.optimization_barrier(jnp.bool_(True))
+    return lax.cond(always, lambda: array, lambda: jnp.zeros_like(array))
+
+
 def contract(left: Array, right: Array) -> Array:
     """The sum over the first axis of `left * right`."""
     parts = [
@@ -58,14 +68,14 @@ def matmul(
     return contract(left.swapaxes(0, 1)[:, :, None], right[:, None])
 
 
-def packed(left: Complex[Array, "n *a"], right: Complex[Array, "n *b"]) -> tuple[Array, Array]:
-    """Real factors, with twice the first axis, whose product is Re + Im of `left^H right`.
+def packed(left: Array, right: Array, axis: int) -> tuple[Array, Array]:
+    """Real factors whose product over `axis`, now twice as long, is Re + Im of `left^H right`.
 
     That sum holds all of a Hermitian product, for half the work. `unpacked` takes it apart.
     """
     return (
-        jnp.concatenate([left.real, left.imag]),
-        jnp.concatenate([right.real + right.imag, right.imag - right.real]),
+        jnp.concatenate([left.real, left.imag], axis),
+        jnp.concatenate([right.real + right.imag, right.imag - right.real], axis),
     )
 
 

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Complex, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from cf_jax.numerics.linalg import materialised, scaled
 
 _MOST_DRAWS, _MOST_REPLICATES = 16, 32
 # How many orders of the strata there are to choose from.
-_ORDERS = 2039
+_SHUFFLES = 2048
 
 
 class Schedule(NamedTuple):
@@ -30,37 +31,48 @@ class Schedule(NamedTuple):
 
 
 def schedule(draws: int) -> Schedule:
-    """Equal replicates with at least `draws` in all."""
-    chunks = math.ceil(draws / _MOST_DRAWS)
-    replicates = min(max(chunks, 2), _MOST_REPLICATES)
-    each = math.ceil(chunks / replicates)
-    return Schedule(replicates, each, math.ceil(draws / (replicates * each)))
+    """Equal replicates with at least `draws` in all. Full chunks fill the vector lanes."""
+    size = min(draws, _MOST_DRAWS)
+    chunks = math.ceil(draws / size)
+    each = math.ceil(chunks / _MOST_REPLICATES)
+    return Schedule(math.ceil(chunks / each), each, size)
+
+
+class Orders(NamedTuple):
+    """For each number, the order in which its draws visit the strata."""
+
+    level: Float[Array, "draw *number"]  # of the modulus, from 0 to 1
+    phasor: Complex[Array, "draw *number"]
 
 
 @functools.cache
-def _orders(size: int) -> np.ndarray:
-    """Shuffled strata, from NumPy's frozen generator so that a key always gives the same draws."""
-    ranks = np.random.RandomState(0).rand(size, _ORDERS).argsort(0)
-    return (ranks / size).astype(np.float32)
+def _shuffles(size: int) -> np.ndarray:
+    """From NumPy's frozen generator, so that a key always gives the same draws."""
+    return (np.random.RandomState(0).rand(size, _SHUFFLES).argsort(0) / size).astype(np.float32)
+
+
+def orders(size: int, shape: tuple[int, ...]) -> Orders:
+    """Orders for an array of numbers. They repeat only far apart, where numbers do not interact."""
+    table = _shuffles(size)
+    index = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape[::-1]).T % _SHUFFLES
+    phasors = np.exp(2j * np.pi * table[:, ::-1]).astype(np.complex64)
+    return Orders(jnp.asarray(table)[:, index], jnp.asarray(phasors)[:, index])
 
 
 def normal_chunk(
-    key: PRNGKeyArray, plan: Schedule, replicate: Array, chunk: Array, count: int
-) -> Complex[Array, "draw count"]:
-    """One chunk's draws of `count` independent standard complex normal numbers."""
-    bits = jax.random.bits(jax.random.fold_in(key, replicate), (2, count), jnp.uint32)
-    # A replicate's chunks interleave their strata.
-    shift = (bits >> 8).astype(jnp.float32) / 2**24 + chunk / np.float32(plan.chunks * plan.size)
-    first = (bits[:, 0] % _ORDERS + chunk.astype(jnp.uint32) * 617) % _ORDERS
-
-    def ordered(table: np.ndarray, start: Array) -> Array:
-        repeated = jnp.tile(table, (1, count // _ORDERS + 2))
-        return lax.dynamic_slice_in_dim(repeated, start, count, axis=1)
-
-    orders = _orders(plan.size)
-    uniform = ordered(orders, first[0]) + shift[:1]
+    key: PRNGKeyArray, plan: Schedule, visits: Orders, replicate: Array, chunk: Array
+) -> Complex[Array, "draw *number"]:
+    """One chunk's draws of independent standard complex normal numbers."""
+    shape = 2, *visits.level.shape[1:]
+    bits = jax.random.bits(jax.random.fold_in(key, replicate), shape, jnp.uint32)
+    shift = (bits >> 9).astype(jnp.float32) / 2**23
+    if plan.chunks > 1:
+        # A replicate's chunks interleave their strata, each starting from a stratum of its own.
+        scrambled = ((bits & 511) + 1) * (chunk.astype(jnp.uint32) + 1) * np.uint32(0x9E3779B1)
+        scrambled = (scrambled ^ (scrambled >> 15)) * np.uint32(0x85EBCA6B)
+        start = ((scrambled >> 16) % plan.size).astype(jnp.float32)
+        shift = shift + (start + chunk / np.float32(plan.chunks)) / plan.size
+    uniform = visits.level + shift[:1]
     modulus = jnp.sqrt(-jnp.log(1 - (uniform - jnp.floor(uniform))))
-    turns = np.exp(2j * np.pi * np.roll(orders, 1, 0)[:, ::-1]).astype(np.complex64)
-    angle = np.float32(2 * np.pi) * shift[1:]
-    phasor = ordered(turns, first[1]) * lax.complex(jnp.cos(angle), jnp.sin(angle))
-    return lax.complex(phasor.real * modulus, phasor.imag * modulus)
+    turn = materialised(jnp.exp(np.complex64(2j * np.pi) * shift[1:]))
+    return scaled(visits.phasor * turn, modulus)

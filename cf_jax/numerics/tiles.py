@@ -17,9 +17,9 @@ from cf_jax.numerics.linalg import (
     LOADING,
     adjoint,
     at,
+    contract,
     factor,
     identity_like,
-    lift,
     loaded,
     matmul,
     solve,
@@ -29,18 +29,27 @@ TILE = 8
 # Up to here one tile is quickest, and past there LAPACK is.
 _ONE_TILE, _MOST_IN_TILES = 12, 64
 
-Tile = Complex[Array, "row column batch"]
+Tile = Complex[Array, "row column *batch"]
+
+
+def tile_scratch(room: int, size: int, batch: tuple[int, ...]) -> Array:
+    """Space for the factor of a matrix of `room` by `room` tiles."""
+    return jnp.zeros((room * (room + 1) // 2, size, size, *batch), jnp.complex64)
 
 
 def solve_tiles(
-    tile: Callable[[Array, Array], Tile], rhs: Complex[Array, "tile row batch"], count: Array
-) -> Complex[Array, "tile row batch"]:
-    """Solve the leading `count` by `count` tiles of a positive definite matrix, by Cholesky.
+    tile: Callable[[Array, Array], Tile],
+    rhs: Complex[Array, "tile row *batch"],
+    count: Array,
+    scratch: Array,
+) -> tuple[Array, Complex[Array, "tile row *batch"]]:
+    """The scratch and the solution, for the leading `count` by `count` tiles of a matrix.
 
-    `tile(i, j)` gives the matrix's tiles, for `i <= j`. Rows past `count` are returned as they are.
+    `tile(i, j)` gives those of a positive definite matrix, for `i <= j`, with the diagonal
+    `loaded`. A row of zeros is left out, and rows past `count` are returned as they are.
     """
-    room, size, batch = rhs.shape
-    identity = jnp.broadcast_to(lift(jnp.eye(size, dtype=rhs.dtype), 3), (size, size, batch))
+    size = rhs.shape[1]
+    identity = jnp.broadcast_to(identity_like(scratch[0]), scratch.shape[1:])
 
     def place(i: Array, j: Array) -> Array:
         return j * (j + 1) // 2 + i
@@ -50,27 +59,28 @@ def solve_tiles(
 
     # `done` holds the upper factor's tiles, and on the diagonal each tile's whitener.
     def add_row(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        def add_tile(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            done, values, white = state
+        done, values = state
 
+        def reduced(done: Array, j: Array) -> Array:
             def subtract(m: Array, rest: Array) -> Array:
-                return rest - matmul(adjoint(at(done, place(m, i))), at(done, place(m, j)))
+                above = at(done, place(m, i)).conj()
+                return rest - contract(above[:, :, None], at(done, place(m, j))[:, None])
 
-            def on_diagonal(rest: Array) -> Array:
-                return factor(rest, identity)[:, size:]
+            return lax.fori_loop(0, i, subtract, tile(i, j))
 
-            given = tile(i, j)
-            rest = lax.fori_loop(0, i, subtract, jnp.where(i == j, loaded(given), given))
-            new = lax.cond(i == j, on_diagonal, lambda rest: matmul(white, rest), rest)
-            # Forward substitution: the diagonal finishes row i, and the others pass it on.
-            step = matmul(jnp.where(i == j, new, adjoint(new)), at(values, i)[:, None])[:, 0]
-            values = put(values, jnp.where(i == j, step, at(values, j) - step), j)
-            return put(done, new, place(i, j)), values, jnp.where(i == j, new, white)
+        white = factor(reduced(done, i), identity)[:, size:]
+        own = matmul(white, at(values, i)[:, None])
 
-        return lax.fori_loop(i, count, add_tile, (*state, identity))[:2]
+        def add_tile(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            done, values = state
+            new = matmul(white, reduced(done, j))
+            rest = at(values, j) - contract(new.conj(), own)
+            return put(done, new, place(i, j)), put(values, rest, j)
 
-    empty = jnp.zeros((room * (room + 1) // 2, size, size, batch), rhs.dtype)
-    done, values = lax.fori_loop(0, count, add_row, (empty, rhs))
+        state = put(done, white, place(i, i)), put(values, own[:, 0], i)
+        return lax.fori_loop(i + 1, count, add_tile, state)
+
+    done, values = lax.fori_loop(0, count, add_row, (scratch, rhs))
 
     def substitute(step: Array, values: Array) -> Array:
         i = count - 1 - step
@@ -81,7 +91,7 @@ def solve_tiles(
         rest = lax.fori_loop(i + 1, count, subtract, at(values, i)[:, None])
         return put(values, matmul(adjoint(at(done, place(i, i))), rest)[:, 0], i)
 
-    return lax.fori_loop(0, count, substitute, values)
+    return done, lax.fori_loop(0, count, substitute, values)
 
 
 def solve_each(
@@ -111,9 +121,12 @@ def _in_tiles(matrix: Array, rhs: Array) -> Array:
     size = math.ceil(len(matrix) / count)
     spare = (0, count * size - len(matrix))
     # The spare rows are zero, and so are left out.
-    padded = jnp.pad(matrix, (spare, spare, (0, 0))).reshape(count, size, count, size, -1)
+    padded = jnp.pad(loaded(matrix), (spare, spare, (0, 0))).reshape(count, size, count, size, -1)
     values = jnp.pad(rhs, (spare, (0, 0))).reshape(count, size, -1)
-    solution = solve_tiles(lambda i, j: at(at(padded, i), j, 1), values, jnp.int32(count))
+    scratch = tile_scratch(count, size, rhs.shape[1:])
+    _, solution = solve_tiles(
+        lambda i, j: at(at(padded, i), j, 1), values, jnp.int32(count), scratch
+    )
     return solution.reshape(count * size, -1)[: len(matrix)]
 
 
