@@ -2,7 +2,7 @@
 
 The tests hold the simulator to it, and `benchmarks.speed` times it. It is batched over draws, with
 one solve for each cluster. Source: Demir, Bjornson and Sanguinetti, Foundations of User-Centric
-Cell-Free Massive MIMO (2021), sections 2.5, 4.2, 5.1 and 6.1.
+Cell-Free Massive MIMO (2021), sections 2.5, 4.2, 5.1, 5.4, 6.1 and 6.2.
 """
 
 from typing import Any, NamedTuple
@@ -140,3 +140,58 @@ def max_min(problem: Problem) -> tuple[np.ndarray, float]:
     matrices = interference + floor[None, :, None] * problem.limits[:, None, :]
     root = np.linalg.eigvals(matrices).real.max()
     return np.linalg.solve(root * np.eye(len(floor)) - interference, floor), 1 / root
+
+
+def local_moments(
+    rng: np.random.Generator,
+    system: System,
+    correlation: np.ndarray,
+    serves: np.ndarray,
+    pilot: np.ndarray,
+    draws: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of `v_kl^H h_il` as `[ue, other, ap]`, for local MMSE combiners of unit
+    mean power that are designed for full power."""
+    estimates, error = _estimates(rng, system, correlation, pilot, draws)
+    num_ues, num_aps = serves.shape
+    mean = np.zeros((num_ues, num_ues, num_aps), complex)
+    variance, power_mw = np.zeros(mean.shape), np.full(num_ues, system.uplink_max_mw)
+    for ap, ues in enumerate(serves.T):
+        combiners = _combiner(system, estimates[:, ap], error[:, [ap]], power_mw, ues)
+        combiners = combiners / np.sqrt((abs(combiners) ** 2).sum(1).mean(0))
+        gains = combiners.conj().swapaxes(1, 2) @ estimates[:, ap]
+        by_ue = combiners.transpose(2, 1, 0)
+        outer = by_ue @ by_ue.conj().swapaxes(1, 2) / draws
+        # The mean is known to be zero for a UE on another pilot.
+        mean[ues, :, ap] = gains.mean(0) * (pilot[ues, None] == pilot)
+        unknown = np.einsum("kmn,inm->ki", outer, error[:, ap]).real
+        variance[ues, :, ap] = (abs(gains - mean[ues, :, ap]) ** 2).mean(0) + unknown
+    return mean, variance
+
+
+def distributed_problems(
+    system: System,
+    moments: tuple[np.ndarray, np.ndarray],
+    serves: np.ndarray,
+    uplink_mw: np.ndarray,
+    share: np.ndarray,
+) -> tuple[Problem, Problem]:
+    """Both problems, with LSFD weights made for `uplink_mw` and the downlink split by `share`."""
+    (mean, variance), num_ues = moments, len(serves)
+    weights = np.zeros(serves.shape, complex)
+    for ue, aps in enumerate(serves):
+        counted = serves[:, aps].any(1) if system.lsfd == "near_optimal" else 1
+        gains, power_mw = mean[ue][:, aps], uplink_mw * counted
+        matrix = (gains.T * power_mw) @ gains.conj() + np.diag(1 + power_mw @ variance[ue][:, aps])
+        weights[ue, aps] = np.linalg.solve(matrix, gains[ue])
+
+    def weighted(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coherent = abs(mean @ weights.conj()[..., None])[..., 0] ** 2
+        spread = (variance @ abs(weights[..., None]) ** 2)[..., 0]
+        return np.diag(coherent), spread + coherent * (1 - np.eye(num_ues))
+
+    up, down = weighted(weights / np.linalg.norm(weights, axis=1)[:, None]), weighted(share**0.5)
+    return (
+        Problem(*up, np.eye(num_ues) / system.uplink_max_mw),
+        Problem(down[0], down[1].T, share.T / system.ap_max_mw),
+    )

@@ -13,8 +13,9 @@ def pytest_configure(config):
         folder = os.environ["CF_JAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="cf-jax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["CF_JAX_CACHE"] = os.environ["CF_JAX_TEST_CACHE"]
-    # Nearly halves the time to compile, and the code runs about as fast.
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+    # Unoptimised code compiles in half the time, and by the older code generator in a fifth.
+    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_compilation_cache_dir", os.environ["CF_JAX_CACHE"] + "/compiled")

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
+from cf_jax.link import evaluation
 from cf_jax.models.store import initial_weights
 from cf_jax.names import POLICIES
 from cf_jax.training.recipes import plan_run
@@ -30,16 +31,7 @@ def assert_lowers(function, *args):
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    """Trace as an accelerator would: a whole batch at once."""
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    yield
-    jax.clear_caches()
-
-
-def test_policies_and_evaluate_lower(accelerator):
+def test_policies_and_evaluate_lower():
     keys = jax.random.split(KEY, 2)
     draw = jax.vmap(lambda key: cf.random_network(key, SYSTEM, 40))
     networks = jax.eval_shape(draw, keys)
@@ -53,7 +45,7 @@ def test_policies_and_evaluate_lower(accelerator):
 @pytest.mark.parametrize(
     ("model", "recipe"), [("cosformer", "default"), ("cosformer", "published"), ("edge", "default")]
 )
-def test_the_training_step_lowers(accelerator, model, recipe):
+def test_the_training_step_lowers(model, recipe):
     card = plan_run(model, recipe, SYSTEM, 0, [12])
     state = jax.eval_shape(lambda: initial_state(card, initial_weights(card, KEY)))
     assert_lowers(partial(train_step, card, card.sizes[0]), state)
@@ -72,16 +64,44 @@ print({x.dtype.name for n in POLICIES for x in jax.tree.leaves(jax.eval_shape(la
     assert output_of(start("-c", code, JAX_ENABLE_X64="1")).strip() == "{'float32'}"
 
 
-def test_a_batch_at_once_equals_networks_in_turn(request):
-    system = cf.System(antennas=1, combiner="partial_mmse")
+def loop_lengths(traced, platform):
+    """The bounds of the lowered program's counted loops."""
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    return {int(n) for n in re.findall(r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)>", text)}
+
+
+@pytest.mark.parametrize("operation", ["centralised", "distributed"])
+def test_an_accelerator_gets_no_loop_over_networks_or_ues(operation):
+    system, networks, num_ues = cf.System(operation=operation, antennas=2), 23, 101
+
+    def run(key):
+        network = cf.random_network(key, system, num_ues, 20)
+        return cf.load_policy("dcc", system, draws=48)(key, network)
+
+    traced = jax.jit(jax.vmap(run)).trace(jax.random.split(KEY, networks))
+    # Over the networks, over the UEs, and over blocks of eight or four of them.
+    serial = {networks, num_ues, 13 if operation == "centralised" else 26}
+    assert serial <= loop_lengths(traced, "cpu")
+    assert not serial & loop_lengths(traced, "tpu")
+
+
+@pytest.mark.parametrize(
+    ("changes", "num_ues"), [({"combiner": "partial_mmse"}, 26), ({"operation": "distributed"}, 6)]
+)
+def test_the_accelerators_program_gives_the_cpus_values(changes, num_ues, monkeypatch):
+    system, rng = cf.System(antennas=1, **changes), np.random.default_rng(0)
     keys = jax.random.split(KEY, 3)
-    networks = jax.vmap(lambda key: cf.random_network(key, system, 4, 6))(keys)
-    serves = np.arange(6) < np.array([[1, 2, 3, 4], [6, 5, 1, 1], [2, 2, 2, 6]])[..., None]
-    allocations = cf.Allocation(serves, np.tile(np.arange(4), (3, 1)), *np.ones((2, 3, 4)))
-    score = jax.vmap(lambda key, *rest: cf.evaluate(key, system, *rest, 32))
+    networks = cf.Network(None, None, rng.uniform(-120, -85, (3, num_ues, 12)).astype("f"))
+    serves = rng.random((3, num_ues, 12)) < np.array([0.2, 0.8, 1])[:, None, None]
+    allocations = cf.Allocation(
+        serves, rng.integers(0, 10, (3, num_ues)), *np.ones((2, 3, num_ues))
+    )
+    score = jax.vmap(lambda key, *rest: cf.evaluate(key, system, *rest, 48))
     in_turn = score(keys, networks, allocations)
-    request.getfixturevalue("accelerator")
-    chex.assert_trees_all_close(score(keys, networks, allocations), in_turn, rtol=1e-3)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    monkeypatch.setattr(evaluation, "_evaluate", evaluation._evaluate.__wrapped__)
+    at_once = jax.jit(score)(keys, networks, allocations)
+    chex.assert_trees_all_close(at_once, in_turn, rtol=2e-3, atol=1e-6)
 
 
 def test_no_batched_lapack_call_can_deadlock_the_cpu():

@@ -1,5 +1,6 @@
 """Against numbers computed outside the project; see `reference/README.md`."""
 
+import dataclasses
 import json
 
 import jax
@@ -13,11 +14,48 @@ from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.power import solved
 from cf_jax.link.allocation import at_full_power
+from cf_jax.link.distributed import downlink_link, uplink_link
 from cf_jax.link.evaluation import result_of
-from cf_jax.link.statistics import links_of
+from cf_jax.link.links import Links
+from cf_jax.link.statistics import local_statistics, simulate
 from tests.support import KEY, REFERENCE, output_of, start
 
 PROBLEMS = json.loads((REFERENCE / "maxmin.json").read_text())
+
+
+def distributed(num_ues):
+    return json.loads((REFERENCE / f"distributed_{num_ues}x16.json").read_text())["textbook"]
+
+
+def assert_near(ours, theirs, each=0.03, on_average=0.01):
+    np.testing.assert_allclose(ours, theirs, rtol=each)
+    assert np.abs(np.asarray(ours) / theirs - 1).mean() < on_average
+
+
+@pytest.mark.parametrize("combiner", ["local_mmse", "local_partial_mmse", "mr"])
+@pytest.mark.parametrize("num_ues", [10, 20])
+def test_distributed_spectral_efficiency(num_ues, combiner):
+    stored = json.loads((REFERENCE / f"network_{num_ues}x16.json").read_text())
+    system, expected = cf.System(operation="distributed", combiner=combiner), distributed(num_ues)
+    network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
+    serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"], np.int32)
+    allocation, link_mw = (
+        at_full_power(system, serves, pilot),
+        np.array(expected["downlink_link_mw"]),
+    )
+    local = local_statistics(KEY, system, network, allocation, 4000)
+    for lsfd in "optimal" if combiner == "local_mmse" else "near_optimal", "none":
+        result = on_local(cf.System(operation="distributed", lsfd=lsfd), local, link_mw)
+        each = 0.001 if combiner == "mr" else 0.03
+        assert_near(result.uplink_se, expected["uplink"][f"{combiner}/{lsfd}"], each)
+        assert_near(result.downlink_se, expected["downlink"][combiner], each)
+
+
+@jax.jit
+def on_local(system, local, link_mw):
+    full_mw, share = np.full(len(link_mw), 100.0), link_mw / link_mw.sum(1, keepdims=True)
+    links = Links(uplink_link(system, local, full_mw), downlink_link(system, local, share))
+    return result_of(system, links, full_mw, link_mw.sum(1))
 
 
 @pytest.mark.parametrize("physics", ["cluster_mmse", "paper", "partial_mmse", "partial_rzf"])
@@ -25,9 +63,14 @@ PROBLEMS = json.loads((REFERENCE / "maxmin.json").read_text())
 def test_spectral_efficiency(num_ues, physics):
     stored = json.loads((REFERENCE / f"network_{num_ues}x16.json").read_text())
     system = cf.System.paper() if physics == "paper" else cf.System(combiner=physics)
+    if bounded := num_ues > 5 and physics in ("cluster_mmse", "partial_mmse"):
+        system = dataclasses.replace(system, uplink_bound="instantaneous")
     network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
     serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"], np.int32)
-    links = links_of(KEY, system, network, at_full_power(system, serves, pilot), 4000)
+    allocation = at_full_power(system, serves, pilot)
+    links, bits = jax.jit(simulate, static_argnums=4)(KEY, system, network, allocation, 4000)[0]
+    if bounded:
+        assert_near(0.45 * bits, distributed(num_ues)["instantaneous"][physics])
     score = jax.jit(result_of, static_argnums=0)
     fixed = score(system, links, np.full(num_ues, 100.0), np.full(num_ues, 10.0))
     best = score(system, links, *solved(links))

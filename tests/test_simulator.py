@@ -11,7 +11,6 @@ from benchmarks import textbook
 from cf_jax.channel.geometry import path_gain_db
 from cf_jax.channel.network import shadowed_network
 from cf_jax.channel.scattering import correlation
-from cf_jax.link import by_antenna_rows, combining
 from cf_jax.link.allocation import at_full_power
 from cf_jax.link.links import sinr
 from cf_jax.link.statistics import links_of
@@ -42,7 +41,7 @@ def assert_matches_numpy(system, network, cluster_sizes, draws=12001):
         pytest.param({"antennas": 1}, 1, 3, [3], id="one UE"),
         pytest.param({"combiner": "mr", "wrap_around": True}, 7, 5, [1, 3], id="mr"),
         pytest.param({"combiner": "masked_mmse", "antennas": 1}, 7, 5, [2, 4], id="masked"),
-        pytest.param({"pilot_symbols": 9, "antennas": 1}, 26, 9, [2, 7, 9], id="many UEs"),
+        pytest.param({"pilot_symbols": 9, "antennas": 3}, 26, 9, [2, 7, 9], id="many UEs"),
     ],
 )
 def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
@@ -50,11 +49,13 @@ def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
     assert_matches_numpy(system, cf.random_network(KEY, system, num_ues, num_aps), cluster_sizes)
 
 
-def test_the_way_for_large_networks_equals_numpy(monkeypatch):
-    monkeypatch.setattr(combining, "_FEW_UES", 0)
-    monkeypatch.setattr(by_antenna_rows, "_FEW_ANTENNAS", 0)
-    system = dataclasses.replace(SMALL, precoder="per_draw")
-    assert_matches_numpy(system, cf.random_network(KEY, system, 9, 6), [2, 5])
+@pytest.mark.parametrize(
+    "cluster_sizes", [[2, 5, 3, 4, 18], [9, 33], [34]], ids=["small", "large", "all"]
+)
+def test_each_way_for_a_large_network_equals_numpy(cluster_sizes):
+    changes = {"combiner": "partial_mmse", "precoder": "per_draw", "pilot_symbols": 9}
+    system = dataclasses.replace(SMALL, area_m=600, **changes)
+    assert_matches_numpy(system, cf.random_network(KEY, system, 26, 34), cluster_sizes, 3001)
 
 
 @pytest.mark.parametrize(
@@ -152,6 +153,8 @@ def test_vmap_and_grad_agree_with_plain_calls():
         ({"pilot": np.array([0, 1, 3])}, "pilot must hold whole numbers, from 0 to 2"),
         ({"pilot": np.array([0, 1, 1.5])}, "got 1.5"),
         ({"uplink_mw": np.array([1, 101, 1])}, "uplink_mw .* from 0 to 100"),
+        ({"downlink_design_noise": np.ones(3)}, r"downlink_design_noise must have shape \(2,\)"),
+        ({"downlink_share": np.ones((3, 2)) / 2}, "downlink_share is for distributed"),
         ({"downlink_mw": np.array([1, np.nan, 1])}, "downlink_mw .* got nan"),
     ],
 )
@@ -177,9 +180,35 @@ def test_a_bad_allocation_is_refused(changes, cause):
         (lambda: cf.System(pilot_symbols=50), "more than coherence_symbols"),
         (lambda: cf.System(antennas=2.5), "whole number"),
         (lambda: cf.System(noise_dbm=float("nan")), "noise_dbm must be a number"),
+        (lambda: cf.System(combiner="local_mmse"), "local_mmse needs the other operation"),
+        (lambda: cf.System(operation="distributed", combiner=print), "print needs the other"),
+        (lambda: cf.System(lsfd="none"), "only with distributed operation"),
+        (lambda: cf.System(operation="distributed", uplink_bound="instantaneous"), "centralised"),
+        (lambda: cf.System(path_loss="umi", path_loss_exponent=3), "only with path_loss log_dis"),
+        (lambda: cf.System(uplink_symbols=0, downlink_symbols=0), "the block has no data"),
         (lambda: cf.System(combiner="zf"), "combiner must be one of"),
     ],
 )
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(cf.InputError, match=cause):
         call()
+
+
+def test_a_sweep_compiles_nothing_and_a_link_may_carry_no_data(caplog):
+    before = scored()
+    changes = {"noise_dbm": -90, "pilot_mw": 50, "ap_max_mw": 1, "azimuth_spread_deg": 3}
+    system = dataclasses.replace(SMALL, uplink_symbols=197, downlink_symbols=0, **changes)
+    with jax.log_compiles():
+        after = cf.evaluate(KEY, system, NETWORK, ALLOCATION, 64)
+    assert not caplog.records
+    assert not np.any(after.downlink_se)
+    assert 0.5 < after.uplink_se[0] / system.uplink_prelog / (before.uplink_se[0] / 0.45) < 0.99
+    assert len({system, dataclasses.replace(system), SMALL}) == 2
+
+
+def test_a_number_left_to_the_law_follows_it():
+    three_slope = dataclasses.replace(SYSTEM, path_loss="three_slope")
+    assert three_slope == cf.System(path_loss=cf.path_loss.three_slope)
+    assert (three_slope.shadowing_db, three_slope.carrier_ghz) == (8, 1.9)
+    assert dataclasses.replace(cf.System(shadowing_db=4), path_loss="umi").shadowing_db == 4
+    assert cf.System(height_m=three_slope.height_m).height_m == 13.35

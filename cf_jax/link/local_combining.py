@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float, Int
 from cf_jax.channel.draws import Estimates, Source
 from cf_jax.link.design import Design
 from cf_jax.link.moments import Moments, mean_outer, over_draws, unit_power_factors
-from cf_jax.numerics.batching import batch_max
+from cf_jax.numerics.batching import Device, batch_max
 from cf_jax.numerics.linalg import (
     adjoint,
     identity_like,
@@ -49,7 +49,9 @@ def places(source: Source, design: Design) -> Places:
     return Places(*(jnp.pad(x, spare).reshape(-1, _BLOCK_PLACES, ue.shape[1]) for x in laid_out))
 
 
-def simulator(system: System, source: Source, design: Design) -> Callable[[Estimates], Moments]:
+def simulator(
+    device: Device, system: System, source: Source, design: Design
+) -> Callable[[Estimates], Moments]:
     """A function from a chunk of estimates to its moments, for each kind of `centralised.Means`.
 
     The gain is `[block, place, kind, other, ap]`, and the other mean `v v^H`.
@@ -83,7 +85,8 @@ def simulator(system: System, source: Source, design: Design) -> Callable[[Estim
             nothing = lambda _: jax.tree.map(jnp.zeros_like, shapes)  # noqa: E731
             return lax.cond(batch_max(block.scale.any()), of_block, nothing, block)
 
-        return lax.map(if_used, layout)
+        # A batch of blocks skips none, but an accelerator gains more from its width.
+        return device.map(if_used, layout, 2 * _BLOCK_PLACES * estimates.size)
 
     return of_chunk
 

@@ -159,8 +159,8 @@ def _averaged(
         simulators = [combining.simulator(device, system, source, x, sent_mw) for x in chosen]
         entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
     else:
-        simulators = [local_combining.simulator(system, source, x) for x in chosen]
-        entries = num_ues * num_aps * max(4 * num_ues, 8 * plan.size * size)
+        simulators = [local_combining.simulator(device, system, source, x) for x in chosen]
+        entries = plan.size * num_ues * num_aps * max(2 * num_ues, 8 * size)
 
     draw = estimates_drawer(key, system, source, plan)
 

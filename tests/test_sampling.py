@@ -1,0 +1,56 @@
+"""Stratified draws are unbiased and independent between keys, and their error bars are honest."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import cf_jax as cf
+from cf_jax.numerics.sampling import normal_chunk, orders, schedule
+from tests.support import KEY, SMALL
+
+
+@pytest.mark.parametrize("draws", [1, 7, 16, 17, 100, 500, 1000, 4000, 10**7])
+def test_a_schedule_rounds_the_draws_up_by_little(draws):
+    assert draws <= np.prod(schedule(draws)) < 1.07 * draws + 16
+
+
+def test_each_draw_is_normal_and_a_replicate_fills_every_stratum():
+    plan = schedule(1000)
+
+    def replicate(key):
+        each = jax.vmap(lambda chunk: normal_chunk(key, plan, orders(plan.size, (3,)), 5, chunk))
+        return each(np.arange(plan.chunks)).reshape(-1, 3)
+
+    values = np.asarray(jax.jit(jax.vmap(replicate))(jax.random.split(KEY, 4000)))
+    for draw in values[:, 0], values[:, -1]:
+        parts = np.concatenate([draw.real, draw.imag], axis=1) * 2**0.5
+        assert stats.kstest(parts.ravel(), "norm").pvalue > 1e-3
+        np.testing.assert_allclose(np.corrcoef(np.c_[parts, parts**2].T), np.eye(12), atol=0.06)
+    levels = np.sort(np.exp(-(abs(values) ** 2)), axis=1)
+    np.testing.assert_allclose(np.diff(levels, axis=1), 1 / values.shape[1], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("operation", "draws"), [("centralised", 100), ("centralised", 1000), ("distributed", 1000)]
+)
+def test_intervals_cover_the_truth_as_often_as_they_claim(operation, draws):
+    system = dataclasses.replace(SMALL, operation=operation)
+    network = cf.random_network(KEY, SMALL, 6, 4)
+    serves = np.asarray(network.gain_db) > np.sort(network.gain_db)[:, :1]
+    allocation = cf.Allocation(serves, np.arange(6) % 3, np.full(6, 60.0), np.full(6, 500.0))
+    results = [
+        cf.evaluate(jax.random.key(n), system, network, allocation, draws) for n in range(300)
+    ]
+    se = np.array([[each.uplink_se, each.downlink_se] for each in results])
+    error = np.array([[each.uplink_se_error, each.downlink_se_error] for each in results])
+    off = se - se.mean(0)
+    covered = abs(off) <= stats.t.ppf(0.975, schedule(draws).replicates - 1) * error
+    np.testing.assert_allclose(covered.mean((0, 2)), 0.95, atol=0.025)
+    np.testing.assert_allclose(np.sqrt((error**2).mean(0)), se.std(0), rtol=0.2)
+    # Neighbouring keys share nothing.
+    assert (
+        abs(np.corrcoef((off / se.std(0))[1:].ravel(), (off / se.std(0))[:-1].ravel())[0, 1]) < 0.1
+    )
