@@ -28,6 +28,22 @@ class Cost(NamedTuple):
     memory_bytes: int
 
 
+class Ratio(NamedTuple):
+    """Two measurements in one unit."""
+
+    what: str
+    numerator: float
+    denominator: float
+    unit: str = "s"
+
+
+def matrix_product_peak() -> float:
+    """The float32 operations a second that this device reaches on a large matrix product."""
+    size = 2048 if jax.default_backend() == "cpu" else 8192
+    matrix = jax.numpy.ones((size, size), "float32")
+    return 2 * size**3 / cost(lambda x: jax.numpy.matmul(x, x, precision="highest"), matrix).run_s
+
+
 def seconds(call: Callable[[], Any], budget_s: float = 1.0, least: int = 3) -> float:
     """The shortest of several calls. Other work on the machine can only add to a time."""
     times: list[float] = []

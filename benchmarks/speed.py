@@ -1,6 +1,7 @@
 """Speed and memory as ratios within one run, beside a NumPy baseline of the textbook formulas."""
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -8,79 +9,59 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
 import cf_jax as cf
-from benchmarks import textbook, workloads
-from benchmarks.measure import cost, save, seconds
+from benchmarks import accuracy, workloads
+from benchmarks.measure import Ratio, cost, matrix_product_peak, save, seconds
 from benchmarks.workloads import SYSTEM
-from cf_jax.channel.network import gain_over_noise
-from cf_jax.channel.scattering import correlation
 from cf_jax.console import print_table
-from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.models.store import propose
-from cf_jax.training.loss import labelled
-from cf_jax.training.sampling import sample_key, sample_network
-
-_AGREEMENT = 0.03
-
-
-class Ratio(NamedTuple):
-    """Two measurements in one unit."""
-
-    what: str
-    numerator: float
-    denominator: float
-    unit: str = "s"
-
-
-def numpy_dcc(network: Any, draws: int, seed: int) -> np.ndarray:
-    """The baseline's `dcc`, from a network to max-min powers `[link, ue]`."""
-    serves = network.gain_db >= np.sort(network.gain_db, axis=1)[:, [-8]]
-    pilot = textbook.greedy_pilots(network.gain_db, SYSTEM.pilot_symbols)
-    design_mw = np.full(len(pilot), SYSTEM.uplink_max_mw)
-    rng, correlation = np.random.default_rng(seed), textbook.correlation(SYSTEM, network)
-    problems = textbook.problems(rng, SYSTEM, correlation, serves, pilot, design_mw, draws)
-    return np.stack([textbook.max_min(problem)[0] for problem in problems])
-
-
-def _each(networks: cf.Network) -> list[cf.Network]:
-    arrays = jax.device_get(networks)
-    return [jax.tree.map(lambda x, i=i: x[i], arrays) for i in range(len(arrays.gain_db))]
 
 
 def simulator() -> Iterator[Ratio]:
-    """`dcc` on 32 networks at 100 draws. Both sides' powers must score alike on fresh draws."""
-    for num_ues in (10, 40):
-        function, keys, networks = workloads.policy("dcc", 100, num_ues, 16, 32)
-        decide, powers = jax.jit(function), []
+    """`dcc` with 16 APs, at equal accuracy."""
+    for case in accuracy.CASES[:2]:
+        yield from accuracy.at_equal_accuracy(case)
 
-        def baseline(networks: cf.Network = networks, powers: list[Any] = powers) -> None:
-            powers[:] = [numpy_dcc(one, 100, seed) for seed, one in enumerate(_each(networks))]
 
-        ours = decide(keys, networks)
-        times = seconds(baseline, least=2), seconds(partial(decide, keys, networks), 3)
-        uplink_mw, downlink_mw = np.array(powers, np.float32).swapaxes(0, 1)
-        theirs = cf.Allocation(ours.serves, ours.pilot, uplink_mw, downlink_mw)
-        fresh = jax.random.split(jax.random.key(1), len(keys))
-        score = jax.jit(jax.vmap(lambda k, n, a: cf.evaluate(k, SYSTEM, n, a, 100)))
-        results = score(fresh, networks, theirs), score(fresh, networks, ours)
-        yield Ratio(f"dcc at K={num_ues}: NumPy / ours", *times)
-        for link in ("uplink", "downlink"):
-            worst = [float(getattr(result, f"{link}_se").min(1).mean()) for result in results]
-            if not abs(worst[0] / worst[1] - 1) < _AGREEMENT:
-                raise SystemExit(f"the baseline and cf-jax disagree on the {link}: {worst}")
-            yield Ratio(f"  worst {link} SE: NumPy / ours", worst[0], worst[1], "b/s/Hz")
+def published() -> Iterator[Ratio]:
+    """The field's usual 100 APs and 40 UEs, in both operations, at equal accuracy."""
+    for case in accuracy.CASES[2:]:
+        yield from accuracy.at_equal_accuracy(case)
+
+
+def solver() -> Iterator[Ratio]:
+    """How near the optimum the default draws bring the solver."""
+    for num_ues in (20, 40):
+        yield from accuracy.kept_of_the_optimum(num_ues)
+
+
+def peak() -> Iterator[Ratio]:
+    """`dcc` at K=40 among 16 APs, and among 100 at the same density."""
+    draws, ues, rows, times = 512, 40, 8 * SYSTEM.antennas, {}
+    for num_aps in (16, 100):
+        system, key = cf.System(area_m=125 * num_aps**0.5), jax.random.key(0)
+        network = cf.random_network(key, system, ues, num_aps)
+        times[num_aps] = cost(cf.load_policy("dcc", system, draws=draws), key, network).run_s
+    # Complex multiply-adds in a draw, each eight operations: the estimates, half a Gram matrix,
+    # each UE's Cholesky factor and substitutions, and its gains and outer products.
+    antennas = 16 * SYSTEM.antennas
+    each_ue = rows**3 / 6 + rows**2 + rows * (ues + SYSTEM.antennas)
+    needed = 8 * draws * ues * (antennas * (SYSTEM.antennas + antennas / 2) + each_ue)
+    rates = needed / times[16] / 1e9, matrix_product_peak() / 1e9
+    yield Ratio("dcc, L=16, K=40: needed operations / matrix-product peak", *rates, "GFLOP/s")
+    yield Ratio("dcc, K=40: 100 / 16 APs", times[100], times[16])
 
 
 def models() -> Iterator[Ratio]:
     """One decision at K=40."""
     key = jax.random.key(0)
     network = cf.random_network(key, SYSTEM, 40)
-    baseline = seconds(partial(numpy_dcc, jax.device_get(network), 500, 0))
+    baseline = seconds(
+        partial(accuracy.numpy_policy, "dcc", SYSTEM, jax.device_get(network), 500, 0)
+    )
     ours = {
         name: cost(cf.load_policy(name, SYSTEM), key, network).run_s
         for name in ("cosformer", "edge", "joint")
@@ -90,19 +71,10 @@ def models() -> Iterator[Ratio]:
 
 
 def training() -> Iterator[Ratio]:
-    """A step, against simulating and solving the same networks with the same clusters."""
-    size, batch = (20, 16, True), 8
-    card = workloads.cosformer_run(*size[:2], batch)
-    step, state = workloads.training_step(*size[:2], batch)
-
-    def prepare(index: jax.Array) -> tuple[jax.Array, cf.Network, cf.Allocation]:
-        network_key, key = jax.random.split(sample_key(card, size, card.seed, state.step, index))
-        network = sample_network(network_key, card, size)
-        return key, network, propose(card, state.weights, SYSTEM, network).allocation
-
-    inputs = jax.jit(jax.vmap(prepare))(np.arange(batch))
-    alone = cost(jax.vmap(lambda key, *rest: labelled(key, card, *rest)), *inputs)
-    yield Ratio("K=20: training step / simulator and solver", cost(step, state).run_s, alone.run_s)
+    """A step, against simulating and solving as many networks of its size."""
+    alone = cost(*workloads.policy("dcc", 32, 20, 16, 8)).run_s
+    step = workloads.training_step(20, 16, 8).run_s
+    yield Ratio("K=20: training step / simulator and solver", step, alone)
 
 
 def growth() -> Iterator[Ratio]:
@@ -113,8 +85,8 @@ def growth() -> Iterator[Ratio]:
     evaluate = "-m", "cf_jax", "evaluate", "--policy", "all-aps", "--num-ues", "10", "--networks"
     with tempfile.TemporaryDirectory() as cache:
         _, large, small = (_process(cache, *evaluate, count) for count in ("20", "200", "20"))
-    yield Ratio("cf-jax evaluate, 200 / 20 networks: time", large[0], small[0])
-    yield Ratio("  peak resident memory", large[1], small[1], "MiB")
+    yield Ratio("cf-jax evaluate, 200 / 20 networks: time", large.seconds, small.seconds)
+    yield Ratio("  peak resident memory", large.mib, small.mib, "MiB")
 
 
 def links() -> Iterator[Ratio]:
@@ -122,15 +94,12 @@ def links() -> Iterator[Ratio]:
     key, system = jax.random.key(0), cf.System(area_m=4000)
 
     def pilots(network: cf.Network) -> jax.Array:
-        losses = harm(correlation(system, network))
-        return refined_pilots(losses, gain_over_noise(system, network), system.pilot_symbols)
+        return cf.models.clusters_and_pilots(system, network)[1]
 
     def without_pilots(num_ues: int, num_aps: int) -> float:
         network = cf.random_network(key, system, num_ues, num_aps)
         whole = cost(cf.load_policy("edge", system), key, network).run_s
-        # The model needs the correlation matrices too, so their time stays in.
-        shared = cost(partial(correlation, system), network).run_s
-        return whole - cost(pilots, network).run_s + shared
+        return whole - cost(pilots, network).run_s
 
     base = without_pilots(250, 250)
     yield Ratio("edge less pilots, 4 times the UEs", without_pilots(1000, 250), base)
@@ -140,8 +109,10 @@ def links() -> Iterator[Ratio]:
 def start_up() -> Iterator[Ratio]:
     """A second `cf-jax allocate` of the same shape."""
     with tempfile.TemporaryDirectory() as cache:
-        runs = [_process(cache, "-m", "cf_jax", "allocate", f"--seed={i}")[0] for i in range(6)]
-        importing = min(_process(cache, "-c", "import jax")[0] for _ in range(5))
+        runs = [
+            _process(cache, "-m", "cf_jax", "allocate", f"--seed={i}").seconds for i in range(6)
+        ]
+        importing = min(_process(cache, "-c", "import jax").seconds for _ in range(5))
     yield Ratio("first cf-jax allocate / import jax", runs[0], importing)
     yield Ratio("second cf-jax allocate / import jax", min(runs[1:]), importing)
 
@@ -150,52 +121,118 @@ def large() -> Iterator[Ratio]:
     """Peak memory for large networks at the paper's density of APs. This one takes minutes."""
     size = "--num-ues=400", "--num-aps=400", "--area-m=2500"
     taken = _process("", "-m", "cf_jax", "allocate", "--policy=dcc", *size)
-    yield Ratio(f"allocate dcc, K=L=400 ({taken[0]:.0f} s): memory / 4 GiB", taken[1], 4096, "MiB")
+    yield Ratio(
+        f"allocate dcc, K=L=400 ({taken.seconds:.0f} s): memory / 4 GiB", taken.mib, 4096, "MiB"
+    )
     code = (
         "import jax, cf_jax as cf; key, system = jax.random.key(0), cf.System(area_m=4000);"
         "network = cf.random_network(key, system, 1000, 1000);"
         "assert cf.load_policy('edge', system)(key, network).uplink_mw.min() > 0"
     )
-    yield Ratio("edge, K=L=1,000: memory / 4 GiB", _process("", "-c", code)[1], 4096, "MiB")
+    yield Ratio("edge, K=L=1,000: memory / 4 GiB", _process("", "-c", code).mib, 4096, "MiB")
 
 
-def _process(cache: str, *arguments: str) -> tuple[float, float]:
-    """Seconds and peak resident MiB of a new Python process."""
+def lean() -> Iterator[Ratio]:
+    """Peak memory of distributed operation at the textbook's larger size."""
+    size = "--num-ues=100", "--num-aps=400", "--antennas=1", "--area-m=1000", "--ap-layout=random"
+    command = "-m", "cf_jax", "allocate", "--policy=textbook-dcc", "--operation=distributed"
+    taken = _process("", *command, *size)
+    title = f"allocate, distributed, L=400, N=1, K=100 ({taken.seconds:.0f} s): memory / 2 GiB"
+    yield Ratio(title, taken.mib, 2048, "MiB")
+
+
+def beside(earlier: Path) -> Iterator[Ratio]:
+    """This cf-jax over the one in the checkout `earlier`."""
+    places = Path(cf.__file__).parents[1], earlier.absolute()
+    script = str(Path(__file__).with_name("earlier.py"))
+
+    def measured(place: Path, *arguments: object) -> dict[str, float]:
+        run = _process("", script, *map(str, arguments), place=place)
+        return json.loads(run.output) | {"mib": run.mib}
+
+    first = []
+    for place in places:
+        with tempfile.TemporaryDirectory() as cache:
+            # Python's own bytecode is no part of a first run.
+            _process(cache, "-m", "cf_jax", "allocate", "--num-ues=1000", place=place, fails=True)
+            first.append([_process(cache, "-m", "cf_jax", "allocate", place=place) for _ in "123"])
+    yield Ratio("first cf-jax allocate: now / earlier", first[0][0].seconds, first[1][0].seconds)
+    yield Ratio("  peak resident memory", first[0][0].mib, first[1][0].mib, "MiB")
+    yield Ratio("  later runs", *(min(run.seconds for run in runs[1:]) for runs in first))
+    for size, repeats in ((10, 16), 40), ((40, 16), 20), ((400, 400), 3):
+        now, old = (measured(place, "simulator", *size, 96, repeats) for place in places)
+        title = "evaluate, K={}, L={}: now / earlier at equal accuracy".format(*size)
+        yield Ratio(title, *(x["seconds"] * x["variance"] for x in (now, old)), "")
+        yield Ratio("  time", now["seconds"], old["seconds"])
+        yield Ratio("  peak resident memory", now["mib"], old["mib"], "MiB")
+    draws = 16, 32
+    steps = [measured(place, "training", n) for place, n in zip(places, draws, strict=True)]
+    # At twice the draws each, since `evaluate` takes no fewer than 32.
+    labels = [
+        measured(x, "simulator", 20, 16, n, 40) for x, n in zip(places, (32, 64), strict=True)
+    ]
+    yield Ratio(
+        "training step, K=20: now at 16 draws / earlier at 32", *(x["seconds"] for x in steps)
+    )
+    yield Ratio("  variance of log SE", *(x["variance"] for x in labels), "")
+
+
+class _Run(NamedTuple):
+    seconds: float
+    mib: float
+    output: str
+
+
+def _process(cache: str, *arguments: str, place: Path | None = None, fails: bool = False) -> _Run:
+    """A new Python process's time and peak resident memory, with the cf-jax that is in `place`."""
     # A child inherits its parent's peak, so a small go-between starts it and reports.
     go_between = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        f"subprocess.run(sys.argv[1:], check={not fails});"
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     command = [sys.executable, "-c", go_between, sys.executable, *arguments]
     environment = os.environ | {"CF_JAX_CACHE": cache}
+    if place is not None:
+        environment["PYTHONPATH"] = str(place)
     if cache:
         # Without cached bytecode `import jax` is slow, which would flatter a ratio against it.
         environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, env=environment, cwd=place, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
-    taken, peak = map(float, done.stdout.split())
-    return taken, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    output, _, last = done.stdout.rstrip().rpartition("\n")
+    taken, peak = map(float, last.split())
+    return _Run(taken, peak / (2**20 if sys.platform == "darwin" else 2**10), output)
 
 
-PARTS = {
-    part.__name__: part for part in (simulator, models, training, growth, links, start_up, large)
-}
+_PARTS = simulator, published, solver, peak, models, training, growth, links, start_up, lean, large
+PARTS = {part.__name__: part for part in _PARTS}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, help="default: all but `large`")
     parser.add_argument("--quick", action="store_true", help="the same as --only simulator")
+    about = "measure only beside the earlier cf-jax in this checkout"
+    parser.add_argument("--beside", type=Path, metavar="FOLDER", help=about)
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
     args = parser.parse_args(argv)
+    names = args.only or (["simulator"] if args.quick else list(PARTS)[:-1])
+    parts = {name: PARTS[name] for name in names}
+    if args.beside is not None:
+        if args.only or args.quick or not (args.beside / "cf_jax").is_dir():
+            parser.error("--beside takes a checkout of cf-jax, and neither --only nor --quick")
+        parts = {"both releases": partial(beside, args.beside)}
     ratios = []
-    for name in args.only or (["simulator"] if args.quick else list(PARTS)[:-1]):
-        print(f"Measuring {name}", file=sys.stderr)
-        ratios += PARTS[name]()
+    for name, part in parts.items():
+        for ratio in part():
+            print(
+                f"{name}: {ratio.what}: {ratio.numerator / ratio.denominator:.3f}", file=sys.stderr
+            )
+            ratios.append(ratio)
     rows = [
-        [what, f"{top:.4g} {unit}", f"{bottom:.4g} {unit}", f"{top / bottom:,.2f}"]
+        [what, f"{top:.4g} {unit}", f"{bottom:.4g} {unit}", f"{top / bottom:,.3f}"]
         for what, top, bottom, unit in ratios
     ]
     print_table(["What", "First", "Second", "Ratio"], rows, 1)

@@ -9,12 +9,12 @@ from flax import nnx
 from matplotlib.axes import Axes
 
 import cf_jax as cf
+from benchmarks.accuracy import numpy_policy
 from benchmarks.measure import cost, machine, seconds, training_cost
 from benchmarks.paper import report
 from benchmarks.paper.report import PAPERS_NAMES, Report, Row
 from benchmarks.paper.study import SYSTEMS, Study, policy
 from benchmarks.paper.variants import ARCHITECTURES
-from benchmarks.speed import numpy_dcc
 from cf_jax import plots
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.models import count_parameters, read_card
@@ -125,7 +125,9 @@ def run_time(study: Study) -> Report:
         for how, x in sources.items()
     }
     timed["dcc", "cf-jax"] = cost(policy("dcc", system), key, network).run_s
-    timed["dcc", "NumPy"] = seconds(partial(numpy_dcc, jax.device_get(network), SOLVER_DRAWS, 0))
+    timed["dcc", "NumPy"] = seconds(
+        partial(numpy_policy, "dcc", system, jax.device_get(network), SOLVER_DRAWS, 0)
+    )
     rows = [
         {"policy": name, "how": how, "ms": 1e3 * taken, "papers_ms": _PAPERS_MS[name]}
         | {

@@ -13,7 +13,7 @@ from cf_jax.channel.estimation import aligned_estimator, estimator, pilot_whiten
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, check_network
 from cf_jax.limits import MAX_CHANNEL_ENTRIES, check_count
-from cf_jax.numerics.linalg import adjoint, factor, loaded, squared_modulus
+from cf_jax.numerics.linalg import adjoint, factor, loaded, materialised, squared_modulus
 from cf_jax.numerics.sampling import Schedule, normal_chunk, orders
 from cf_jax.numerics.tracing import check_array, full_precision
 from cf_jax.system import System
@@ -66,9 +66,7 @@ def estimates_drawer(
     def draw(replicate: Array, chunk: Array) -> Estimates:
         signals = normal_chunk(key, plan, visits, replicate, chunk)
         if system.pilots == "shared":
-            # A product, because XLA:CPU would fuse a gather with the sums and not vectorise them.
-            on_pilot = jax.nn.one_hot(source.pilot, count, dtype=signals.dtype)
-            signals = jnp.einsum("dkt,dtnl->dknl", jnp.tile(on_pilot, (plan.size, 1, 1)), signals)
+            signals = materialised(materialised(signals).at[:, source.pilot].get(mode="clip"))
         return _with_mean(source.mean, apply(source.mixing, signals))
 
     return draw

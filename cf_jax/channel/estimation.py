@@ -21,6 +21,7 @@ from cf_jax.numerics.linalg import (
     factor,
     identity_like,
     loaded,
+    materialised,
     matmul,
     scaled,
     squared_modulus,
@@ -65,8 +66,9 @@ def aligned_estimator(
     cosines = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     cosines = (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(np.float32)
     basis = scaled(jnp.stack(turns)[None], jnp.asarray(cosines)[:, :, None, None])
-    psi, both = jnp.split(matmul(basis, jnp.concatenate([psi, both], axis=1)), [size], axis=1)
-    return _estimator(system, matmul(psi, adjoint(basis)), both, pilot)
+    basis, whole = materialised(basis), materialised(jnp.concatenate([psi, both], axis=1))
+    psi, both = jnp.split(materialised(matmul(basis, whole)), [size], axis=1)
+    return _estimator(system, materialised(matmul(psi, adjoint(basis))), both, pilot)
 
 
 def pilot_whitener(

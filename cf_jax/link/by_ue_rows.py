@@ -5,18 +5,21 @@ With G = Z^-1/2 H P^1/2 the whitened estimates on a UE's cluster, its combiner i
     v_k = (H P H^H + Z)^-1 h_k = Z^-H/2 G (I + G^H G)^-1 e_k / sqrt(p_k).
 """
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.channel.draws import Estimates, apply
-from cf_jax.numerics.batching import Device, one_at_a_time
+from cf_jax.numerics.batching import Device, batch_max, one_at_a_time
 from cf_jax.numerics.linalg import (
     adjoint,
     contract,
     identity_like,
+    lift,
     materialised,
     packed,
     scaled,
@@ -26,6 +29,7 @@ from cf_jax.numerics.tiles import solve_each, solve_in_turn
 
 # Up to this many UEs, sums of products are quicker than a matrix product for each draw.
 _FEW_TERMS = 16
+_PANEL_ROWS = 48
 # How many numbers the systems of one block of UEs may hold, and all APs' Gram matrices.
 _BLOCK_ENTRIES, _SHARED_ENTRIES = 2**21, 2**25
 
@@ -73,29 +77,54 @@ def _gram(white: Estimates) -> Float[Array, "ue ue draw"]:
     return jnp.einsum("dmi,dmj->ijd", *packed(by_antenna, by_antenna, 1))
 
 
+def _summed_grams(white: Estimates) -> Callable[[Array], Array]:
+    """From masks `[ue, ap]` to their packed Gram matrices, as sums of each AP's."""
+    draws, num_ues, _, num_aps = white.shape
+    rows = materialised(white.transpose(2, 1, 0, 3)).reshape(-1, num_ues, draws * num_aps)
+    left, right = map(materialised, packed(rows, rows, 0))
+    # Written out, because XLA:CPU gives a real reduction to a library that stores each product.
+    terms = (left[n, :, None] * right[n, None] for n in range(len(left)))
+    at_each_ap = materialised(reduce(jnp.add, terms)).reshape(-1, num_aps)
+    return lambda aps: at_each_ap @ aps.T.astype(jnp.float32)
+
+
+def _own_gram(problem: Problem, by_ap: Complex[Array, "draw ap n other"], ue: Array) -> Array:
+    """One UE's packed Gram matrix, from its own APs, a panel of them at a time."""
+    draws, num_aps, size, num_ues = by_ap.shape
+    each = min(max(_PANEL_ROWS // size, 1), num_aps)
+    mask = jnp.pad(problem.aps[ue], (0, -num_aps % each)).astype(jnp.float32)
+    live, aps = (x.reshape(-1, each) for x in lax.top_k(mask, len(mask)))
+    whitener = _view(problem, ue)[:, :, 0].transpose(2, 0, 1)
+
+    def add(gram: Array, live: Array, aps: Array) -> Array:
+        rows = materialised(by_ap.at[:, aps].get(mode="clip"))
+        own = materialised(scaled(whitener.at[aps].get(mode="clip"), lift(live, 3)))
+        white = materialised((own[None, ..., None] * rows[:, :, None]).sum(3))
+        white = white.reshape(draws, -1, num_ues)
+        return gram + jnp.einsum("dmi,dmj->dij", *map(materialised, packed(white, white, 1)))
+
+    def if_used(gram: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.cond(batch_max(panel[0][0] > 0), add, lambda gram, *_: gram, gram, *panel), None
+
+    return lax.scan(if_used, jnp.zeros((draws, num_ues, num_ues), jnp.float32), (live, aps))[0]
+
+
 def each_ue(device: Device, problem: Problem, estimates: Estimates) -> Combined:
     """Every UE's combiner, each from a system of its own."""
     draws, num_ues, _, num_aps = estimates.shape
     one_view, amplitude = problem.whitener.shape[2] == 1, jnp.sqrt(problem.power_mw)
     white = _whitened(problem, problem.whitener, estimates) if one_view else estimates
-    at_each_ap = None
     if one_view and num_ues**2 * draws * num_aps <= _SHARED_ENTRIES:
-        rows = materialised(white.transpose(2, 1, 0, 3)).reshape(-1, num_ues, draws * num_aps)
-        left, right = map(materialised, packed(rows, rows, 0))
-        # Written out, because XLA:CPU gives a real reduction to a library that stores each product.
-        terms = (left[n, :, None] * right[n, None] for n in range(len(left)))
-        at_each_ap = materialised(reduce(jnp.add, terms)).reshape(-1, num_aps)
-
-    def alone(ue: Array) -> Array:
-        own = white if one_view else _whitened(problem, _view(problem, ue), estimates)
-        return _gram(scaled(own, problem.aps[ue][None, None, None]))
+        summed = _summed_grams(white)
+        grams = lambda ues: summed(problem.aps[ues])  # noqa: E731
+    else:
+        by_ap = materialised(scaled(estimates.transpose(0, 3, 2, 1), amplitude[None, None, None]))
+        own, entries = partial(_own_gram, problem, by_ap), 8 * draws * num_ues * _PANEL_ROWS
+        grams = lambda ues: device.map(own, ues, entries).transpose(2, 3, 1, 0)  # noqa: E731
 
     def of_block(ues: Array) -> tuple[Array, Array]:
-        if at_each_ap is None:
-            gram = jnp.moveaxis(device.map(alone, ues, 4 * estimates.size), 0, -1)
-        else:
-            gram = at_each_ap @ problem.aps[ues].T.astype(jnp.float32)
-        counted = gram = materialised(unpacked(*(gram.reshape(num_ues, num_ues, -1),) * 2))
+        gram = materialised(grams(ues)).reshape(num_ues, num_ues, -1)
+        counted = gram = materialised(unpacked(gram, gram))
         lanes = jnp.tile(ues, draws)
         if problem.counts is not None:
             counts = problem.counts[lanes].T
@@ -124,7 +153,8 @@ def each_ue(device: Device, problem: Problem, estimates: Estimates) -> Combined:
 def _weighted_sum(weights: Complex[Array, "draw ue other"], vectors: Estimates) -> Estimates:
     if weights.shape[2] > _FEW_TERMS:
         return jnp.einsum("dki,dinl->dknl", weights, vectors)
-    return (weights[..., None, None] * vectors[:, None]).sum(2)
+    weights, flat = materialised(weights), materialised(vectors).reshape(*vectors.shape[:2], -1)
+    return materialised((weights[..., None] * flat[:, None]).sum(2)).reshape(vectors.shape)
 
 
 def all_at_once(_: Device, problem: Problem, estimates: Estimates) -> Combined:

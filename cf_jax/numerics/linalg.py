@@ -56,7 +56,7 @@ def contract(left: Array, right: Array) -> Array:
         (left[start : start + _TERMS] * right[start : start + _TERMS]).sum(0)
         for start in range(0, len(left), _TERMS)
     ]
-    return sum(parts[1:], parts[0])
+    return sum(map(materialised, parts[1:]), materialised(parts[0])) if parts[1:] else parts[0]
 
 
 def matmul(

@@ -1,0 +1,5 @@
+"""`python -m benchmarks.book`."""
+
+from benchmarks.book.command import main
+
+main()
