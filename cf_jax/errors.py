@@ -6,4 +6,4 @@ class InputError(ValueError):
 
 
 class RangeWarning(UserWarning):
-    """A learned policy or a channel model is used outside the range that it was made for."""
+    """A policy or a channel model meets input that it was not made for, such as a hopeless UE."""
