@@ -4,7 +4,7 @@ import numbers
 
 from cf_jax.errors import InputError
 
-SOLVER_DRAWS = 500
+SOLVER_DRAWS = 2000
 SCORE_DRAWS = 1000
 
 MAX_UES = 4096

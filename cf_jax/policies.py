@@ -46,7 +46,7 @@ class _Kind:
     @property
     def keeps_cap(self) -> bool:
         """Whether every UE gets an AP, and no AP more than tau_p UEs."""
-        return self.name == "joint" if self.card is None else self.card.recipe == "default"
+        return self.name == "joint" if self.card is None else self.card.keeps_cap
 
 
 # Hashed by identity, since `jax.jit` hashes its function and arrays have no hash.

@@ -2,6 +2,9 @@ import os
 import shutil
 import tempfile
 
+# Before NumPy loads. Two workers fill two cores, where BLAS's threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -3,8 +3,8 @@ import jax
 
 import cf_jax as cf
 from cf_jax.channel.estimation import estimator
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import gain_over_noise
-from cf_jax.channel.scattering import correlation
 from cf_jax.control.balance import matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import greedy_pilots
@@ -14,7 +14,7 @@ from tests.support import KEY, SMALL
 
 def estimate(network):
     gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
-    estimates = estimator(SMALL, correlation(SMALL, network), greedy_pilots(gain, cap))
+    estimates = estimator(SMALL, second_moment(SMALL, network), greedy_pilots(gain, cap))
     # One AP keeps an empty place.
     serves = capped(log_share(gain), gain > 0, cap).at[:4, -1].set(False)
     return matched_estimate(SMALL, estimates, serves, 2)

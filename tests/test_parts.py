@@ -30,7 +30,7 @@ def rician(factor):
 
 
 def monte_carlo(factor, draws=30000):
-    """True channels, pilots with noise, and MMSE estimates: `[draw, ue, ap, n]`, and the errors'."""
+    """True channels, their MMSE estimates from noisy pilots, and the errors' covariance."""
     rng, share, pilot = np.random.default_rng(1), factor / (factor + 1), ALLOCATION.pilot
     amplitude, energy = 10 ** ((GAIN_DB + 94) / 20)[..., None], 300
     root, mean = (1 - share) ** 0.5 * amplitude[..., None] * ROOT, share**0.5 * amplitude * DIRECT

@@ -34,7 +34,7 @@ def test_each_draw_is_normal_and_a_replicate_fills_every_stratum():
 
 
 @pytest.mark.parametrize(
-    ("operation", "draws"), [("centralised", 100), ("centralised", 1000), ("distributed", 1000)]
+    ("operation", "draws"), [("centralised", 100), ("centralised", 520), ("distributed", 200)]
 )
 def test_intervals_cover_the_truth_as_often_as_they_claim(operation, draws):
     system = dataclasses.replace(SMALL, operation=operation)

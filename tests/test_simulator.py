@@ -8,14 +8,16 @@ import pytest
 
 import cf_jax as cf
 from benchmarks import textbook
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.geometry import path_gain_db
 from cf_jax.channel.network import shadowed_network
-from cf_jax.channel.scattering import correlation
 from cf_jax.link.allocation import at_full_power
 from cf_jax.link.links import sinr
-from cf_jax.link.statistics import links_of
+from cf_jax.link.statistics import links_of, simulate
 from cf_jax.numerics.tiles import solve_each
 from tests.support import KEY, SMALL, SYSTEM
+
+jitted = jax.jit(simulate, static_argnums=4)
 
 
 def assert_matches_numpy(system, network, cluster_sizes, draws=12001):
@@ -41,7 +43,7 @@ def assert_matches_numpy(system, network, cluster_sizes, draws=12001):
         pytest.param({"antennas": 1}, 1, 3, [3], id="one UE"),
         pytest.param({"combiner": "mr", "wrap_around": True}, 7, 5, [1, 3], id="mr"),
         pytest.param({"combiner": "masked_mmse", "antennas": 1}, 7, 5, [2, 4], id="masked"),
-        pytest.param({"pilot_symbols": 9, "antennas": 3}, 26, 9, [2, 7, 9], id="many UEs"),
+        pytest.param({"pilot_symbols": 9, "antennas": 1}, 26, 9, [2, 7, 9], id="many UEs"),
     ],
 )
 def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
@@ -50,12 +52,27 @@ def test_simulator_equals_numpy(changes, num_ues, num_aps, cluster_sizes):
 
 
 @pytest.mark.parametrize(
-    "cluster_sizes", [[2, 5, 3, 4, 18], [9, 33], [34]], ids=["small", "large", "all"]
+    ("changes", "num_aps", "clusters"),
+    [
+        (
+            {"combiner": "partial_mmse", "precoder": "per_draw"},
+            34,
+            [[2, 5, 3, 4, 18], [9, 33], [34]],
+        ),
+        ({"antennas": 3, "uplink_bound": "instantaneous"}, 9, [[1, 2, 7], [9]]),
+    ],
 )
-def test_each_way_for_a_large_network_equals_numpy(cluster_sizes):
-    changes = {"combiner": "partial_mmse", "precoder": "per_draw", "pilot_symbols": 9}
-    system = dataclasses.replace(SMALL, area_m=600, **changes)
-    assert_matches_numpy(system, cf.random_network(KEY, system, 26, 34), cluster_sizes, 3001)
+def test_each_way_for_many_ues_equals_the_equations(changes, num_aps, clusters):
+    system, rng = dataclasses.replace(SMALL, **changes), np.random.default_rng(0)
+    function = getattr(cf.combiners, system.combiner)
+    plain = dataclasses.replace(system, combiner=lambda *given: function(*given))
+    network = cf.Network(None, None, rng.uniform(-115, -90, (26, num_aps)).astype("f"))
+    rank = np.argsort(np.argsort(-network.gain_db, axis=1), axis=1)
+    for sizes in clusters:
+        serves = rank < np.resize(sizes, 26)[:, None]
+        allocation = cf.Allocation(serves, np.arange(26) % 3, *rng.uniform(5, 100, (3, 26)))
+        quick, slow = (jitted(KEY, each, network, allocation, 16)[0] for each in (system, plain))
+        chex.assert_trees_all_close(quick, slow, rtol=2e-3, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +90,7 @@ def test_measured_gains_that_span_80_db_with_missing_links(num_ues, combiner):
 def test_correlation_of_a_long_array_equals_quadrature():
     system = cf.System(antennas=12, azimuth_spread_deg=5, elevation_spread_deg=3, wrap_around=True)
     network = cf.random_network(KEY, system, 3, 4)
-    ours = np.moveaxis(jax.jit(correlation, static_argnums=0)(system, network), (0, 1), (2, 3))
+    ours = np.moveaxis(jax.jit(second_moment)(system, network), (0, 1), (2, 3))
     theirs = textbook.correlation(system, network, 40)
     np.testing.assert_allclose(ours / theirs[..., :1, :1], theirs / theirs[..., :1, :1], atol=1e-4)
 

@@ -25,6 +25,7 @@ from cf_jax.numerics.linalg import (
     matmul,
     scaled,
     squared_modulus,
+    whitener,
 )
 from cf_jax.system import System
 
@@ -75,8 +76,7 @@ def pilot_whitener(
     system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
 ) -> Complex[Array, "n n ue ap"]:
     """F^-1, which turns what an AP receives on each UE's pilot into the `z` of `estimator`."""
-    psi = _received(system, correlation, pilot)[0]
-    return factor(psi, jnp.broadcast_to(identity_like(psi), psi.shape))[:, len(psi) :]
+    return whitener(_received(system, correlation, pilot)[0])
 
 
 def _received(system: System, correlation: Array, pilot: Array) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from cf_jax.channel.geometry import Paths
-from cf_jax.channel.network import Network
 from cf_jax.channel.path_loss import LIGHT_M_PER_NS
 from cf_jax.numerics.linalg import contract, identity_like
 from cf_jax.numerics.tracing import full_precision
@@ -91,10 +90,3 @@ def array_response(
     # Whole cycles go first, or their rounding error would differ between antennas.
     delay = (paths.distance_m * system.carrier_ghz / LIGHT_M_PER_NS) % 1
     return jnp.exp(-2j * np.pi * (delay[None] + place * (along_m / paths.distance_m)[None]))
-
-
-def correlation(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
-    """Another name for `fading.second_moment`."""
-    from cf_jax.channel.fading import second_moment
-
-    return second_moment(system, network)

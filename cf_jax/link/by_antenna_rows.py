@@ -80,7 +80,7 @@ def cluster_moments(
     rows = jnp.where(blocks.live[..., None], rows, num_aps * size).reshape(*blocks.ue.shape, -1)
     entries = draws * rows[0].size * max(2 * rows.shape[2], num_ues)
     (width, most), side = rows.shape[1:], _aps_in_tile(system) * size
-    scratch = tile_scratch(most // side, side, (width, draws))
+    scratch = tile_scratch(most // side, side, (width * draws,))
     if problem.counts is not None or num_aps * size > _FEW_ANTENNAS:
         of_block = partial(_own_moments, system, problem, noise, sent, by_row)
         gram = jnp.zeros((most, most, width, draws), jnp.float32)
@@ -121,7 +121,11 @@ def _solved(
     block, rows = item
     own = by_row[:, rows, block.ue[:, None]].transpose()
     rhs = own.reshape(-1, *scratch.shape[2:])
-    scratch, solution = solve_tiles(tile, rhs, _tiles_in_use(system, block), scratch)
+
+    def in_lanes(i: Array, j: Array) -> Array:
+        return materialised(tile(i, j)).reshape(scratch.shape[1:])
+
+    scratch, solution = solve_tiles(in_lanes, rhs, _tiles_in_use(system, block), scratch)
     return scratch, solution.reshape(own.shape)
 
 

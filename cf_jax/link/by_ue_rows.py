@@ -27,8 +27,6 @@ from cf_jax.numerics.linalg import (
 )
 from cf_jax.numerics.tiles import solve_each, solve_in_turn
 
-# Up to this many UEs, sums of products are quicker than a matrix product for each draw.
-_FEW_TERMS = 16
 _PANEL_ROWS = 48
 # How many numbers the systems of one block of UEs may hold, and all APs' Gram matrices.
 _BLOCK_ENTRIES, _SHARED_ENTRIES = 2**21, 2**25
@@ -151,10 +149,7 @@ def each_ue(device: Device, problem: Problem, estimates: Estimates) -> Combined:
 
 
 def _weighted_sum(weights: Complex[Array, "draw ue other"], vectors: Estimates) -> Estimates:
-    if weights.shape[2] > _FEW_TERMS:
-        return jnp.einsum("dki,dinl->dknl", weights, vectors)
-    weights, flat = materialised(weights), materialised(vectors).reshape(*vectors.shape[:2], -1)
-    return materialised((weights[..., None] * flat[:, None]).sum(2)).reshape(vectors.shape)
+    return jnp.einsum("dki,dinl->dknl", weights, vectors)
 
 
 def all_at_once(_: Device, problem: Problem, estimates: Estimates) -> Combined:

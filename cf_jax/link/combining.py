@@ -18,7 +18,7 @@ from cf_jax.link.centralised import Sent, moments
 from cf_jax.link.design import Design, error_and_noise
 from cf_jax.link.moments import Moments, unit_power_factors
 from cf_jax.numerics.batching import Device, batch_max, differentiated_as, one_at_a_time
-from cf_jax.numerics.linalg import matmul, scaled, squared_modulus, whitener
+from cf_jax.numerics.linalg import loaded, matmul, scaled, squared_modulus, whitener
 from cf_jax.system import Part, System, part_name
 
 # The combiners that have quicker ways than their equations.
@@ -77,7 +77,9 @@ def _problem(system: System, source: Source, design: Design) -> tuple[Problem, A
     energy = (source.energy * design.serves).sum(1)
     # No statistic depends on the scale.
     scale = lax.stop_gradient(unit_power_factors(energy) * (1 + design.power_mw * energy))
-    return Problem(aps, counts, design.power_mw, whitener(noise), design.serves, scale), noise
+    return Problem(
+        aps, counts, design.power_mw, whitener(loaded(noise)), design.serves, scale
+    ), noise
 
 
 def _stiff(problem: Problem, source: Source) -> Bool[Array, ""]:

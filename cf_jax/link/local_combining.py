@@ -21,6 +21,7 @@ from cf_jax.numerics.batching import Device, batch_max
 from cf_jax.numerics.linalg import (
     adjoint,
     identity_like,
+    loaded,
     materialised,
     matmul,
     scaled,
@@ -68,7 +69,7 @@ def simulator(
             heard = estimates.transpose(1, 2, 0, 3)
             weighted = materialised(scaled(heard, amplitude[:, None, None]))
             gram = matmul(weighted.swapaxes(0, 1), weighted.conj())
-            white = whitener(materialised(gram) + noise[:, :, None])
+            white = materialised(whitener(loaded(materialised(gram) + noise[:, :, None])))
 
         def of_block(block: Places) -> Moments:
             own = jnp.take_along_axis(estimates, block.ue[None, :, None], 1, mode="clip")

@@ -95,16 +95,27 @@ def loaded(matrix: Complex[Array, "n n *batch"]) -> Complex[Array, "n n *batch"]
     return scaled(matrix, lift(1 + LOADING * np.eye(len(matrix), dtype=np.float32), matrix.ndim))
 
 
-def whiten(
-    matrix: Complex[Array, "n n *batch"], rhs: Complex[Array, "n r *batch"]
-) -> Complex[Array, "n r *batch"]:
-    """`C^-1 rhs`, where `C` is the lower Cholesky factor of `matrix`."""
-    return factor(loaded(matrix), rhs)[:, len(matrix) :]
-
-
 def whitener(matrix: Complex[Array, "n n *batch"]) -> Complex[Array, "n n *batch"]:
-    """`W = C^-1`, so that `W^H W` is the inverse of `matrix`."""
-    return whiten(matrix, jnp.broadcast_to(identity_like(matrix), matrix.shape))
+    """`W = C^-1`, with `C` the lower Cholesky factor, so that `W^H W` is the matrix's inverse.
+
+    A row whose pivot is not positive is left out. The matrix should be `loaded`.
+    """
+    index = np.arange(len(matrix), dtype=np.uint32)
+    columns, lower = lift(index, matrix.ndim - 1), lift(index[:, None] >= index, matrix.ndim)
+
+    # As `factor` with the identity, in half the space: W is below the diagonal, and C^H above it.
+    def add_row(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, column = state
+        known = jnp.where(lower | (columns >= j)[None], done, 0)
+        row = jnp.where(columns >= j, at(matrix, j), 0) - contract(column[:, None].conj(), known)
+        pivot = at(row, j).real
+        scale = lax.rsqrt(jnp.where(pivot <= 0, jnp.inf, pivot))
+        new = scaled(jnp.where(columns == j, 1, row), scale[None])
+        done = lax.dynamic_update_index_in_dim(done, new, j, 0)
+        return done, at(done, j + 1, axis=1)
+
+    empty = jnp.zeros_like(matrix)
+    return jnp.where(lower, _repeat(len(matrix), add_row, (empty, empty[:, 0]))[0], 0)
 
 
 def solve(

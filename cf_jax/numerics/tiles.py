@@ -18,11 +18,12 @@ from cf_jax.numerics.linalg import (
     adjoint,
     at,
     contract,
-    factor,
     identity_like,
     loaded,
+    materialised,
     matmul,
     solve,
+    whitener,
 )
 
 TILE = 8
@@ -48,8 +49,6 @@ def solve_tiles(
     `tile(i, j)` gives those of a positive definite matrix, for `i <= j`, with the diagonal
     `loaded`. A row of zeros is left out, and rows past `count` are returned as they are.
     """
-    size = rhs.shape[1]
-    identity = jnp.broadcast_to(identity_like(scratch[0]), scratch.shape[1:])
 
     def place(i: Array, j: Array) -> Array:
         return j * (j + 1) // 2 + i
@@ -68,7 +67,7 @@ def solve_tiles(
 
             return lax.fori_loop(0, i, subtract, tile(i, j))
 
-        white = factor(reduced(done, i), identity)[:, size:]
+        white = materialised(whitener(reduced(done, i)))
         own = matmul(white, at(values, i)[:, None])
 
         def add_tile(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

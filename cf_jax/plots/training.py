@@ -15,7 +15,7 @@ from cf_jax.plots.looks import style
 
 
 def training_curves(folder_or_csv: str | PathLike[str], *, ax: Axes | None = None) -> Axes:
-    """The worst UE's validation SE on both links, and the loss on a second axis, by step."""
+    """The validation score on both links, and the loss on a second axis, by step."""
     path = Path(folder_or_csv).expanduser()
     log = _read_log(path / "log.csv" if path.is_dir() else path)
     ax = given_or_new(ax)
@@ -29,7 +29,7 @@ def training_curves(folder_or_csv: str | PathLike[str], *, ax: Axes | None = Non
     ax.set_zorder(twin.get_zorder() + 1)
     ax.patch.set_visible(False)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    return finish(ax, "Step", "Worst UE's validation SE (b/s/Hz)")
+    return finish(ax, "Step", "Validation score (b/s/Hz)")
 
 
 def _read_log(path: Path) -> dict[str, np.ndarray]:
