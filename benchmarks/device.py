@@ -1,4 +1,4 @@
-"""Measure this device, such as a Colab TPU or GPU, and print a table to send to cf-jax's authors."""
+"""Measure this device, such as a Colab TPU or GPU, and print a table to send to us."""
 
 import argparse
 from collections.abc import Sequence

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from cf_jax.channel.draws import Channels, draw_channels
     from cf_jax.channel.network import Network, make_network, random_network, without_ues
     from cf_jax.comparison import Comparison, compare
+    from cf_jax.comparison.solver import beside_solver
     from cf_jax.control.hopeless import hopeless_ues
     from cf_jax.control.max_min import Solution, max_min_power
-    from cf_jax.control.objectives import proportional_fair_power, sum_se_power
+    from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
     from cf_jax.control.power import assign_power
     from cf_jax.link.allocation import Allocation, Result
     from cf_jax.link.costs import PowerModel, energy_efficiency, fronthaul_load
@@ -36,6 +37,7 @@ __all__ = [
     "Solution",
     "System",
     "assign_power",
+    "beside_solver",
     "check_policy",
     "compare",
     "draw_channels",
@@ -47,6 +49,7 @@ __all__ = [
     "load_policy",
     "make_network",
     "max_min_power",
+    "objective_value",
     "proportional_fair_power",
     "random_network",
     "sum_se_power",
@@ -64,11 +67,13 @@ _HOME = {
     "without_ues": "channel.network",
     "Comparison": "comparison",
     "compare": "comparison",
+    "beside_solver": "comparison.solver",
     "hopeless_ues": "control.hopeless",
     "Solution": "control.max_min",
     "max_min_power": "control.max_min",
     "proportional_fair_power": "control.objectives",
     "sum_se_power": "control.objectives",
+    "objective_value": "control.objectives",
     "assign_power": "control.power",
     "Allocation": "link.allocation",
     "Result": "link.allocation",

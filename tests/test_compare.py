@@ -58,7 +58,7 @@ def test_a_row_is_the_mean_of_what_evaluate_gives_on_unseen_draws(found):
 def test_beside_solver_is_evaluate_and_assign_power(found):
     network, own = (jax.tree.map(lambda x: x[4], y[0]) for y in (found.networks, found.allocations))
     _, decide, score = jax.random.split(jax.random.fold_in(KEY, 4), 3)
-    results = cf.Comparison.beside_solver(decide, score, TINY, network, own, DRAWS, DRAWS)
+    results = cf.beside_solver(decide, score, TINY, network, own, DRAWS, DRAWS)
     for result, expected in zip(results, found.results, strict=False):
         for name, value in vars(result).items():
             if value is not None or result is results[0]:

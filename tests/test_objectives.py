@@ -164,6 +164,6 @@ def test_the_values_of_the_objectives():
     se, weights = np.array([[1, 8, 0], [0, 2, 5]], np.float32), [2, 1, 0]
     expected = {"max_min": [0.5, 0], "sum_se": [10, 2], "proportional_fair": [2, 0]}
     for name, values in expected.items():
-        np.testing.assert_allclose(objectives.value_of(name, se, weights), values, rtol=1e-6)
+        np.testing.assert_allclose(objectives.objective_value(name, se, weights), values, rtol=1e-6)
     with pytest.raises(cf.InputError, match="objective must be one of max_min, sum_se"):
-        objectives.value_of("sum-se", se)
+        objectives.objective_value("sum-se", se)

@@ -45,9 +45,9 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     warnings.filterwarnings("ignore", "the APs barely hear UE", cf.RangeWarning)
     for setup in setups:
         check(setup)
-    outcomes, records = [], []
+    outcomes, records, scored = [], [], programs.scorer(args, name, system, weights)
     for setup in setups:
-        allocation, result, figures = programs.scored(args, name, system, setup.network, weights)
+        allocation, result, figures = scored(setup.network)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             check(setup, allocation)
         outcomes.append(Outcome(setup, allocation, result))

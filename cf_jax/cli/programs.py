@@ -4,8 +4,8 @@ A `System`'s numbers and the UEs' weights are arguments, so new ones compile not
 """
 
 import argparse
+import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,8 +16,11 @@ import numpy as np
 from jaxtyping import Array
 
 import cf_jax as cf
-from cf_jax.cli.runtime import traced_once
+from cf_jax.cli.compiling import Programs
 from cf_jax.names import CLASSICAL, SHIPPED
+
+# Up to this many links, a model decides in a moment even by unoptimised code.
+_FEW_LINKS = 4096
 
 
 class Scored(NamedTuple):
@@ -26,27 +29,6 @@ class Scored(NamedTuple):
     allocation: cf.Allocation
     result: cf.Result
     figures: dict[str, Any]
-
-
-def _run(identity: Any, function: Callable[..., Any], *given: Any) -> Any:
-    """`function(*given)` through the cache, which takes flat arrays and returns plain dicts."""
-    leaves, structure = jax.tree.flatten(given)
-    kinds = {float: np.float32, int: np.int32}
-    arrays = [kinds[type(leaf)](leaf) if type(leaf) in kinds else leaf for leaf in leaves]
-
-    def flat(*arrays: Any) -> Any:
-        # The caller gives every warning, on each run and with the numbers in sight.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return function(*jax.tree.unflatten(structure, arrays))
-
-    # Reading the cache hashes the package's source, so do that once for all setups of a file.
-    about = repr((identity, structure, [np.shape(array) for array in arrays]))
-    if _latest.get("about") != about:
-        _latest.update(about=about, program=traced_once(about, lambda: flat, *arrays))
-    return jax.device_get(_latest["program"](*arrays))
-
-
-_latest: dict[str, Any] = {}
 
 
 def _keys(seed: Array) -> Array:
@@ -63,26 +45,35 @@ def drawn(seed: int, system: cf.System, num_ues: int, num_aps: int) -> cf.Networ
     # For its checks and warnings. It compiles nothing.
     if system.path_loss != "log_distance" or system.wrap_around:
         jax.eval_shape(lambda: draw(jnp.uint32(0), system))
-    return cf.Network(**_run(("draw", num_ues, num_aps), draw, np.uint32(seed), system))
+    light = num_ues * num_aps <= _FEW_LINKS
+    call = Programs().start(("draw", num_ues, num_aps), light, draw, np.uint32(seed), system)
+    return cf.Network(**call())
 
 
-def scored(
-    args: argparse.Namespace, name: str, system: cf.System, network: cf.Network, weights: Any
-) -> Scored:
-    """What the policy `name` decides for `network`, scored beside the solver's powers."""
+def scorer(
+    args: argparse.Namespace, name: str, system: cf.System, weights: Any
+) -> Callable[[cf.Network], Scored]:
+    """From a network to what the policy `name` decides, scored beside the solver's powers."""
+    is_model, programs = name not in (*CLASSICAL, "joint"), Programs()
+    by_solver = args.power == "solver" or (args.power is None and not is_model)
+    deciding = "decide", name, _digest(name), args.power, args.objective, args.draws
+    scoring = "score", by_solver, args.objective, args.draws, args.score_draws
 
-    def program(seed: Array, system: cf.System, network: cf.Network, weights: Any) -> Any:
-        _, decide, score = _keys(seed)
+    def decide(seed: Array, system: cf.System, network: cf.Network, weights: Any) -> Any:
         policy = cf.load_policy(name, system, args.power, args.draws, args.objective, weights)
-        chosen, converged = policy.decide(decide, network)
-        if args.power == "solver" or (args.power is None and name in (*CLASSICAL, "joint")):
-            result = best = cf.evaluate(score, system, network, chosen, args.score_draws)
+        chosen, converged = policy.decide(_keys(seed)[1], network)
+        return vars(chosen), converged
+
+    def score(
+        seed: Array, system: cf.System, network: cf.Network, weights: Any, chosen: Any
+    ) -> Any:
+        _, solve, fresh = _keys(seed)
+        if by_solver:
+            result = best = cf.evaluate(fresh, system, network, chosen, args.score_draws)
         else:
             options = args.draws, args.score_draws, args.objective, weights
-            given = decide, score, system, network, chosen
-            result, best = cf.Comparison.beside_solver(*given, *options)
+            result, best = cf.beside_solver(solve, fresh, system, network, chosen, *options)
         figures = {
-            "converged": converged,
             "fronthaul_load": cf.fronthaul_load(system, chosen)._asdict(),
             "bits_per_joule": cf.energy_efficiency(system, chosen, result).bits_per_joule,
         }
@@ -90,14 +81,32 @@ def scored(
             ours, solvers = (getattr(each, f"{link}_se") for each in (result, best))
             figures[f"solver_worst_{link}_se"] = solvers.min()
             for prefix, se in ("", ours), ("solver_", solvers):
-                figures[f"{prefix}{link}_score"] = cf.Comparison.score(args.objective, se, weights)
-        return vars(chosen), vars(result), figures
+                figures[f"{prefix}{link}_score"] = cf.objective_value(args.objective, se, weights)
+        return vars(result), figures
 
-    identity = name, _digest(name), args.power, args.objective, args.draws, args.score_draws
-    chosen, result, figures = _run(
-        identity, program, np.uint32(args.seed), system, network, weights
+    def scored(network: cf.Network) -> Scored:
+        given = np.uint32(args.seed), system, network, weights
+        # The simulator takes longest to compile, so it starts first, for the likely allocation.
+        split = system.operation == "distributed" and (by_solver or args.power == "scalable")
+        programs.start(scoring, False, score, *given, _blank(network, split))
+        light = is_model and args.power is None and network.gain_db.size <= _FEW_LINKS
+        fields, converged = programs.start(deciding, light, decide, *given)()
+        chosen = spelled = cf.Allocation(**fields)
+        if chosen.design_mw is None:
+            full_mw = np.full_like(chosen.uplink_mw, system.uplink_max_mw)
+            spelled = dataclasses.replace(chosen, design_mw=full_mw)
+        result, figures = programs.start(scoring, False, score, *given, spelled)()
+        return Scored(chosen, cf.Result(**result), {"converged": converged} | figures)
+
+    return scored
+
+
+def _blank(network: cf.Network, split: bool) -> cf.Allocation:
+    links: Any = np.zeros(network.gain_db.shape, np.float32)
+    each = links[:, 0]
+    return cf.Allocation(
+        links > 0, each.astype(np.int32), each, each, each, links if split else None
     )
-    return Scored(cf.Allocation(**chosen), cf.Result(**result), figures)
 
 
 def _digest(name: str) -> str:

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import hashlib
 import ipaddress
 import itertools
 import os
@@ -12,14 +11,12 @@ import socket
 import sys
 import warnings
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import platformdirs
-from jax import export
 
 from cf_jax import InputError, System, __version__
 from cf_jax.limits import MAX_SEED, check_count
@@ -30,7 +27,7 @@ _UNREAD_ENTRY = r"Error reading persistent compilation cache entry for '(.*?)'"
 _EACH_HOSTS_OWN = ("process_id", "coordinator", "out", "system", "physics", "aps")
 
 
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """`CF_JAX_CACHE` or the user's cache folder; none if that is empty or cannot be written."""
     name = os.path.expanduser(os.environ.get("CF_JAX_CACHE", platformdirs.user_cache_dir("cf-jax")))
     with contextlib.suppress(OSError):
@@ -53,7 +50,7 @@ def start(args: argparse.Namespace, system: System) -> None:
 def _cache_compiled() -> None:
     # A cache that fails costs time and nothing else.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if not (folder := _cache_folder()):
+    if not (folder := cache_folder()):
         return
     _trim(folder)
     compiled = folder / "compiled"
@@ -159,40 +156,3 @@ def _agree(settings: dict[str, Any]) -> None:
     here = [f"{name} ({settings[name]} here)" for name in itertools.compress(settings, ~same)]
     if here:
         raise InputError(f"the hosts disagree on {', '.join(here)}: run the same command on each")
-
-
-def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    # For one network on a CPU, LLVM's deeper passes cost far more time than they save.
-    on_cpu = jax.default_backend() == "cpu"
-    options = {"xla_backend_optimization_level": 1} if on_cpu else None
-    return jax.jit(function, compiler_options=options)
-
-
-def traced_once(
-    identity: Any, build: Callable[[], Callable[..., Any]], *args: Any
-) -> Callable[..., Any]:
-    """`build()` as a compiled function of arrays like `args`.
-
-    JAX's cache spares the compiler, but tracing and importing Flax would still take seconds. So the
-    traced program is kept too, under `identity`, the arrays' shapes and the package's source.
-    """
-    folder = _cache_folder()
-    if folder is None:
-        return _jit(build())
-    shapes = [None if arg is None else (arg.shape, str(arg.dtype)) for arg in args]
-    settings = [jax.config.values[x] for x in ("jax_enable_x64", "jax_default_prng_impl")]
-    about = identity, shapes, jax.__version__, jax.default_backend(), settings
-    digest = hashlib.sha256(repr(about).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    path = folder / "traced" / digest.hexdigest()
-    with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return _jit(export.deserialize(bytearray(content[32:])).call)
-    content = bytes(export.export(jax.jit(build()))(*args).serialize())
-    with contextlib.suppress(OSError):
-        # Half an entry fails its digest, and is written again.
-        path.write_bytes(hashlib.sha256(content).digest() + content)
-    # Read back, so that the first run compiles the very program that later runs will ask for.
-    return _jit(export.deserialize(bytearray(content)).call)

@@ -5,20 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 
 from cf_jax.channel.network import Network
-from cf_jax.comparison import solver
-from cf_jax.control.objectives import objective_named, value_of
-from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
-from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.link.allocation import Allocation, Result
-from cf_jax.link.evaluation import checked
-from cf_jax.parts import refuse_nan
-from cf_jax.system import System
 
 LINKS = ("uplink", "downlink")
 Measures = Mapping[str, Float[np.ndarray, " network"]]
@@ -69,37 +61,6 @@ class Comparison:
         except ImportError:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
         return pandas.DataFrame(self.rows)
-
-    @staticmethod
-    def score(objective: str, se: Any, weights: Any = None) -> Array:
-        """The objective's value for each network's `[..., ue]` SE, in b/s/Hz."""
-        return value_of(objective, se, weights)
-
-    @staticmethod
-    def beside_solver(
-        solve_key: PRNGKeyArray,
-        score_key: PRNGKeyArray,
-        system: System,
-        network: Network,
-        allocation: Allocation,
-        draws: int = SOLVER_DRAWS,
-        score_draws: int = SCORE_DRAWS,
-        objective: str = "max_min",
-        weights: Any = None,
-    ) -> tuple[Result, Result]:
-        """What `evaluate` makes of one allocation, and of `assign_power`'s solver on its clusters.
-
-        It compiles faster than those three calls. The solver's result may have no standard errors.
-        """
-        check_count("draws", draws, MAX_DRAWS)
-        check_count("score_draws", score_draws, MAX_DRAWS)
-        objective_named(objective)
-        given = system, network, checked(system, network, allocation), int(draws), int(score_draws)
-        weights = checked_weights(weights, len(network.gain_db))
-        keys = jnp.stack([solve_key, score_key])
-        results = solver.beside_solver(keys, *given, objective, weights)
-        refuse_nan(system, "combiner", results)
-        return results
 
     @staticmethod
     def summary(measures: Measures, reference: Measures | None = None) -> dict[str, Any]:

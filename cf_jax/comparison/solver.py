@@ -6,19 +6,48 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.comparison.batches import taken
+from cf_jax.control.objectives import objective_named
 from cf_jax.control.power import assign_power, solved
+from cf_jax.control.problem import checked_weights
+from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.link.allocation import Allocation, Result
-from cf_jax.link.evaluation import evaluate, result_of
-from cf_jax.link.statistics import Statistics, downlink_share, simulate
+from cf_jax.link.evaluation import LEAST_DRAWS, both_se, checked, evaluate, result_of, with_errors
+from cf_jax.link.statistics import downlink_share, simulate
+from cf_jax.parts import refuse_nan
 from cf_jax.system import System
 
 
-@partial(jax.jit, static_argnames=("draws", "score_draws", "objective"))
 def beside_solver(
+    solve_key: PRNGKeyArray,
+    score_key: PRNGKeyArray,
+    system: System,
+    network: Network,
+    allocation: Allocation,
+    draws: int = SOLVER_DRAWS,
+    score_draws: int = SOLVER_DRAWS,
+    objective: str = "max_min",
+    weights: Any = None,
+) -> tuple[Result, Result]:
+    """What `evaluate` makes of one allocation, and of `assign_power`'s solver on its clusters.
+
+    It compiles faster than those three calls. The solver's result may have no standard errors.
+    """
+    check_count("draws", draws, MAX_DRAWS)
+    check_count("score_draws", score_draws, MAX_DRAWS)
+    objective_named(objective)
+    given = system, network, checked(system, network, allocation), int(draws), int(score_draws)
+    weights = checked_weights(weights, len(network.gain_db))
+    results = _beside_solver(jnp.stack([solve_key, score_key]), *given, objective, weights)
+    refuse_nan(system, "combiner", results)
+    return results
+
+
+@partial(jax.jit, static_argnames=("draws", "score_draws", "objective"))
+def _beside_solver(
     keys: PRNGKeyArray,
     system: System,
     network: Network,
@@ -28,11 +57,10 @@ def beside_solver(
     objective: str,
     weights: Any,
 ) -> tuple[Result, Result]:
-    """The results of `allocation` and of the solver, which sees only the first of two `keys`."""
     powers_change_statistics = (
         system.operation != "centralised" or system.uplink_bound != "use_and_forget"
     )
-    if draws == score_draws and not powers_change_statistics:
+    if draws == score_draws >= LEAST_DRAWS and not powers_change_statistics:
         return _in_one_loop(keys, system, network, allocation, draws, objective, weights)
     share = downlink_share(system, network, allocation)
     own = dataclasses.replace(allocation, downlink_share=share)
@@ -51,16 +79,7 @@ def _in_one_loop(
     objective: str,
     weights: Any,
 ) -> tuple[Result, Result]:
-    statistics, replicates = jax.lax.map(
-        lambda key: simulate(key, system, network, allocation, draws, _both_se), keys
-    )
-    solving, scoring = (taken(statistics.links, index) for index in (0, 1))
-    errors = jnp.sqrt(replicates[1].var(0, ddof=1) / len(replicates[1]))
-    own = result_of(system, scoring, allocation.uplink_mw, allocation.downlink_mw)
-    own = dataclasses.replace(own, uplink_se_error=errors[0], downlink_se_error=errors[1])
-    return own, result_of(system, scoring, *solved(solving, objective, weights))
-
-
-def _both_se(system: System, statistics: Statistics, allocation: Allocation) -> Array:
-    result = result_of(system, statistics.links, allocation.uplink_mw, allocation.downlink_mw)
-    return jnp.stack([result.uplink_se, result.downlink_se])
+    both = jax.lax.map(lambda key: simulate(key, system, network, allocation, draws, both_se), keys)
+    (solving, _), (scoring, replicates) = taken(both, 0), taken(both, 1)
+    best = result_of(system, scoring.links, *solved(solving.links, objective, weights))
+    return with_errors(system, allocation, scoring, replicates), best

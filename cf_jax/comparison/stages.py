@@ -11,13 +11,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
-from cf_jax.channel.network import Network
+from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.comparison.batches import is_data, mapped, mapped_afresh, stacked, taken
 from cf_jax.comparison.networks import DECIDE, SCORE, key_for
 from cf_jax.comparison.scores import LINKS
 from cf_jax.control.method import Decision
-from cf_jax.control.objectives import value_of
+from cf_jax.control.objectives import objective_value
 from cf_jax.control.power import assign_power
+from cf_jax.control.rules import EXPONENTS, fractional
 from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation, Policy, Result
 from cf_jax.link.evaluation import evaluate
@@ -70,6 +71,8 @@ class Stages:
         solver keeps the receivers."""
         if power != "solver":
             chosen = Allocation(chosen.serves, chosen.pilot, chosen.uplink_mw, chosen.downlink_mw)
+        if power in EXPONENTS:
+            return mapped(Partial(_by_weight, self.system, EXPONENTS[power]), networks, chosen)
         assign = _assigner(power, self.draws, self.objective)
         function = Partial(assign, self.key, self.system, self.weights)
         return mapped(function, numbers, networks, self._alike(chosen))
@@ -118,6 +121,15 @@ def _decide(policy: Policy, key: PRNGKeyArray, number: Array, network: Network) 
     return Decision(_as_arrays(policy(key, network), jnp), jnp.bool_(True))
 
 
+def _by_weight(system: System, exponent: float, network: Network, chosen: Allocation) -> Allocation:
+    """With no simulation: the downlink aims past every limit, and `evaluate` scales it down."""
+    weight = fractional(gain_over_noise(system, network), chosen.serves, exponent)
+    budget_mw = system.ap_max_mw * chosen.serves.shape[1]
+    return Allocation(
+        chosen.serves, chosen.pilot, system.uplink_max_mw * weight, budget_mw * weight
+    )
+
+
 # Cached, since `jit` tells functions apart by their identity.
 @functools.cache
 def _assigner(power: str, draws: int, objective: str) -> Callable[..., Allocation]:
@@ -139,4 +151,4 @@ def _scorer(draws: int) -> Callable[..., Result]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _values(objective: str, se: dict[str, Array], weights: Any) -> dict[str, Array]:
-    return jax.tree.map(jax.vmap(lambda each: value_of(objective, each, weights)), se)
+    return jax.tree.map(jax.vmap(lambda each: objective_value(objective, each, weights)), se)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cf_jax.channel.network import Network
-from cf_jax.control.objectives import best_power, value_of
+from cf_jax.control.objectives import best_power, objective_value
 from cf_jax.control.repeat import repeat_while
 from cf_jax.control.rules import total_and_share
 from cf_jax.control.split import best_split
@@ -40,7 +40,7 @@ def uplink_powers(
             return _Round(best.power_mw, jnp.float32(0), best.converged)
         counted = (link.signal > 0) * (jnp.float32(1) if weights is None else weights)
         before, after = (
-            value_of(objective, jnp.log1p(sinr(link, power_mw)), counted)
+            objective_value(objective, jnp.log1p(sinr(link, power_mw)), counted)
             for power_mw in (last.power_mw, best.power_mw)
         )
         change = jnp.where(counted.any(), jnp.abs(1 - before / after), 0)

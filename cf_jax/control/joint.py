@@ -14,7 +14,7 @@ from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.balance import Estimate, matched_estimate, scaled_like, towards
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.method import Decision, Method
-from cf_jax.control.objectives import marginal_values, value_of
+from cf_jax.control.objectives import marginal_values, objective_value
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.control.power import matched, powered
 from cf_jax.control.problem import without_derivative
@@ -116,7 +116,7 @@ def _value(system: System, method: Method, links: Links, powers: tuple[Array, Ar
     symbols = system.uplink_symbols, system.downlink_symbols
     for link, power_mw, count in zip(links, powers, symbols, strict=True):
         weights = (link.signal > 0) * (jnp.float32(1) if method.weights is None else method.weights)
-        value = value_of(method.objective, jnp.log1p(sinr(link, power_mw)), weights)
+        value = objective_value(method.objective, jnp.log1p(sinr(link, power_mw)), weights)
         total += jnp.where(count > 0, jnp.log(value), 0)
     return total
 

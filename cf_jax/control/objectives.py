@@ -57,12 +57,12 @@ def objective_named(name: str) -> Objective:
     return _OBJECTIVES[name]
 
 
-def value_of(
+def objective_value(
     objective: str, se: Float[Array, "*batch ue"], weights: Float[Array, " ue"] | None = None
 ) -> Float[Array, "*batch"]:
     """The least SE over weight, the weighted sum, or the weighted geometric mean.
 
-    >>> float(value_of("proportional_fair", np.array([1.0, 4.0])).round(3))
+    >>> float(objective_value("proportional_fair", np.array([1.0, 4.0])).round(3))
     2.0
     """
     se = jnp.asarray(se)

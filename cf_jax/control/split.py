@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from cf_jax.control.objectives import marginal_values, value_of
+from cf_jax.control.objectives import marginal_values, objective_value
 from cf_jax.control.repeat import repeat_while
 from cf_jax.link.links import weighted_rows
 from cf_jax.numerics.linalg import squared_modulus
@@ -132,7 +132,7 @@ def _step(objective: str, problem: _Problem, state: _State) -> _State:
     if objective == "max_min":
         # No downlink gives every UE more than the best-placed UE of a virtual uplink has.
         bound = jnp.minimum(state.bound, _ratio(jnp.log1p(virtual * best), weights).max())
-        gap = 1 - value_of(objective, jnp.log1p(sinr), weights) / bound
+        gap = 1 - objective_value(objective, jnp.log1p(sinr), weights) / bound
     else:
         moved = _ratio(((amplitude - state.amplitude) ** 2).sum(1), (amplitude**2).sum(1))
         bound, gap = state.bound, _root((worth * moved).sum()) + (price * (load - 1).clip(0)).mean()

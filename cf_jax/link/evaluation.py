@@ -21,7 +21,7 @@ from cf_jax.parts import refuse_nan
 from cf_jax.system import System
 
 # Two replicates, the fewest that give a standard error.
-_LEAST_DRAWS = 32
+LEAST_DRAWS = 32
 
 
 def evaluate(
@@ -38,7 +38,7 @@ def evaluate(
     """
     check_count("draws", draws, MAX_DRAWS)
     allocation = checked(system, network, allocation)
-    result = _evaluate(key, system, network, allocation, max(int(draws), _LEAST_DRAWS))
+    result = _evaluate(key, system, network, allocation, max(int(draws), LEAST_DRAWS))
     refuse_nan(system, "combiner", result)
     return result
 
@@ -65,16 +65,28 @@ def link_statistics(
 def _evaluate(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, draws: int
 ) -> Result:
-    statistics, each = simulate(key, system, network, allocation, draws, _both_se)
-    result = _result(system, statistics, allocation)
+    return with_errors(
+        system, allocation, *simulate(key, system, network, allocation, draws, both_se)
+    )
+
+
+def with_errors(
+    system: System,
+    allocation: Allocation,
+    statistics: Statistics,
+    replicates: Float[Array, "replicate 2 ue"] | None,
+) -> Result:
+    """The result of `statistics`, with standard errors from each replicate's `both_se`."""
     errors = jnp.zeros((2, len(allocation.pilot)), jnp.float32)
-    if each is not None:
-        variance = each.var(0, ddof=1) / len(each)
+    if replicates is not None:
+        variance = replicates.var(0, ddof=1) / len(replicates)
         errors = variance * unit_power_factors(variance)
+    result = _result(system, statistics, allocation)
     return dataclasses.replace(result, uplink_se_error=errors[0], downlink_se_error=errors[1])
 
 
-def _both_se(system: System, statistics: Statistics, allocation: Allocation) -> Array:
+def both_se(system: System, statistics: Statistics, allocation: Allocation) -> Float[Array, "2 ue"]:
+    """Uplink and downlink SE."""
     result = _result(system, statistics, allocation)
     return jnp.stack([result.uplink_se, result.downlink_se])
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise, with_position_error
 from cf_jax.control.clusters import capped, log_share
-from cf_jax.control.objectives import value_of
+from cf_jax.control.objectives import objective_value
 from cf_jax.control.power import solved
 from cf_jax.link.allocation import Allocation, Result
 from cf_jax.link.evaluation import result_of
@@ -63,7 +63,9 @@ def _published(card: Card, allocation: Allocation, labels: Labels, result: Resul
     if card.downlink_head == "per-ap-min-max":
         downlink = _min_max(allocation.downlink_mw) - _min_max(labels[1])
     errors = (uplink**2).sum(), (downlink**2).sum()
-    value = sum(value_of(card.objective, se) for se in (result.uplink_se, result.downlink_se))
+    value = sum(
+        objective_value(card.objective, se) for se in (result.uplink_se, result.downlink_se)
+    )
     return _label_loss(card, *errors) - _PUBLISHED_SE_WEIGHT * value
 
 
@@ -83,7 +85,7 @@ def with_data(system: System) -> Array:
 
 def _log_value(card: Card, se: Array) -> Array:
     if card.objective != "max_min":
-        return jnp.log(value_of(card.objective, se + 1e-3))
+        return jnp.log(objective_value(card.objective, se + 1e-3))
     # A hard minimum would teach one UE at a time.
     sharpness = _EDGE_SHARPNESS if card.is_edge else _ENCODER_SHARPNESS
     return -jax.nn.logsumexp(-sharpness * jnp.log(se + 1e-3)) / sharpness

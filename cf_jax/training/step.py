@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array
 
 from cf_jax.channel.network import Network
-from cf_jax.control.objectives import value_of
+from cf_jax.control.objectives import objective_value
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.evaluation import evaluate
 from cf_jax.models.card import OWN, Card
@@ -124,6 +124,6 @@ def _mean_value(objective: str, system: System, decided: _Decided) -> Array:
     def value(shared: tuple[System, _Decided], index: Array) -> Array:
         key, network, allocation = jax.tree.map(lambda leaf: leaf[index], shared[1])
         result = evaluate(key, shared[0], network, allocation, _VALIDATION_DRAWS)
-        return value_of(objective, jnp.stack([result.uplink_se, result.downlink_se]))
+        return objective_value(objective, jnp.stack([result.uplink_se, result.downlink_se]))
 
     return sharded_map(value, _VALIDATION_NETWORKS, (system, decided)).mean(0)

@@ -1,0 +1,82 @@
+"""Programs that are traced once for all runs, and compiled while the next one is traced."""
+
+import contextlib
+import functools
+import hashlib
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import export
+
+from cf_jax.cli.runtime import cache_folder
+
+_compilers = ThreadPoolExecutor(2)
+
+
+class Programs:
+    """One command's programs. Each takes pytrees, and returns arrays in plain containers."""
+
+    def __init__(self) -> None:
+        self._started: dict[str, Future[Any]] = {}
+
+    def start(
+        self, identity: Any, light: bool, function: Callable[..., Any], *given: Any
+    ) -> Callable[[], Any]:
+        """Start to compile `function`, and return a call of it on `given` that waits for that.
+
+        A `light` one has so little work that optimising it would take longer than running it.
+        """
+        leaves, structure = jax.tree.flatten(given)
+        kinds = {float: np.float32, int: np.int32}
+        arrays = [kinds[type(leaf)](leaf) if type(leaf) in kinds else leaf for leaf in leaves]
+
+        def flat(*arrays: Any) -> Any:
+            # The caller gives every warning, on each run and with the numbers in sight.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                return function(*jax.tree.unflatten(structure, arrays))
+
+        about = repr((identity, structure, [(x.shape, str(x.dtype)) for x in arrays]))
+        if about not in self._started:
+            lowered = jax.jit(_traced(about, flat, arrays)).lower(*arrays)
+            self._started[about] = _compilers.submit(lowered.compile, _options(light))
+        return lambda: jax.device_get(self._started[about].result()(*arrays))
+
+
+def _options(light: bool) -> dict[str, Any] | None:
+    """For one network on a CPU, LLVM's deeper passes cost far more time than they save."""
+    if jax.default_backend() != "cpu":
+        return None
+    # Where it still exists, the older code generator takes half the time, for code as quick.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0 if light else 1} | older
+
+
+@functools.cache
+def _source_digest() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
+
+
+def _traced(about: str, function: Callable[..., Any], arrays: list[Any]) -> Callable[..., Any]:
+    """JAX's cache spares the compiler, but tracing and importing Flax would still take seconds. So
+    the traced program is kept too, under `about` and the package's source."""
+    if (folder := cache_folder()) is None:
+        return function
+    settings = [jax.config.values[x] for x in ("jax_enable_x64", "jax_default_prng_impl")]
+    text = repr((about, jax.__version__, jax.default_backend(), settings))
+    path = folder / "traced" / hashlib.sha256(text.encode() + _source_digest()).hexdigest()
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            return export.deserialize(bytearray(content[32:])).call
+    content = bytes(export.export(jax.jit(function))(*arrays).serialize())
+    with contextlib.suppress(OSError):
+        # Half an entry fails its digest, and is written again.
+        path.write_bytes(hashlib.sha256(content).digest() + content)
+    # Read back, so that the first run compiles the very program that later runs will ask for.
+    return export.deserialize(bytearray(content)).call
