@@ -4,8 +4,8 @@ import numbers
 
 from cf_jax.errors import InputError
 
-SOLVER_DRAWS = 2000
-SCORE_DRAWS = 1000
+# Equal, so that one compiled simulator serves both in `allocate`.
+SOLVER_DRAWS = SCORE_DRAWS = 1000
 
 MAX_UES = 4096
 MAX_APS = 4096

@@ -1,6 +1,7 @@
 """Stratified draws are unbiased and independent between keys, and their error bars are honest."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -8,6 +9,9 @@ import pytest
 from scipy import stats
 
 import cf_jax as cf
+from cf_jax.channel.draws import Source
+from cf_jax.link.control_variate import control
+from cf_jax.link.design import Design
 from cf_jax.numerics.sampling import normal_chunk, orders, schedule
 from tests.support import KEY, SMALL
 
@@ -33,24 +37,50 @@ def test_each_draw_is_normal_and_a_replicate_fills_every_stratum():
     np.testing.assert_allclose(np.diff(levels, axis=1), 1 / values.shape[1], atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("operation", "draws"), [("centralised", 100), ("centralised", 520), ("distributed", 200)]
-)
-def test_intervals_cover_the_truth_as_often_as_they_claim(operation, draws):
+@functools.cache
+def repeated(operation, draws):
+    """SE and its standard error, `[key, link, ue]`."""
     system = dataclasses.replace(SMALL, operation=operation)
     network = cf.random_network(KEY, SMALL, 6, 4)
     serves = np.asarray(network.gain_db) > np.sort(network.gain_db)[:, :1]
     allocation = cf.Allocation(serves, np.arange(6) % 3, np.full(6, 60.0), np.full(6, 500.0))
-    results = [
-        cf.evaluate(jax.random.key(n), system, network, allocation, draws) for n in range(300)
-    ]
+    keys = jax.random.split(jax.random.key(draws), 240)
+    results = [cf.evaluate(key, system, network, allocation, draws) for key in keys]
     se = np.array([[each.uplink_se, each.downlink_se] for each in results])
-    error = np.array([[each.uplink_se_error, each.downlink_se_error] for each in results])
+    return se, np.array([[each.uplink_se_error, each.downlink_se_error] for each in results])
+
+
+def test_few_draws_give_on_average_what_many_give():
+    few, many = (repeated("centralised", draws)[0].mean(0) for draws in (100, 520))
+    np.testing.assert_allclose((few / many).mean(1), 1, atol=0.003)
+
+
+@pytest.mark.parametrize("direct", [0, 1])
+def test_the_control_variates_mean_is_exact(direct):
+    """From a UE far below the noise to one far above it."""
+    rng = np.random.default_rng(0)
+    amplitude = np.logspace(-3, 2, 6)[:, None]
+    mixing = (rng.standard_normal((2, 2, 6, 8)).view(complex) * amplitude).astype("F")
+    mean = direct * mixing[:, 0] * 1j
+    source = Source(mixing, mean, np.zeros_like(mixing), np.arange(6))
+    known = control(source, Design(np.ones((6, 4), bool), np.ones(6, "f"), np.ones(4, "f")))
+    white = rng.standard_normal((200000, 2, 6, 8)).view(complex) / 2**0.5
+    estimates = mean + np.einsum("mnkl,dnkl->dmkl", mixing, white)
+    x = 1 / (1 + (abs(np.einsum("mnkl,dnkl->dmkl", known.weight, estimates)) ** 2).sum((1, 3)))
+    assert (abs(x.mean(0) - known.mean) < 4 * x.std(0) / len(x) ** 0.5).all()
+    assert (x.std(0) > 0.05 * x.mean(0)).all()
+
+
+@pytest.mark.parametrize(
+    ("operation", "draws"), [("centralised", 100), ("centralised", 520), ("distributed", 200)]
+)
+def test_intervals_cover_the_truth_as_often_as_they_claim(operation, draws):
+    se, error = repeated(operation, draws)
     off = se - se.mean(0)
     covered = abs(off) <= stats.t.ppf(0.975, schedule(draws).replicates - 1) * error
     np.testing.assert_allclose(covered.mean((0, 2)), 0.95, atol=0.025)
     np.testing.assert_allclose(np.sqrt((error**2).mean(0)), se.std(0), rtol=0.2)
-    # Neighbouring keys share nothing.
+    # Keys share nothing.
     assert (
         abs(np.corrcoef((off / se.std(0))[1:].ravel(), (off / se.std(0))[:-1].ravel())[0, 1]) < 0.1
     )

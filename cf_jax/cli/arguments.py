@@ -58,12 +58,12 @@ def _objective(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--objective", choices=OBJECTIVES, default="max_min", help=about)
 
 
-def _scoring(parser: argparse.ArgumentParser, score_draws: int = SCORE_DRAWS) -> None:
+def _scoring(parser: argparse.ArgumentParser) -> None:
     _objective(parser)
     about = "each UE's weight in the objective, in the UEs' order"
     parser.add_argument("--weights", type=float, nargs="+", metavar="W", help=about)
     _number(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
-    _number(parser, "--score-draws", score_draws, "fresh channel draws for the score")
+    _number(parser, "--score-draws", SCORE_DRAWS, "fresh channel draws for the score")
 
 
 def _allocate(parser: argparse.ArgumentParser) -> None:
@@ -74,8 +74,7 @@ def _allocate(parser: argparse.ArgumentParser) -> None:
     about = "leave out the UEs that are so faint that max-min would starve all others"
     parser.add_argument("--drop-hopeless", action="store_true", help=about)
     _json(parser)
-    # As many as the solver's, so that one compiled simulator serves both.
-    _scoring(parser, SOLVER_DRAWS)
+    _scoring(parser)
     _one_size(parser)
 
 

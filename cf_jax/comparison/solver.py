@@ -13,7 +13,7 @@ from cf_jax.comparison.batches import taken
 from cf_jax.control.objectives import objective_named
 from cf_jax.control.power import assign_power, solved
 from cf_jax.control.problem import checked_weights
-from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
+from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.link.allocation import Allocation, Result
 from cf_jax.link.evaluation import LEAST_DRAWS, both_se, checked, evaluate, result_of, with_errors
 from cf_jax.link.statistics import downlink_share, simulate
@@ -28,7 +28,7 @@ def beside_solver(
     network: Network,
     allocation: Allocation,
     draws: int = SOLVER_DRAWS,
-    score_draws: int = SOLVER_DRAWS,
+    score_draws: int = SCORE_DRAWS,
     objective: str = "max_min",
     weights: Any = None,
 ) -> tuple[Result, Result]:

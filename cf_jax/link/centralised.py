@@ -9,12 +9,13 @@ The errors are independent of v, so their part needs no draws. The downlink's pr
 so its coupling is the transpose.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from cf_jax.channel.draws import Source, apply
+from cf_jax.channel.draws import Estimates, Source, apply
+from cf_jax.link.control_variate import Control, correction, products, squared_norms
 from cf_jax.link.links import Link, bits
 from cf_jax.link.moments import Moments, mean_outer, over_draws, unit_power_factors
 from cf_jax.numerics.linalg import contract, scaled, squared_modulus
@@ -30,6 +31,7 @@ class Means(NamedTuple):
     cross: Float[Array, "ue kind other"]  # |v_k^H h_i|^2
     outer: Complex[Array, "ue kind n n ap"]  # v_kl v_kl^H
     bits: Float[Array, " ue"] | None  # log2(1 + the instantaneous SINR)
+    control: Any  # each draw's gain and |v|^2 at first, and `controlled` makes them `Products`
 
 
 class Sent(NamedTuple):
@@ -49,13 +51,21 @@ def moments(
     """One chunk's moments for the UEs `ues`, from their combiners and each `v^H h_i`."""
     rate = None if sent is None else _instantaneous(combiners, gains, ues, sent)
     vectors, gains = combiners[:, :, None], gains[:, :, None]
+    power = squared_norms(combiners)[:, :, None]
     if system.precoder == "per_draw":
-        unit = unit_power_factors(squared_modulus(combiners).sum((2, 3)))
-        factor = jnp.stack([jnp.ones_like(unit), unit], axis=2)[..., None]
-        vectors, gains = scaled(vectors, factor[..., None]), scaled(gains, factor)
+        factor = jnp.concatenate([jnp.ones_like(power), unit_power_factors(power)], axis=2)
+        vectors, gains = scaled(vectors, factor[..., None, None]), scaled(gains, factor[..., None])
+        power = power * factor**2
     own = jnp.take_along_axis(gains, ues[None, :, None, None], axis=3, mode="clip")[..., 0]
     cross = contract(gains.conj(), gains).real / len(gains)
-    return over_draws(own, Means(cross, mean_outer(vectors), rate))
+    by_draw = jnp.moveaxis(own, 0, 2), jnp.moveaxis(power, 0, 2)
+    return over_draws(own, Means(cross, mean_outer(vectors), rate, by_draw))
+
+
+def controlled(known: Control, estimates: Estimates, chunk: Moments) -> Moments:
+    """`chunk` with its products with the control variate."""
+    means = products(known, estimates, *chunk.others.control)
+    return chunk._replace(others=chunk.others._replace(control=means))
 
 
 def _instantaneous(combiners: Array, gains: Array, ues: Array, sent: Sent) -> Array:
@@ -87,5 +97,8 @@ def _of_unit_power(source: Source, mean: Moments, kind: int) -> tuple[Array, Arr
     outer, error = (x.reshape(len(power), -1) for x in (outer, jnp.moveaxis(source.error, 2, 0)))
     unknown = jnp.maximum(outer.real @ error.real.T + outer.imag @ error.imag.T, 0)
     known = jnp.where(jnp.eye(len(power), dtype=bool), mean.variance[:, kind, None], cross)
-    signal = squared_modulus(mean.mean[:, kind]) / power[:, 0]
+    luck = correction(
+        mean.others.control, mean.mean, jnp.einsum("kwnnl->kw", mean.others.outer).real
+    )
+    signal = luck[:, kind] * squared_modulus(mean.mean[:, kind]) / power[:, 0]
     return signal, (known + unknown) / power, at_ap / power

@@ -14,6 +14,7 @@ from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
 from cf_jax.link import centralised, combining, distributed, local_combining
 from cf_jax.link.allocation import Allocation
+from cf_jax.link.control_variate import control
 from cf_jax.link.design import Design, designs
 from cf_jax.link.distributed import Local
 from cf_jax.link.links import Links
@@ -156,7 +157,7 @@ def _averaged(
 ) -> tuple[Means, Any]:
     plan, (size, _, num_ues, num_aps) = schedule(draws), source.mixing.shape
     if system.operation == "centralised":
-        simulators = [combining.simulator(device, system, source, x, sent_mw) for x in chosen]
+        simulators = [_controlled(device, system, source, x, sent_mw) for x in chosen]
         entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
     else:
         simulators = [local_combining.simulator(device, system, source, x) for x in chosen]
@@ -182,6 +183,16 @@ def _averaged(
 
     means, scores = _running_mean(several, plan.replicates // width)
     return means, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), scores)
+
+
+def _controlled(
+    device: Device, system: System, source: Source, design: Design, sent_mw: Array | None
+) -> Callable[[Array], Moments]:
+    plain, known = (
+        combining.simulator(device, system, source, design, sent_mw),
+        control(source, design),
+    )
+    return lambda estimates: centralised.controlled(known, estimates, plain(estimates))
 
 
 def _running_mean(part: Callable[[Array], tuple[Means, Any]], count: int) -> tuple[Means, Any]:
