@@ -22,7 +22,8 @@ from tests.support import ROOT
 
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(
-    r"(?:^|&& |\$ |\w=\S* )((?:cf-jax|python3? -m (?:cf_jax|benchmarks))\b[^#|>&\n]*)", re.MULTILINE
+    r"(?:^|&& |\$ |\w=\S* )((?:cf-jax(?!:)|python3? -m (?:cf_jax|benchmarks))\b[^#|>&\n]*)",
+    re.MULTILINE,
 )
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
