@@ -65,9 +65,12 @@ print({x.dtype.name for n in POLICIES for x in jax.tree.leaves(jax.eval_shape(la
 
 
 def loop_lengths(traced, platform):
-    """The bounds of the lowered program's counted loops."""
+    """The lengths of the lowered program's loops, but for those that end once they converge."""
     text = traced.lower(lowering_platforms=(platform,)).as_text()
-    return {int(n) for n in re.findall(r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)>", text)}
+    counted = (
+        r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)>.*\n.*compare .*\n\s+stablehlo.return"
+    )
+    return set(map(int, re.findall(counted, text)))
 
 
 @pytest.mark.parametrize("operation", ["centralised", "distributed"])

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import shutil
+from functools import partial
 
 import chex
 import jax
@@ -49,11 +50,18 @@ def test_relative_scores_at_20_ues():
     floors = {"cosformer": 0.71, "edge-positions": 0.76, "edge": 0.96, "joint": 1.01}
     policies = {name: cf.load_policy(name, SYSTEM) for name in ("all-aps", *floors)}
     worst = dict.fromkeys(policies, np.zeros(2))
+    # So many draws repay optimised code.
+    optimised = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+    policies = {x: optimised(f) if x in ("all-aps", "joint") else f for x, f in policies.items()}
+    evaluate = optimised(cf.evaluate)
     for seed in range(16):
         place, decide, score = jax.random.split(jax.random.key(seed), 3)
         network = cf.random_network(place, SYSTEM, 20)
         for name, policy in policies.items():
-            result = cf.evaluate(score, SYSTEM, network, policy(decide, network))
+            chosen = policy(decide, network)
+            if chosen.design_mw is None:
+                chosen = dataclasses.replace(chosen, design_mw=np.full(20, 100, np.float32))
+            result = evaluate(score, SYSTEM, network, chosen)
             worst[name] = worst[name] + [np.min(result.uplink_se), np.min(result.downlink_se)]
     for name, floor in floors.items():
         assert (worst[name] / worst["all-aps"]).min() > floor, name

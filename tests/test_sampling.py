@@ -28,7 +28,7 @@ def test_each_draw_is_normal_and_a_replicate_fills_every_stratum():
         each = jax.vmap(lambda chunk: normal_chunk(key, plan, orders(plan.size, (3,)), 5, chunk))
         return each(np.arange(plan.chunks)).reshape(-1, 3)
 
-    values = np.asarray(jax.jit(jax.vmap(replicate))(jax.random.split(KEY, 4000)))
+    values = np.asarray(jax.jit(jax.vmap(replicate))(jax.random.split(KEY, 50000)))
     for draw in values[:, 0], values[:, -1]:
         parts = np.concatenate([draw.real, draw.imag], axis=1) * 2**0.5
         assert stats.kstest(parts.ravel(), "norm").pvalue > 1e-3

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -48,8 +49,9 @@ class Programs:
 
 
 def _options(light: bool) -> dict[str, Any] | None:
-    """For one network on a CPU, LLVM's deeper passes cost far more time than they save."""
-    if jax.default_backend() != "cpu":
+    """For one network on a CPU, LLVM's deeper passes cost far more time than they save. A
+    level that the user has set is kept."""
+    if jax.default_backend() != "cpu" or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return None
     # Where it still exists, the older code generator takes half the time, for code as quick.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
