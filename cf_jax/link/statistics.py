@@ -155,7 +155,8 @@ def _averaged(
     sent_mw: Array | None,
     context: Any,
 ) -> tuple[Means, Any]:
-    plan, (size, _, num_ues, num_aps) = schedule(draws), source.mixing.shape
+    size, _, num_ues, num_aps = source.mixing.shape
+    plan = schedule(draws, size * num_ues * num_aps)
     if system.operation == "centralised":
         simulators = [_controlled(device, system, source, x, sent_mw) for x in chosen]
         entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)

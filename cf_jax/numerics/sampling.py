@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from cf_jax.numerics.linalg import materialised, scaled
 
 _MOST_DRAWS, _MOST_REPLICATES = 16, 32
+_CHUNK_ENTRIES = 2**24
 # How many orders of the strata there are to choose from.
 _SHUFFLES = 2048
 
@@ -30,9 +31,10 @@ class Schedule(NamedTuple):
     size: int
 
 
-def schedule(draws: int) -> Schedule:
-    """Equal replicates with at least `draws` in all. Full chunks fill the vector lanes."""
-    size = min(draws, _MOST_DRAWS)
+def schedule(draws: int, entries: int = 1) -> Schedule:
+    """Equal replicates with at least `draws` in all. Full chunks fill the vector lanes, and are
+    smaller only where draws of so many `entries` would take much memory."""
+    size = min(draws, _MOST_DRAWS, max(_CHUNK_ENTRIES // entries, 1))
     chunks = math.ceil(draws / size)
     each = math.ceil(chunks / _MOST_REPLICATES)
     return Schedule(math.ceil(chunks / each), each, size)
