@@ -13,7 +13,7 @@ from cf_jax.channel.estimation import aligned_estimator, estimator, pilot_whiten
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, check_network
 from cf_jax.limits import MAX_CHANNEL_ENTRIES, check_count
-from cf_jax.numerics.linalg import adjoint, factor, loaded, materialised, squared_modulus
+from cf_jax.numerics.linalg import adjoint, apart, factor, loaded, materialised, squared_modulus
 from cf_jax.numerics.sampling import Schedule, normal_chunk, orders
 from cf_jax.numerics.tracing import check_array, full_precision
 from cf_jax.system import System
@@ -64,10 +64,10 @@ def estimates_drawer(
     visits = orders(plan.size, (count, size, num_aps))
 
     def draw(replicate: Array, chunk: Array) -> Estimates:
-        signals = normal_chunk(key, plan, visits, replicate, chunk)
+        signals = white = materialised(normal_chunk(key, plan, visits, replicate, chunk))
         if system.pilots == "shared":
-            signals = materialised(materialised(signals).at[:, source.pilot].get(mode="clip"))
-        return _with_mean(source.mean, apply(source.mixing, signals))
+            signals = apart(lambda: white.at[:, source.pilot].get(mode="clip"))
+        return apart(lambda: _with_mean(source.mean, apply(source.mixing, signals)))
 
     return draw
 

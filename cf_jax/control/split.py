@@ -37,6 +37,7 @@ class _Problem(NamedTuple):
     own: Float[Array, "ue ap"]  # b
     variance: Float[Array, "other ue*ap"]
     leak: Float[Array, "ue part ap"]  # real and imaginary parts of m, towards each mate
+    size: Float[Array, "ue part ap"]  # |leak|
     mate: Array  # [ue, part]
     weights: Float[Array, " ue"]
 
@@ -102,11 +103,13 @@ def _problem(mean: Array, variance: Array, mates: int, weights: Array | None) ->
     variance = (variance + coherent * rest[..., None]).swapaxes(0, 1).reshape(len(ue), -1)
     weights = jnp.ones_like(own[:, 0]) if weights is None else weights / weights.max()
     leak = jnp.concatenate([leak.real, leak.imag], axis=1)
-    return _Problem(own, variance, leak, jnp.tile(mate, (1, 2)), weights * own.any(1))
+    return _Problem(
+        own, variance, leak, jnp.abs(leak), jnp.tile(mate, (1, 2)), weights * own.any(1)
+    )
 
 
 def _step(objective: str, problem: _Problem, state: _State) -> _State:
-    own, variance, leak, mate, weights = problem
+    own, variance, leak, _, mate, weights = problem
     amplitude = state.amplitude / _root(jnp.maximum((state.amplitude**2).sum(0, keepdims=True), 1))
     coherent = jnp.zeros_like(weights).at[mate].add(_along(leak, amplitude) ** 2)
     interference = 1 + weighted_rows(variance, (amplitude**2).ravel()) + coherent
@@ -162,11 +165,11 @@ def _receivers(
     own, leak = problem.own, problem.leak
 
     def residual(nulling: Array) -> Array:
-        return jnp.maximum(own - (nulling[..., None] * leak).sum(1), 0)
+        return jnp.maximum(own - _combined(leak, nulling), 0)
 
     direction, root = residual(nulling) / felt, _root(virtual)
-    spread = (root[..., None] * jnp.abs(leak)).sum(1) * (direction > 0) / felt
-    damping = 1 + root * _along(jnp.abs(leak), spread)
+    spread = _combined(problem.size, root) * (direction > 0) / felt
+    damping = 1 + root * _along(problem.size, spread)
     nulling = nulling + (virtual * _along(leak, direction) - nulling) / damping
     left = residual(nulling)
     best = (left**2 / felt).sum(1) + (nulling * _ratio(nulling, virtual)).sum(1)
@@ -175,6 +178,10 @@ def _receivers(
 
 def _along(leak: Array, values: Float[Array, "ue ap"]) -> Float[Array, "ue part"]:
     return jnp.einsum("kpl,kl->kp", leak, values, precision="highest")
+
+
+def _combined(leak: Array, values: Float[Array, "ue part"]) -> Float[Array, "ue ap"]:
+    return jnp.einsum("kpl,kp->kl", leak, values, precision="highest")
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

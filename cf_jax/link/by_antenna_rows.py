@@ -86,9 +86,11 @@ def cluster_moments(
         gram = jnp.zeros((most, most, width, draws), jnp.float32)
         each = device.map_reusing(of_block, (scratch, gram), (blocks, rows), entries)
         return _by_ue(blocks, each, num_ues, num_aps)
-    shared = _gram(by_row, by_row, problem.power_mw[None, None]).transpose(1, 2, 0)
-    shared = unpacked(shared, shared) + jnp.pad(_block_diagonal(noise[:, :, 0]), (0, 1))[..., None]
-    solved = partial(_from_shared, system, loaded(shared), by_row)
+    live = by_row[:, :-1]
+    shared = materialised(_gram(live, live, problem.power_mw[None, None]).transpose(1, 2, 0))
+    shared = loaded(unpacked(shared, shared) + _block_diagonal(noise[:, :, 0])[..., None])
+    shared = jnp.pad(materialised(shared), ((0, 1), (0, 1), (0, 0)))
+    solved = partial(_from_shared, system, shared, by_row)
     vectors = device.map_reusing(solved, scratch, (blocks, rows), entries).transpose(0, 2, 1, 3)
     dense = jnp.zeros((num_ues, by_row.shape[1], draws), vectors.dtype)
     dense = dense.at[blocks.ue[..., None], rows].set(vectors)[:, :-1]
@@ -99,9 +101,8 @@ def cluster_moments(
 
 def _gram(left: Array, right: Array, power_mw: Array) -> Array:
     """`left P right^H` over the last axis, packed."""
-    return jnp.einsum(
-        "...mi,...ni->...mn", *packed(scaled(left, power_mw).conj(), right.conj(), -1)
-    )
+    factors = packed(scaled(left, power_mw).conj(), right.conj(), -1)
+    return jnp.einsum("...mi,...ni->...mn", *map(materialised, factors))
 
 
 def _block_diagonal(blocks: Complex[Array, "n n ap *rest"]) -> Complex[Array, "row row *rest"]:

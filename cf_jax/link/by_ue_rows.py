@@ -17,6 +17,7 @@ from cf_jax.channel.draws import Estimates, apply
 from cf_jax.numerics.batching import Device, batch_max, one_at_a_time
 from cf_jax.numerics.linalg import (
     adjoint,
+    apart,
     contract,
     identity_like,
     lift,
@@ -81,8 +82,8 @@ def _summed_grams(white: Estimates) -> Callable[[Array], Array]:
     rows = materialised(white.transpose(2, 1, 0, 3)).reshape(-1, num_ues, draws * num_aps)
     left, right = map(materialised, packed(rows, rows, 0))
     # Written out, because XLA:CPU gives a real reduction to a library that stores each product.
-    terms = (left[n, :, None] * right[n, None] for n in range(len(left)))
-    at_each_ap = materialised(reduce(jnp.add, terms)).reshape(-1, num_aps)
+    term = lambda n: left[n, :, None] * right[n, None]  # noqa: E731
+    at_each_ap = apart(lambda: reduce(jnp.add, map(term, range(len(left))))).reshape(-1, num_aps)
     return lambda aps: at_each_ap @ aps.T.astype(jnp.float32)
 
 

@@ -20,6 +20,7 @@ from cf_jax.link.moments import Moments, mean_outer, over_draws, unit_power_fact
 from cf_jax.numerics.batching import Device, batch_max
 from cf_jax.numerics.linalg import (
     adjoint,
+    apart,
     identity_like,
     loaded,
     materialised,
@@ -67,7 +68,7 @@ def simulator(
         white = None
         if system.combiner != "mr":
             heard = estimates.transpose(1, 2, 0, 3)
-            weighted = materialised(scaled(heard, amplitude[:, None, None]))
+            weighted = apart(lambda: scaled(heard, amplitude[:, None, None]))
             gram = matmul(weighted.swapaxes(0, 1), weighted.conj())
             white = materialised(whitener(loaded(materialised(gram) + noise[:, :, None])))
 
@@ -99,8 +100,8 @@ def _moments(
     if system.precoder == "per_draw":
         unit = unit_power_factors(squared_modulus(each).sum(3, keepdims=True))
         each = jnp.concatenate([each, scaled(each, unit)], axis=2)
-    gains = (each.conj()[:, :, :, None] * estimates[:, None, None]).sum(4)
-    return over_draws(materialised(gains), mean_outer(each))
+    gains = apart(lambda: (each.conj()[:, :, :, None] * estimates[:, None, None]).sum(4))
+    return over_draws(gains, mean_outer(each))
 
 
 def by_ue(source: Source, design: Design, mean: Moments, kind: int) -> Moments:

@@ -20,7 +20,6 @@ from cf_jax.link.distributed import Local
 from cf_jax.link.links import Links
 from cf_jax.link.moments import Moments, merged, pooled
 from cf_jax.numerics.batching import Device, on_device
-from cf_jax.numerics.linalg import materialised
 from cf_jax.numerics.sampling import schedule
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -169,7 +168,7 @@ def _averaged(
     # A gradient keeps each chunk's result, and not its draws.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def of_chunk(replicate: Array, chunk: Array) -> Means:
-        estimates = materialised(draw(replicate, chunk))
+        estimates = draw(replicate, chunk)
         return tuple(simulator(estimates) for simulator in simulators)
 
     def one(replicate: Array) -> tuple[Means, Any]:

@@ -7,6 +7,7 @@ clear of batched LAPACK calls, which can deadlock XLA:CPU when two run side by s
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -48,6 +49,12 @@ def materialised(array: Array) -> Array:
     """
     always = lax.optimization_barrier(jnp.bool_(True))
     return lax.cond(always, lambda: array, lambda: jnp.zeros_like(array))
+
+
+def apart(compute: Callable[[], Array]) -> Array:
+    """`materialised(compute())`, without the copy that that takes."""
+    always, like = lax.optimization_barrier(jnp.bool_(True)), jax.eval_shape(compute)
+    return lax.cond(always, compute, lambda: jnp.zeros(like.shape, like.dtype))
 
 
 def contract(left: Array, right: Array) -> Array:
