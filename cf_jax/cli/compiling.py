@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -43,9 +44,22 @@ class Programs:
 
         about = repr((identity, structure, [(x.shape, str(x.dtype)) for x in arrays]))
         if about not in self._started:
-            lowered = jax.jit(_traced(about, flat, arrays)).lower(*arrays)
+            with _no_collecting():
+                lowered = jax.jit(_traced(about, flat, arrays)).lower(*arrays)
             self._started[about] = _compilers.submit(lowered.compile, _options(light))
         return lambda: jax.device_get(self._started[about].result()(*arrays))
+
+
+@contextlib.contextmanager
+def _no_collecting() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and Python would keep scanning them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _options(light: bool) -> dict[str, Any] | None:

@@ -40,6 +40,8 @@ def cache_folder() -> Path | None:
 def start(args: argparse.Namespace, system: System) -> None:
     """Check the seed, turn on the compilation cache, and join the other hosts, if any."""
     check_count("--seed", args.seed, MAX_SEED, least=0)
+    # Source locations serve only a profiler, and slow down tracing and lowering.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     _cache_compiled()
     if _join_hosts(args):
         given = {name: value for name, value in vars(args).items() if name not in _EACH_HOSTS_OWN}
