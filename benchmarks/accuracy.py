@@ -100,7 +100,7 @@ def at_equal_accuracy(case: Case) -> Iterator[Ratio]:
     our_s, their_s, ours, theirs = seconds(partial(decide, keys, networks), 3), 0.0, [], []
     for index in range(case.networks):
         network, own = jax.device_get(jax.tree.map(lambda x, i=index: x[i], (networks, chosen)))
-        full_mw = np.full(case.num_ues, system.uplink_max_mw)
+        full_mw: Any = np.full(case.num_ues, system.uplink_max_mw)
         at_full_power, runs, times = cf.Allocation(own.serves, own.pilot, full_mw, full_mw), [], []
         for seed in range(case.repeats):
             start = time.perf_counter()
@@ -133,5 +133,6 @@ def kept_of_the_optimum(num_ues: int, networks: int = 8) -> Iterator[Ratio]:
         links = jax.device_get(cf.link_statistics(score, system, network, chosen, draws))
         reached.append(np.exp(log_se(links, [chosen.uplink_mw, chosen.downlink_mw]).min(1)))
         best.append([np.log1p(cf.max_min_power(*link).sinr) for link in links])
-    for link, pair in zip(("uplink", "downlink"), np.mean([reached, best], 1).T, strict=True):
-        yield Ratio(f"K={num_ues}: the solver's worst {link} SE / the optimum", *pair.tolist(), "")
+    for index, link in enumerate(("uplink", "downlink")):
+        ours, optimum = (float(np.mean(values, 0)[index]) for values in (reached, best))
+        yield Ratio(f"K={num_ues}: the solver's worst {link} SE / the optimum", ours, optimum, "")

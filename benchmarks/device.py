@@ -24,7 +24,7 @@ def measured(case: accuracy.Case) -> dict[str, Any]:
     first = jax.device_get(jax.tree.map(lambda x: x[0], networks))
     baseline = (case.policy, case.system, first)
     problems, powers = accuracy.numpy_policy(*baseline, _CHECK_DRAWS, 0)
-    full_mw = np.full(case.num_ues, case.system.uplink_max_mw)
+    full_mw: Any = np.full(case.num_ues, case.system.uplink_max_mw)
     chosen = cf.Allocation(*accuracy.numpy_clusters(*baseline), full_mw, full_mw)
     links = jax.device_get(cf.link_statistics(keys[0], case.system, first, chosen, _CHECK_DRAWS))
     apart = accuracy.log_se(links, powers) - accuracy.log_se(problems, powers)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,7 +29,8 @@ def simulator(num_ues: int, num_aps: int, draws: int, repeats: int) -> dict[str,
     plain = cf.make_network(system, ap_xy_m, rng.random((num_ues, 2)) * system.area_m)
     gain_db = np.asarray(plain.gain_db) + 4 * rng.standard_normal((num_ues, num_aps))
     network = cf.make_network(system, plain.ap_xy_m, plain.ue_xy_m, gain_db)
-    serves, pilot = gain_db >= np.sort(gain_db)[:, [-8]], np.arange(num_ues)
+    serves: Any = gain_db >= np.sort(gain_db)[:, [-8]]
+    pilot: Any = np.arange(num_ues)
     for ue in range(10, num_ues):
         pilot[ue] = np.bincount(
             pilot[:ue], 10 ** (gain_db[:ue, gain_db[ue].argmax()] / 10)

@@ -162,7 +162,7 @@ def beside(earlier: Path) -> Iterator[Ratio]:
     for size, repeats in ((10, 16), 40), ((40, 16), 20), ((400, 400), 3):
         now, old = (measured(place, "simulator", *size, 96, repeats) for place in places)
         title = "evaluate, K={}, L={}: now / earlier at equal accuracy".format(*size)
-        yield Ratio(title, *(x["seconds"] * x["variance"] for x in (now, old)), "")
+        yield Ratio(title, now["seconds"] * now["variance"], old["seconds"] * old["variance"], "")
         yield Ratio("  time", now["seconds"], old["seconds"])
         yield Ratio("  peak resident memory", now["mib"], old["mib"], "MiB")
     draws = 16, 32
@@ -172,9 +172,11 @@ def beside(earlier: Path) -> Iterator[Ratio]:
         measured(x, "simulator", 20, 16, n, 40) for x, n in zip(places, (32, 64), strict=True)
     ]
     yield Ratio(
-        "training step, K=20: now at 16 draws / earlier at 32", *(x["seconds"] for x in steps)
+        "training step, K=20: now at 16 draws / earlier at 32",
+        steps[0]["seconds"],
+        steps[1]["seconds"],
     )
-    yield Ratio("  variance of log SE", *(x["variance"] for x in labels), "")
+    yield Ratio("  variance of log SE", labels[0]["variance"], labels[1]["variance"], "")
 
 
 class _Run(NamedTuple):

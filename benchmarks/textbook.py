@@ -105,7 +105,7 @@ def problems(
         masked = _combiner(system, whole, error, design_mw, slice(None)).reshape(estimates.shape)
     for ue, aps in enumerate(serves):
         near, errors = estimates[:, aps].reshape(draws, -1, num_ues), error[:, aps]
-        counted = serves[:, aps].any(1) if system.combiner.startswith("partial") else 1
+        counted = serves[:, aps].any(1) if str(system.combiner).startswith("partial") else 1
         if masked is None:
             combiner = _combiner(system, near, errors, design_mw * counted, [ue])[..., 0]
         else:

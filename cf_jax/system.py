@@ -164,7 +164,7 @@ def _checked(spec: Field[Any], value: Any) -> Any:
             raise InputError(f"{spec.name} sets a shape, so jit, vmap and grad cannot trace it")
         return value
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        value = value.item()  # pyright: ignore[reportAttributeAccessIssue]
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
         raise InputError(f"{spec.name} must be a number; got {value!r}")
     least, most = spec.metadata["range"]

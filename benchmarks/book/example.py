@@ -50,10 +50,10 @@ class Example:
     pilot_lengths: tuple[int, ...] = (5, 10, 20, 40)
     loads: tuple[int, ...] = (20, 40, 70, 100)
 
-    def system(self, link: str, pilot_symbols: int = 10, **fields: Any) -> cf.System:
+    def system(self, link: str, **fields: Any) -> cf.System:
         """The radio, with all of a block's data on `link`."""
-        data = 200 - pilot_symbols
-        usual: dict[str, Any] = {"antennas": self.sizes[-1][1], "pilot_symbols": pilot_symbols}
+        data = 200 - fields.get("pilot_symbols", 10)
+        usual: dict[str, Any] = {"antennas": self.sizes[-1][1]}
         usual |= {"area_m": self.area_m, "ap_layout": "random", "wrap_around": True}
         usual |= {"uplink_symbols": 0, "downlink_symbols": 0, f"{link}_symbols": data}
         if fields.get("operation") != "distributed":
@@ -70,7 +70,7 @@ class Example:
         pilots = {"pilot_symbols": system.pilot_symbols, "uplink_symbols": 0}
         local = dataclasses.replace(plain, operation="distributed", **pilots)
         chosen = cf.load_policy(clusters, local, "scalable")(jax.random.key(0), network)
-        full_mw = np.full(num_ues, system.uplink_max_mw)
+        full_mw: Any = np.full(num_ues, system.uplink_max_mw)
         return network, cf.Allocation(chosen.serves, chosen.pilot, full_mw, full_mw)
 
     def se(

@@ -117,7 +117,9 @@ def _by_ue_rows(
 ) -> Moments:
     branches = [partial(function, device, plan.problem) for function in ways]
     combined = lax.switch(way.astype(jnp.int32), branches, estimates)
-    return moments(plan.system, *combined, jnp.arange(estimates.shape[1]), plan.sent)
+    return moments(
+        plan.system, combined.vectors, combined.gains, jnp.arange(estimates.shape[1]), plan.sent
+    )
 
 
 def _as_written(

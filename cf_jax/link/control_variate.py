@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
@@ -116,7 +115,7 @@ def _mean_error(covariance: Array, mean: Array, mean_q: Float[Array, " ue"]) -> 
 
     # Before the first node the integrand is all but 1, and the nodes' sum is a geometric series.
     before = first / jnp.expm1(step)
-    return step * lax.scan(add, before, np.arange(_NODES, dtype=np.float32))[0]
+    return step * lax.scan(add, before, jnp.arange(_NODES, dtype=jnp.float32))[0]
 
 
 def products(

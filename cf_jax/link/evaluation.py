@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -125,13 +126,14 @@ def checked(system: System, network: Network, allocation: Allocation) -> Allocat
         return None if value is None else check_array(name, value, shape, "float32")
 
     top_mw, design_mw = system.uplink_max_mw, optional("design_mw", ues)
+    full_mw: Any = np.ones(ues, np.float32) * top_mw
     new = Allocation(
         check_array("serves", allocation.serves, links, "bool", 1),
         checked_pilot(system, network, allocation.pilot),
         check_array("uplink_mw", allocation.uplink_mw, ues, "float32", top_mw * (1 + 1e-5)),
         check_array("downlink_mw", allocation.downlink_mw, ues, "float32"),
         # Spelled out, so that `None` does not compile the simulator a second time.
-        np.ones(ues, np.float32) * top_mw if design_mw is None else design_mw,
+        full_mw if design_mw is None else design_mw,
         optional("downlink_share", links),
         optional("downlink_design_mw", ues),
         optional("downlink_design_noise", aps),

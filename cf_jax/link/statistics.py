@@ -73,7 +73,9 @@ def simulate(
 
     def of_replicate(context: Any, means: Means) -> Any:
         assert score is not None
-        return score(context[0], _statistics(*context, means), context[3])
+        system, source, chosen, allocation, share = context
+        statistics = _statistics(system, source, chosen, allocation, share, means)
+        return score(system, statistics, allocation)
 
     each = (None, None) if score is None else (of_replicate, context)
     means, scores = _means(key, system, source, chosen, sent_mw, draws, *each)

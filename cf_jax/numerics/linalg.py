@@ -5,7 +5,7 @@ clear of batched LAPACK calls, which can deadlock XLA:CPU when two run side by s
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _TERMS = 16
 LOADING = 1e-6
 
 
-def lift(array: Array, ndim: int) -> Array:
+def lift(array: Any, ndim: int) -> Array:
     """`array` with unit axes appended, to broadcast against a batch."""
     return array.reshape(array.shape + (1,) * (ndim - array.ndim))
 
