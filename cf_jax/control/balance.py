@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from cf_jax.channel.estimation import Estimator
 from cf_jax.control.objectives import marginal_values
-from cf_jax.link.equivalent import Equivalent, places, refine, start
+from cf_jax.link.equivalent import Equivalent, refine, start
 from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
+from cf_jax.link.places import places
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 

@@ -2,6 +2,13 @@
 
 Pilots are refined and clusters share-ranked. The deterministic equivalent then estimates each
 link's statistics, the tokens correct that estimate, and a few max-min steps turn it into powers.
+
+On each link a UE has six outputs (a, b, c, d, e, f), all zero before training:
+
+    signal_k *= exp(a_k),    coupling_kk *= exp(b_k),    coupling_ki *= exp(c_k + d_i),
+    log p_k = log q_k + e_k + f_k (log q_k - mean log q) / 4,
+
+where q are the max-min powers of that corrected problem.
 """
 
 import jax
