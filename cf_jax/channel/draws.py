@@ -40,6 +40,13 @@ class Source(NamedTuple):
     pilot: Int[Array, " ue"]
 
     @property
+    def spanned(self) -> Complex[Array, "n column ue ap"]:
+        """A root of each estimate's second moment: the mixing, and any mean as a last column."""
+        if self.mean is None:
+            return self.mixing
+        return jnp.concatenate([self.mixing, self.mean[:, None]], axis=1)
+
+    @property
     def energy(self) -> Float[Array, "ue ap"]:
         """The mean squared norm of each estimate."""
         scattered = squared_modulus(self.mixing).sum((0, 1))

@@ -83,9 +83,7 @@ def _problem(system: System, source: Source, design: Design) -> tuple[Problem, A
 
 
 def _stiff(problem: Problem, source: Source) -> Bool[Array, ""]:
-    spanned = source.mixing
-    if source.mean is not None:
-        spanned = jnp.concatenate([spanned, source.mean[:, None]], axis=1)
+    spanned = source.spanned
     snr = problem.power_mw[:, None] * squared_modulus(matmul(problem.whitener, spanned)).sum((0, 1))
     return ((snr > _STIFF_SNR).sum(0) > 1).any()
 

@@ -63,10 +63,7 @@ class Products(NamedTuple):
 def control(source: Source, design: Design) -> Control:
     """Each UE's stand-in, for combiners of this design."""
     size, power_mw = len(source.mixing), design.power_mw
-    spanned = source.mixing
-    if source.mean is not None:
-        spanned = jnp.concatenate([spanned, source.mean[:, None]], axis=1)
-    spanned = materialised(scaled(spanned, jnp.sqrt(power_mw)[None, None, :, None]))
+    spanned = materialised(scaled(source.spanned, jnp.sqrt(power_mw)[None, None, :, None]))
     weight = _equivalent(matmul(spanned, adjoint(spanned)), source, design)
     white = materialised(matmul(weight, spanned))
     mean_q = squared_modulus(white).sum((0, 1, 3))
