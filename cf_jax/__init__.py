@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from cf_jax.policies import check_policy, load_policy
     from cf_jax.training.loop import train
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Allocation",
     "Channels",

@@ -16,7 +16,7 @@ SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)
 POWER_RULES = ("solver", "equal", "fractional", "scalable")
 OBJECTIVES = ("max_min", "sum_se", "proportional_fair")
-RECIPES = ("default", "published")
+RECIPES = ("default", "published", "any-system")
 DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")
 
 # The paper's model and its comparisons, each with the attention that its encoder uses.
@@ -30,4 +30,4 @@ ENCODERS = {
     "performer": "performer",
     "longformer": "longformer",
 }
-MODELS = (*ENCODERS, "edge", "edge-positions")
+MODELS = (*ENCODERS, "edge", "edge-positions", "edge-local", "edge-temporal")

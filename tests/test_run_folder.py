@@ -226,15 +226,15 @@ def test_a_signal_saves_and_stops(number, raised, whole, tmp_path, monkeypatch):
     chex.assert_trees_all_equal(outcome(train(tmp_path)), outcome(whole))
 
 
-def test_a_run_is_stored_in_format_2_and_a_later_format_is_refused(run):
+def test_a_run_is_stored_in_format_3_and_a_later_format_is_refused(run):
     card = json.loads((run / "model.json").read_text())
     assert (card["format"], card["objective"], card["system"]["fading"]) == (
-        2,
+        3,
         "max_min",
         "rayleigh",
     )
     with pytest.raises(cf.InputError, match="objective was max_min, now sum_se"):
         train(run, objective="sum_se")
-    (run / "model.json").write_text(json.dumps(card | {"format": 3}))
-    with pytest.raises(cf.InputError, match=r"format 3.*upgrade"):
+    (run / "model.json").write_text(json.dumps(card | {"format": 4}))
+    with pytest.raises(cf.InputError, match=r"format 4.*upgrade"):
         train(run)

@@ -110,6 +110,14 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _number(parser, "--num-aps", None, "APs in each network")
     parser.add_argument("--aps", metavar="FILE", help="train for the AP positions in this table")
     parser.add_argument("--downlink-head", choices=DOWNLINK_HEADS, default="per-ap")
+    parser.add_argument(
+        "--amend",
+        nargs="+",
+        default=(),
+        dest="amendments",
+        metavar="CHANGE",
+        help="to the published recipe",
+    )
     parser.add_argument("--start-from", metavar="NAME_OR_FOLDER", help="begin with its weights")
     inputs.add_options(parser, ("position_unit", "decimal", "encoding"))
     _hosts(parser)

@@ -18,6 +18,7 @@ _SETTINGS = (
     "downlink_head",
     "start_from",
     "objective",
+    "amendments",
 )
 
 

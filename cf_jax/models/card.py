@@ -21,8 +21,10 @@ from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import own_parts, system_from_record, system_record
 from cf_jax.system import System
 
-# Format 1 has fewer fields, here and in `System`; the defaults of the others are what it meant.
-FORMAT = 2
+# Older formats have fewer fields, here and in `System`; the others' defaults are what they meant.
+FORMAT = 3
+# The revision that a new run of each model takes, if not 1. Every earlier one still loads.
+REVISIONS: dict[str, int] = {}
 CARD_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
 # The `model` of a card whose module is the user's.
 OWN = "own"
@@ -37,7 +39,8 @@ class Card:
     """Everything that fixes a training run. `sizes` lists (K, L, has positions), in turn.
 
     For a user's module, `model` is `"own"`, `module` is its class's name and `arrays` lists the
-    name and shape of each of its arrays. A card is a pytree of its `system`.
+    name and shape of each of its arrays. `revision` says which design of the model the weights are
+    for, and `amendments` lists changes to the published recipe. A card is a pytree of its `system`.
     """
 
     model: str
@@ -58,6 +61,8 @@ class Card:
     arrays: tuple[tuple[str, tuple[int, ...]], ...] | None = None
     # The user's module without its arrays, once it has been handed over. Never stored.
     skeleton: Any = field(default=None, repr=False)
+    revision: int = 1
+    amendments: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -82,7 +87,7 @@ class Card:
     @property
     def keeps_cap(self) -> bool:
         """Whether it is known to give every UE an AP, and no AP more than tau_p UEs."""
-        return self.recipe == "default" and self.model != OWN
+        return self.recipe != "published" and self.model not in (OWN, "edge-local")
 
     @property
     def unseeded(self) -> "Card":
@@ -106,7 +111,7 @@ jax.tree_util.register_dataclass(
 
 def model_folder(name_or_folder: str | Path) -> Path:
     """Where a shipped or a trained model is kept."""
-    if name_or_folder in SHIPPED:
+    if name_or_folder in (*SHIPPED, "edge-local", "edge-temporal"):
         return Path(__file__).parent / "weights" / name_or_folder
     folder = Path(name_or_folder).expanduser()
     if not folder.is_dir():
@@ -132,13 +137,15 @@ def read_card(name_or_folder: str | Path) -> Card:
     try:
         stored = json.loads(content)
         version = stored.pop("format")
-        if version in (1, FORMAT):
+        if version in range(1, FORMAT + 1):
             stored["system"] = system_from_record(stored["system"])
             card = Card(**{name: _frozen(value) for name, value in stored.items()}, skeleton=None)
             if card.model not in (*MODELS, OWN) or card.recipe not in RECIPES or card.num_aps < 1:
                 raise ValueError("unknown model, recipe or size")
             if card.objective not in OBJECTIVES:
                 raise ValueError("unknown objective")
+            if card.revision not in range(1, REVISIONS.get(card.model, 1) + 1):
+                raise ValueError(f"unknown revision {card.revision}; a newer cf-jax may read it")
             if card.model == OWN and not (card.module and dict(card.arrays or ())):
                 raise ValueError("it does not describe its module")
             return card
@@ -185,7 +192,7 @@ def _same(value: Any, trained: Any) -> bool:
 
 def check_fit(card: Card, system: System, network: Network) -> None:
     """Refuse a network that the model cannot read, and warn of one unlike those it knows."""
-    if card.model not in ("edge", OWN):
+    if card.model in (*ENCODERS, "edge-positions"):
         positions(network, card.model)
     if card.model in ENCODERS:
         _check_layout(card, network)
@@ -221,7 +228,7 @@ def _check_range(card: Card, system: System, network: Network) -> None:
             outside.append(f"{min(counts)} to {max(counts)} {name}, not {count}")
     if card.any_area and not is_traced(system, network):
         gain_db = np.asarray(network.gain_db)
-        if card.model != "edge":
+        if card.model == "edge-positions":
             places = network.ap_xy_m, network.ue_xy_m, network.ap_height_m, network.ue_height_m
             with jax.ensure_compile_time_eval():
                 gain_db = np.asarray(path_gain_db(system, *jax.tree.map(np.asarray, places)))

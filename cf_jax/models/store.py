@@ -1,11 +1,13 @@
 """Building a model from its card, and its weights as a flat table of arrays."""
 
 import functools
+import importlib
+import inspect
 import io
 import math
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,30 +28,48 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 
-def _build(model: str, num_aps: int, recipe: str, downlink_head: str, key: Any) -> BuiltIn:
-    if model not in ENCODERS:
-        return EdgeModel(positions_only=model == "edge-positions", rngs=nnx.Rngs(key))
+class _Design(NamedTuple):
+    """All of a card that shapes its model."""
+
+    model: str
+    revision: int
+    num_aps: int
+    recipe: str
+    downlink_head: str
+    amendments: tuple[str, ...]
+
+
+def _design(card: Card) -> _Design:
+    return _Design(*(getattr(card, name) for name in _Design._fields))
+
+
+def _build(design: _Design, key: Any) -> BuiltIn:
+    rngs = nnx.Rngs(key)
+    if design.model == "edge-local":
+        return importlib.import_module("cf_jax.models.local").LocalEdge(rngs=rngs)
+    if design.model == "edge-temporal":
+        return importlib.import_module("cf_jax.models.temporal").TemporalEdge(rngs=rngs)
+    if design.model not in ENCODERS:
+        return EdgeModel(positions_only=design.model == "edge-positions", rngs=rngs)
+    taken = inspect.signature(CosFormer.__init__).parameters
     return CosFormer(
-        num_aps,
-        attention=ENCODERS[model],
-        published=recipe == "published",
-        downlink_head=downlink_head,
-        rngs=nnx.Rngs(key),
+        design.num_aps,
+        attention=ENCODERS[design.model],
+        published=design.recipe == "published",
+        downlink_head=design.downlink_head,
+        rngs=rngs,
+        **{name: getattr(design, name) for name in ("revision", "amendments") if name in taken},
     )
-
-
-def _design(card: Card) -> tuple[str, int, str, str]:
-    return card.model, card.num_aps, card.recipe, card.downlink_head
 
 
 def initial_weights(card: Card, key: PRNGKeyArray) -> Weights:
     """A built-in model's untrained weights."""
-    return weights_of(_build(*_design(card), key))
+    return weights_of(_build(_design(card), key))
 
 
 @functools.cache
-def _built_in_skeleton(design: tuple[str, int, str, str]) -> Skeleton:
-    return taken_apart(nnx.eval_shape(lambda: _build(*design, jax.random.key(0))))[0]
+def _built_in_skeleton(design: _Design) -> Skeleton:
+    return taken_apart(nnx.eval_shape(lambda: _build(design, jax.random.key(0))))[0]
 
 
 def skeleton_of(card: Card) -> Skeleton:

@@ -1,5 +1,7 @@
 """The training loop: steps, validation, the log and checkpoints."""
 
+import dataclasses
+import os
 import sys
 import time
 import warnings
@@ -12,12 +14,13 @@ import numpy as np
 
 from cf_jax.channel.ranges import warn_for_area
 from cf_jax.console import progress_bar
-from cf_jax.models.card import OWN, Card, model_folder, read_card
+from cf_jax.models.card import CARD_FILE, OWN, Card, model_folder, read_card
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import Weights, initial_weights, read_weights
 from cf_jax.numerics.sharding import replicated
 from cf_jax.system import System
 from cf_jax.training import hosts, run_folder
+from cf_jax.training.course import Size, course_of
 from cf_jax.training.loss import with_data
 from cf_jax.training.recipes import plan_run
 from cf_jax.training.sampling import WEIGHTS, stream
@@ -53,6 +56,7 @@ def train(
     downlink_head: str = "per-ap",
     start_from: str | Path | None = None,
     objective: str = "max_min",
+    amendments: Sequence[str] = (),
 ) -> Path:
     """Train `model` on all devices, and return `folder`, which `load_policy` takes.
 
@@ -80,6 +84,7 @@ def train(
             `per-ap-min-max` the published loss scales each network's downlink powers to [0, 1].
         start_from: A shipped model or a run's folder, whose weights this run starts from.
         objective: `max_min`, `sum_se` or `proportional_fair`, for labels, loss and validation.
+        amendments: Changes to the published recipe, which `docs/paper.md` lists.
     """
     with hosts.together():
         folder = run_folder.local_folder(folder)
@@ -94,6 +99,8 @@ def train(
             downlink_head,
             None if start_from is None else str(start_from),
             objective,
+            amendments,
+            _revision(model, folder, start_from),
             steps=steps,
             batch_size=batch_size,
             draws=draws,
@@ -116,6 +123,13 @@ def train(
     return folder
 
 
+def _revision(model: Any, folder: Path, start_from: str | Path | None) -> int | None:
+    """A run that resumes, or starts from stored weights, keeps their design."""
+    source = folder if os.path.isfile(folder / CARD_FILE) else start_from
+    stored = None if source is None else read_card(source)
+    return stored.revision if stored is not None and stored.model == model else None
+
+
 def _first_weights(card: Card, model: Any, folder: Path) -> Weights:
     # A run that has a checkpoint no longer needs the folder that it started from.
     if card.start_from is not None and not run_folder.has_checkpoint(folder):
@@ -124,7 +138,15 @@ def _first_weights(card: Card, model: Any, folder: Path) -> Weights:
         return read_weights(source, card)
     if card.model == OWN:
         return weights_of(model)
-    return initial_weights(card, stream(card.seed, WEIGHTS))
+    course = course_of(card.model, card.revision)
+    return (course.first_weights if course else initial_weights)(card, stream(card.seed, WEIGHTS))
+
+
+def _turn(card: Card, step: int) -> tuple[Card, Size]:
+    """The step's size, and the card with the step's system."""
+    index, course = step % len(card.sizes), course_of(card.model, card.revision)
+    system = course.system_at(card, index) if course else card.system
+    return dataclasses.replace(card, system=system), card.sizes[index]
 
 
 def _run(
@@ -139,7 +161,7 @@ def _run(
     every = max(card.steps // _VALIDATIONS, _LEAST_STEPS_BETWEEN)
     stop = told_to_stop()
     while step < card.steps and not stop:
-        state, loss = train_step(card, card.sizes[step % len(card.sizes)], now.state)
+        state, loss = train_step(*_turn(card, step), now.state)
         now, step, scores = now._replace(state=state), step + 1, None
         if step % every == 0 or step == card.steps:
             now, scores = _validated(card, now)

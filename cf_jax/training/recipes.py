@@ -11,11 +11,12 @@ import numpy as np
 from cf_jax.channel import checks
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
-from cf_jax.models.card import OWN, Card
+from cf_jax.models.card import OWN, REVISIONS, Card
 from cf_jax.models.own import described
 from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, RECIPES
 from cf_jax.parts import own_parts, system_record
 from cf_jax.system import System
+from cf_jax.training.course import course_of
 
 # The paper's data set: this many networks at each K, seen once an epoch.
 PUBLISHED_NETWORKS = 8000
@@ -62,6 +63,8 @@ def plan_run(
     downlink_head: str = "per-ap",
     start_from: str | None = None,
     objective: str = "max_min",
+    amendments: Sequence[str] = (),
+    revision: int | None = None,
     **changes: Any,
 ) -> Card:
     """A checked card: the recipe's own settings, except for `changes` that are not `None`."""
@@ -69,19 +72,27 @@ def plan_run(
         _one_of("model", model, MODELS)
     kind: dict[str, Any] = {"model": model} if isinstance(model, str) else described(model)
     model = kind["model"]
+    revision = REVISIONS.get(model, 1) if revision is None else revision
+    course = course_of(model, revision)
     _one_of("objective", objective, OBJECTIVES)
     _one_of("recipe", recipe, RECIPES)
     _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)
     if downlink_head == "per-ap-min-max" and recipe != "published":
         raise InputError("the downlink head per-ap-min-max is for the published recipe")
-    if recipe == "published" and model in _EDGE:
+    if recipe == "any-system" and (model, revision) != ("edge", 2):
+        raise InputError("the any-system recipe is for edge, from revision 2 on")
+    amendments = (amendments,) if isinstance(amendments, str) else tuple(amendments)
+    if amendments and recipe != "published":
+        raise InputError("amendments are for the published recipe")
+    if recipe == "published" and (course or model in _EDGE):
         raise InputError(f"the published recipe is for the paper's models, and {model} is not one")
     if downlink_head == "per-ue" and model == OWN:
         raise InputError("the downlink head per-ue is for the paper's models, not for a module")
     if ap_xy_m is not None:
         ap_xy_m = _layout(system, ap_xy_m, num_aps)
         num_aps = len(ap_xy_m)
-    sizes = _sizes(model, recipe, system, num_ues, num_aps)
+    asked = recipe, system, num_ues, num_aps
+    sizes = course.sizes(*asked) if course else _sizes(model, *asked)
     if not sizes:
         raise InputError("num_ues is empty")
     for ues, aps, _ in sizes:
@@ -90,7 +101,7 @@ def plan_run(
             check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
     own = _PUBLISHED if recipe == "published" else _EDGE.get(model, _ENCODER)
     given = {name: value for name, value in changes.items() if value is not None}
-    settings: dict[str, Any] = own | given
+    settings: dict[str, Any] = (course.settings if course else own) | given
     check_count("seed", seed, MAX_SEED, least=0)
     for name, most in {"steps": 10**9, "batch_size": 2**16, "draws": MAX_DRAWS}.items():
         check_count(name, settings[name], most)
@@ -107,6 +118,8 @@ def plan_run(
         downlink_head=downlink_head,
         start_from=start_from,
         objective=objective,
+        revision=revision,
+        amendments=amendments,
         **settings,
     )
     if model == OWN or own_parts(system):
@@ -123,6 +136,7 @@ def _command(card: Card, flags: dict[str, Any]) -> str:
     head = {"model": card.model, "out": "FOLDER", "recipe": card.recipe, "seed": card.seed}
     rare = {
         "objective": None if card.objective == "max_min" else card.objective,
+        "amend": card.amendments or None,
         "aps": card.ap_xy_m and "FILE",
         "downlink_head": None if card.downlink_head == "per-ap" else card.downlink_head,
     }

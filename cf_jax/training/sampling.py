@@ -9,9 +9,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.network import Network, random_network, shadowed_network
 from cf_jax.models.card import Card
+from cf_jax.training.course import Size
 from cf_jax.training.recipes import PUBLISHED_NETWORKS
-
-Size = tuple[int, int, bool]
 
 # Separate streams, so that no test network drawn from a small seed is a training network.
 WEIGHTS, TRAINING, VALIDATION, SHUFFLE = (0x7F000000 + stream for stream in range(4))
@@ -31,7 +30,7 @@ def sample_key(card: Card, size: Size, seed: ArrayLike, step: Array, index: Arra
     each epoch goes through in a new order.
     """
     root = jax.random.fold_in(stream(seed, TRAINING), size[0])
-    if card.recipe == "default":
+    if card.recipe != "published":
         return jax.random.fold_in(jax.random.fold_in(root, step), index)
     epoch, place = jnp.divmod(step // len(card.sizes) * card.batch_size + index, PUBLISHED_NETWORKS)
     shuffle = jax.random.fold_in(stream(seed, SHUFFLE), epoch)

@@ -19,8 +19,9 @@ from cf_jax.models.store import Weights, propose, skeleton_of
 from cf_jax.numerics.sharding import sharded_gradient, sharded_map
 from cf_jax.parts import own_parts, refuse_nan
 from cf_jax.system import System
+from cf_jax.training.course import Size, course_of
 from cf_jax.training.loss import network_loss
-from cf_jax.training.sampling import VALIDATION, Size, sample_key, sample_network, stream
+from cf_jax.training.sampling import VALIDATION, sample_key, sample_network, stream
 
 _VALIDATION_NETWORKS, _VALIDATION_DRAWS = 24, 200
 # A key for scoring, a network, and the model's allocation.
@@ -70,6 +71,8 @@ def _train_step(card: Card, size: Size, seed: Array, state: State) -> tuple[Stat
     ) -> Array:
         card, weights, seed, step = shared
         network_key, key = jax.random.split(sample_key(card, size, seed, step, index))
+        if course := course_of(card.model, card.revision):
+            return course.loss(card, weights | learned, key, course.sample(network_key, card, size))
         return network_loss(card, weights | learned, key, sample_network(network_key, card, size))
 
     learned, shared = _learned(card, state.weights), (card, state.weights, seed, state.step)
@@ -95,6 +98,8 @@ def check_own_code(card: Card, weights: Weights) -> None:
         return
 
     def as_in_training(size: Size, key: Array) -> Any:
+        if course := course_of(card.model, card.revision):
+            return course.decided(card, weights, key, size)
         return propose(card, weights, card.system, sample_network(key, card, size), key)
 
     for size in dict.fromkeys(card.sizes):
@@ -107,12 +112,14 @@ def check_own_code(card: Card, weights: Weights) -> None:
 
 @jax.jit
 def _decided(card: Card, seed: Array, weights: Weights) -> _Decided:
-    sizes = sorted({size for size in card.sizes if size[2]})
+    sizes = sorted({size for size in card.sizes if size[2]} or card.sizes)
     size = sizes[(len(sizes) - 1) // 2]
 
     def decide(shared: tuple[Card, Array, Weights], index: Array) -> _Decided:
         card, seed, weights = shared
         network_key, key = jax.random.split(jax.random.fold_in(stream(seed, VALIDATION), index))
+        if course := course_of(card.model, card.revision):
+            return key, *course.decided(card, weights, network_key, size)
         network = sample_network(network_key, card, size)
         return key, network, propose(card, weights, card.system, network).allocation
 
