@@ -4,9 +4,8 @@ APs among many UEs, and all that sets no shape is drawn afresh for each network.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.geometry import paths_between
 from cf_jax.channel.network import Network, gain_over_noise
@@ -16,6 +15,7 @@ from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.rules import fractional
 from cf_jax.link.allocation import Allocation
 from cf_jax.system import System
+from cf_jax.training.dice import Dice
 
 
 class Lesson(NamedTuple):
@@ -26,30 +26,9 @@ class Lesson(NamedTuple):
     allocation: Allocation
 
 
-class _Dice:
-    """A fresh key for each throw."""
-
-    def __init__(self, key: PRNGKeyArray) -> None:
-        self.numbers = iter(jax.random.uniform(key, (64,), jnp.float32))
-        self.key, self.count = key, 0
-
-    def between(self, least: float, most: float) -> Array:
-        return least + (most - least) * next(self.numbers)
-
-    def chance(self, share: float) -> Array:
-        return next(self.numbers) < share
-
-    def uniform(self, *shape: int) -> Array:
-        self.count += 1
-        return jax.random.uniform(jax.random.fold_in(self.key, self.count), shape, jnp.float32)
-
-    def normal(self, *shape: int) -> Array:
-        return jax.scipy.special.ndtri(self.uniform(*shape).clip(1e-6, 1 - 1e-6))
-
-
 def lesson(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int) -> Lesson:
     """A network with `system`'s antennas and pilots, and clusters, pilots and powers for it."""
-    dice = _Dice(key)
+    dice = Dice(key)
     system = dataclasses.replace(
         system,
         pilot_mw=system.uplink_max_mw * 10 ** dice.between(-1, 0.7),
@@ -60,7 +39,7 @@ def lesson(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int) -> Les
     return Lesson(system, network, _allocation(dice, system, network))
 
 
-def _network(dice: _Dice, system: System, num_ues: int, num_aps: int) -> Network:
+def _network(dice: Dice, system: System, num_ues: int, num_aps: int) -> Network:
     ap_xy_m, ue_xy_m = 500 * dice.uniform(num_aps, 2), 500 * dice.uniform(num_ues, 2)
     present = jnp.arange(num_ues) < num_ues * dice.between(0.1, 1.5)
     crowd = dice.chance(0.2) & (dice.uniform(num_ues, 1) < dice.between(0.2, 0.8))
@@ -91,12 +70,11 @@ def _network(dice: _Dice, system: System, num_ues: int, num_aps: int) -> Network
     )
 
 
-def _allocation(dice: _Dice, system: System, network: Network) -> Allocation:
+def _allocation(dice: Dice, system: System, network: Network) -> Allocation:
     gain, cap = gain_over_noise(system, network), system.pilot_symbols
     num_ues, num_aps = gain.shape
-    fewer = jnp.arange(num_ues) % (cap * dice.between(0.4, 1.2).clip(max=1)).astype(jnp.int32).clip(
-        1
-    )
+    in_use = (cap * dice.between(0.4, 1.2)).clip(1, cap).astype(jnp.int32)
+    fewer = jnp.arange(num_ues) % in_use
     pilot = jnp.where(dice.chance(0.3), fewer, greedy_pilots(gain, cap)).astype(jnp.int32)
     serves = top((log_share(gain) + 0.5 * dice.normal(num_ues, num_aps)).T, cap).T & (gain > 0)
     # The scatter stands for the APs of a larger network, which serve some UEs better.
