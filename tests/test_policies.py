@@ -31,8 +31,14 @@ def test_parameter_count(head, count):
 def test_reordering_reorders_the_output(name, network):
     rng, policy = np.random.default_rng(0), cf.load_policy(name, SYSTEM)
     ues, aps = rng.permutation(20), np.arange(16) if name == "cosformer" else rng.permutation(16)
-    expected = jax.tree.map(lambda x: x[ues], policy(KEY, network))
-    expected = dataclasses.replace(expected, serves=expected.serves[:, aps])
+    plain = policy(KEY, network)
+    noise = jax.tree.map(lambda x: x[aps], plain.downlink_design_noise)
+    expected = jax.tree.map(
+        lambda x: x[ues], dataclasses.replace(plain, downlink_design_noise=None)
+    )
+    expected = dataclasses.replace(
+        expected, serves=expected.serves[:, aps], downlink_design_noise=noise
+    )
     chex.assert_trees_all_close(policy(KEY, reordered(network, ues, aps)), expected, rtol=2e-3)
 
 

@@ -4,15 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.channel.estimation import Estimator
+from cf_jax.channel.estimation import estimator
+from cf_jax.channel.fading import Fading
 from cf_jax.control.objectives import marginal_values
 from cf_jax.link.equivalent import Equivalent, refine, start
-from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
-from cf_jax.link.places import places
+from cf_jax.link.links import Link, Links, at_limit, sinr, weighted_rows
+from cf_jax.link.places import Places, places
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -73,6 +75,37 @@ def _ascended(
     return lax.scan(step, power_mw, length=steps)[0]
 
 
+def both_powers(
+    objective: str, weights: Array | None, links: Links, near_mw: Array, steps: int
+) -> tuple[Array, Array]:
+    """Nearly the best powers on both links, at K^2 a step."""
+    improved = towards(objective, weights)
+    uplink_mw = improved(links.uplink, near_mw, steps)
+    if objective == "max_min":
+        return uplink_mw, improved(links.downlink, near_mw, steps)
+    # By duality, SINRs that suit the uplink suit the downlink.
+    return uplink_mw, scaled_like(links.downlink, sinr(links.uplink, uplink_mw), near_mw, steps)
+
+
+def with_margins(link: Link, power_mw: Float[Array, " ue"], margin: float, steps: int) -> Array:
+    """From max-min powers to those for a `link` that is only known to about `margin` in log SINR.
+
+    A UE whose SINR costs the others little is given some to spare. That cost is the product of its
+    entries in the two Perron vectors.
+    """
+    heard = link.signal > 1e-25
+    floor = jnp.where(heard, 1 / jnp.where(heard, link.signal, 1), 0)
+    tight = weighted_rows(link.limits.T, jax.nn.softmax(30 * weighted_rows(link.limits, power_mw)))
+
+    def step(left: Array, _: None) -> tuple[Array, None]:
+        new = weighted_rows(link.coupling.T, left * floor) + (left * floor).sum() * tight
+        return 0.85 * new / jnp.maximum((new * power_mw).sum(), 1e-30) + 0.15 * left, None
+
+    cost = lax.scan(step, tight, length=steps)[0] * power_mw
+    cost = jnp.maximum(cost / jnp.maximum(cost.max(), 1e-30), 1e-4)
+    return scaled_like(link, cost**-margin, power_mw, steps)
+
+
 class Estimate(NamedTuple):
     """The equivalent, and the uplink powers that its receivers are designed for."""
 
@@ -80,27 +113,26 @@ class Estimate(NamedTuple):
     uplink_mw: Float[Array, " ue"]
 
 
+def first_estimate(system: System, layout: Places, served: Bool[Array, " ue"]) -> Estimate:
+    """Where the fixed point starts: fractional powers, and no interference."""
+    state = start(layout)
+    power_mw = lax.rsqrt(jnp.maximum(jnp.diagonal(state.strength), 1e-20)) * served
+    return Estimate(state, system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30))
+
+
 @full_precision
 def matched_estimate(
-    system: System,
-    estimator: Estimator,
-    serves: Bool[Array, "ue ap"],
-    rounds: int,
-    near: Estimate | None = None,
-    improved: Improver = balanced,
+    system: System, layout: Places, near: Estimate, rounds: int, improved: Improver = balanced
 ) -> Estimate:
-    """Balance the uplink and redesign the receivers in turn, from scratch or from a `near` one.
-
-    No AP may serve more than tau_p UEs.
-    """
-    layout = places(system, estimator, serves)
-    if near is None:
-        state = start(layout)
-        power_mw = lax.rsqrt(jnp.maximum(jnp.diagonal(state.strength), 1e-20)) * serves.any(1)
-        near = Estimate(state, system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30))
+    """Balance the uplink and redesign the receivers in turn."""
 
     def redesign(_: Array, last: Estimate) -> Estimate:
         state = refine(system, layout, *last)
         return Estimate(state, improved(state.links.uplink, last.uplink_mw, 6))
 
     return lax.fori_loop(0, rounds, redesign, near)
+
+
+def layout_of(system: System, fading: Fading, pilot: Array, serves: Array) -> Places:
+    """What the equivalent needs to know of these channels, pilots and clusters."""
+    return places(system, estimator(system, fading.correlation, pilot), serves, fading.mean)

@@ -1,5 +1,6 @@
 """`joint`: a search over pilots, clusters, receivers and powers, within the cap of each AP."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -8,31 +9,45 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from cf_jax.channel.estimation import estimator
-from cf_jax.channel.fading import second_moment
+from cf_jax.channel.fading import fading, second_moment
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.balance import Estimate, matched_estimate, scaled_like, towards
-from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.balance import (
+    Estimate,
+    both_powers,
+    first_estimate,
+    layout_of,
+    matched_estimate,
+    towards,
+)
+from cf_jax.control.clusters import capped
 from cf_jax.control.method import Decision, Method
-from cf_jax.control.objectives import marginal_values, objective_value
+from cf_jax.control.objectives import objective_value
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.control.power import matched, powered
+from cf_jax.control.precoders import designed_precoders, has_own_precoders
+from cf_jax.control.priced import ascended, burden, first_prices, rounded_scores
 from cf_jax.control.problem import without_derivative
 from cf_jax.link.allocation import Allocation, at_full_power
 from cf_jax.link.links import Links, sinr
+from cf_jax.link.places import Places, reseated
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
-_TRIALS = 96
-_TRIAL_ROUNDS = 8
+# The first trial prices the links, and so does every `_REPRICED`th after it.
+_TRIALS, _REPRICED = 33, 16
 # The first trials keep the starting point, to let its estimate settle.
-_SETTLING = 3
-RECEIVER_ROUNDS = 3
+_SETTLING = 2
+_TRIAL_ROUNDS, _PRICE_ROUNDS, _PRECODER_ROUNDS, _RECEIVER_ROUNDS = 6, 12, 10, 2
+
+
+# Clusters, pilots, their layout, and an estimate to start from.
+_Move = tuple[Array, Array, Places, Estimate]
 
 
 class _Candidate(NamedTuple):
     serves: Array
     pilot: Array
+    layout: Places
     estimate: Estimate
     downlink_mw: Array
     value: Array
@@ -40,7 +55,7 @@ class _Candidate(NamedTuple):
 
 @jax.jit
 def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -> Decision:
-    """Search on the deterministic equivalent, then match receivers and powers on channel draws."""
+    """Search on the deterministic equivalent, then solve for the powers on channel draws."""
     cause = (
         "joint is a search, and has no derivative. Take its allocation for a fixed network, and "
         "differentiate assign_power on that"
@@ -51,63 +66,66 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
     if method.rule != "solver":
         chosen = at_full_power(system, best.serves, best.pilot)
         return powered(draw_key, system, network, chosen, method)
-    first = Allocation(best.serves, best.pilot, best.estimate.uplink_mw, best.downlink_mw)
-    return matched(draw_key, system, network, first, method, RECEIVER_ROUNDS)
+    uplink_mw = best.estimate.uplink_mw
+    first = Allocation(best.serves, best.pilot, uplink_mw, best.downlink_mw, uplink_mw)
+    if not has_own_precoders(system, method.objective):
+        return matched(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
+    improved = towards(method.objective, method.weights)
+    own = designed_precoders(system, best.layout, best.estimate, _PRECODER_ROUNDS, improved)
+    first = dataclasses.replace(
+        first, downlink_design_mw=own.design_mw, downlink_design_noise=own.noise
+    )
+    # Each link now has receivers of its own to simulate, so they share the draws.
+    halved = dataclasses.replace(method, draws=-(-method.draws // 2))
+    return powered(draw_key, system, network, first, halved)
 
 
 @full_precision
 def _search(key: PRNGKeyArray, system: System, network: Network, method: Method) -> _Candidate:
-    """Hill climbing from share-ranked clusters and refined pilots. Trials draw new pilots and new
-    clusters in turn, both tilted towards the UEs that hold the others back."""
-    gain, matrices = gain_over_noise(system, network), second_moment(system, network)
-    losses, cap = harm(matrices), system.pilot_symbols
-    improved = towards(method.objective, method.weights)
+    """Hill climbing from refined pilots and priced links. Most trials draw new pilots, tilted
+    towards the UEs that hold the others back."""
+    gain, channels = gain_over_noise(system, network), fading(system, network)
+    losses, cap = harm(second_moment(system, network)), system.pilot_symbols
+    goal = method.objective, method.weights
 
-    def judged(serves: Array, pilot: Array, near: Estimate | None, rounds: int) -> _Candidate:
-        estimates = estimator(system, matrices, pilot)
-        estimate = matched_estimate(system, estimates, serves, rounds, near, improved)
+    def judged(
+        serves: Array, pilot: Array, layout: Places, near: Estimate, rounds: int
+    ) -> _Candidate:
+        estimate = matched_estimate(system, layout, near, rounds, towards(*goal))
         links = estimate.state.links
-        powers = _powers(method, links, estimate.uplink_mw)
-        return _Candidate(serves, pilot, estimate, powers[1], _value(system, method, links, powers))
+        powers = both_powers(*goal, links, estimate.uplink_mw, 40)
+        value = _value(system, method, links, powers)
+        return _Candidate(serves, pilot, layout, estimate, powers[1], value)
+
+    def new_pilots(key: PRNGKeyArray, best: _Candidate) -> _Move:
+        tilt_key, shake_key = jax.random.split(key)
+        tilt, noise = jax.random.uniform(tilt_key, (2,), jnp.float32)
+        heavy = jnp.maximum(burden(*goal, best.estimate, best.downlink_mw), 1e-4)[:, None] ** tilt
+        shake = jnp.exp(0.4 * noise * jax.random.normal(shake_key, losses.shape, jnp.float32))
+        pilot = refined_pilots(losses * heavy * shake, gain, cap)
+        return best.serves, pilot, layout_of(system, channels, pilot, best.serves), best.estimate
+
+    def new_clusters(_: PRNGKeyArray, best: _Candidate) -> _Move:
+        prices = ascended(system, first_prices(system, best.layout, gain), _PRICE_ROUNDS, *goal)
+        serves = capped(rounded_scores(system, prices, prices.odds, gain), gain > 0, cap)
+        return serves, best.pilot, reseated(system, best.layout, serves), prices.estimate
 
     def trial(index: Array, best: _Candidate) -> _Candidate:
-        tilt_key, pilot_key, link_key = jax.random.split(jax.random.fold_in(key, index), 3)
-        tilt = jax.random.uniform(tilt_key, (3,), jnp.float32) * (index >= _SETTLING)
-        noise = 0.4 * tilt[2]
-        uplink_mw, burden = best.estimate.uplink_mw, _burden(method, best)
-        burden = jnp.log(jnp.maximum(burden / jnp.maximum(burden.max(), 1e-30), 1e-4))[:, None]
-
-        def new_pilots() -> tuple[Array, Array]:
-            shake = noise * jax.random.normal(pilot_key, losses.shape, jnp.float32)
-            weighted = losses * jnp.exp(tilt[0] * burden + shake)
-            return best.serves, refined_pilots(weighted, gain, cap)
-
-        def new_clusters() -> tuple[Array, Array]:
-            crowding = (1 + uplink_mw @ gain)[None] ** tilt[1]
-            shake = noise / 2 * jax.random.normal(link_key, gain.shape, jnp.float32)
-            score = log_share(gain / crowding) + tilt[0] * burden + shake
-            return capped(score, gain > 0, cap), best.pilot
-
-        serves, pilot = lax.cond(index % 3 == 2, new_clusters, new_pilots)
-        new = judged(serves, pilot, best.estimate, _TRIAL_ROUNDS)
+        kind = jnp.where(index % _REPRICED == 0, 0, jnp.where(index < _SETTLING, 1, 2))
+        moves = new_clusters, lambda _, best: best[:4], new_pilots
+        moved = lax.switch(kind, moves, jax.random.fold_in(key, index), best)
+        new = judged(*moved, _TRIAL_ROUNDS)
         better = (new.value > best.value) | (index < _SETTLING)
         return jax.tree.map(partial(jnp.where, better), new, best)
 
-    serves = capped(log_share(gain), gain > 0, cap)
-    first = judged(serves, refined_pilots(losses, gain, cap), None, 0 if len(gain) > cap else 16)
+    # With a place for every UE at every AP, there is nothing to choose.
+    pilot, linked = refined_pilots(losses, gain, cap), gain > 0
+    layout = layout_of(system, channels, pilot, linked)
+    near = first_estimate(system, layout, linked.any(1))
     if len(gain) <= cap:
-        return first
-    return lax.fori_loop(0, _TRIALS, trial, first._replace(downlink_mw=first.estimate.uplink_mw))
-
-
-def _powers(method: Method, links: Links, near_mw: Array) -> tuple[Array, Array]:
-    """Nearly the best powers on both links, at K^2 a step."""
-    improved = towards(method.objective, method.weights)
-    uplink_mw = improved(links.uplink, near_mw, 40)
-    if method.objective == "max_min":
-        return uplink_mw, improved(links.downlink, near_mw, 40)
-    # By duality, SINRs that suit the uplink suit the downlink.
-    return uplink_mw, scaled_like(links.downlink, sinr(links.uplink, uplink_mw), near_mw, 40)
+        return judged(linked, pilot, layout, near, 2 * _TRIAL_ROUNDS)
+    first = _Candidate(linked, pilot, layout, near, near.uplink_mw, jnp.float32(0))
+    return lax.fori_loop(0, _TRIALS, trial, first)
 
 
 def _value(system: System, method: Method, links: Links, powers: tuple[Array, Array]) -> Array:
@@ -119,12 +137,3 @@ def _value(system: System, method: Method, links: Links, powers: tuple[Array, Ar
         value = objective_value(method.objective, jnp.log1p(sinr(link, power_mw)), weights)
         total += jnp.where(count > 0, jnp.log(value), 0)
     return total
-
-
-def _burden(method: Method, best: _Candidate) -> Array:
-    """How much the objective gains from each UE's own SINR."""
-    uplink, uplink_mw = best.estimate.state.links.uplink, best.estimate.uplink_mw
-    if method.objective == "max_min":
-        # The product of the UE's two Perron weights.
-        return uplink_mw * best.downlink_mw * uplink.signal
-    return marginal_values(method.objective, sinr(uplink, uplink_mw), method.weights)

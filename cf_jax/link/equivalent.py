@@ -5,6 +5,8 @@ antennas, the matrix that UE k's combiner inverts behaves at each of its APs lik
 (Wagner, Couillet, Debbah and Slock, 2012, for independent channels). `refine` takes one step of the
 fixed point, in four parts that each give their equations. Sums over l run over UE k's APs.
 
+A line of sight counts as a part of Phi that is known, shared with no pilot mate, and never fades.
+
 With four antennas this is only close; a model corrects it, and no score uses it. `places` holds the
 machinery: `mixed` is a weighted sum over UEs i, and `traced` a sum of traces over l.
 """
@@ -16,7 +18,18 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from cf_jax.link.links import Link, Links
-from cf_jax.link.places import Places, by_link, flat, mixed, square, times_j, total, traced
+from cf_jax.link.places import (
+    Places,
+    at_places,
+    by_link,
+    flat,
+    mixed,
+    square,
+    times_j,
+    total,
+    traced,
+    traces,
+)
 from cf_jax.numerics.linalg import adjoint, identity_like, matmul, solve, squared_modulus
 from cf_jax.system import System
 
@@ -42,9 +55,8 @@ class _Mates(NamedTuple):
 
 def start(layout: Places) -> Equivalent:
     """A state from which `refine` converges: each UE's strength against plain noise."""
-    num_aps, num_ues, entries = layout.known.shape
-    size = round((entries / 2) ** 0.5)
-    trace = layout.known[..., : size * size : size + 1].sum(-1)
+    trace = traces(layout.known)
+    num_aps, num_ues = trace.shape
     strength = total(layout, jnp.broadcast_to(trace[:, None], (*layout.ue.shape, num_ues)))
     each, pairs = jnp.zeros(num_ues, jnp.float32), jnp.zeros_like(strength)
     downlink = Link(each, pairs, jnp.zeros((num_aps, num_ues), jnp.float32))
@@ -52,32 +64,58 @@ def start(layout: Places) -> Equivalent:
 
 
 def refine(
-    system: System, layout: Places, state: Equivalent, power_mw: Float[Array, " ue"]
+    system: System,
+    layout: Places,
+    state: Equivalent,
+    power_mw: Float[Array, " ue"],
+    noise: Float[Array, " ap"] | None = None,
 ) -> Equivalent:
-    """One step of the fixed point, for receivers designed for uplink powers `power_mw`."""
+    """One step of the fixed point, for receivers designed for uplink powers `power_mw`, and for
+    each AP's `noise`."""
+    return refine_and_value(system, layout, state, power_mw, noise)[0]
+
+
+def refine_and_value(
+    system: System,
+    layout: Places,
+    state: Equivalent,
+    power_mw: Float[Array, " ue"],
+    noise: Float[Array, " ap"] | None = None,
+) -> tuple[Equivalent, Float[Array, "ap place"]]:
+    """`refine`, and the derivative of each UE's log SINR by its place's `live`, which is
+    (1 + loss_k) tr(T_kl^-1 O_kl)."""
     own, p = jnp.eye(len(power_mw), dtype=bool), power_mw[None]
-    inverse = _inverse(system.antennas, layout, jnp.where(own, 0, p / (1 + p * state.strength)), p)
+    felt = jnp.where(own, 0, p / (1 + p * state.strength))
+    inverse = _inverse(system.antennas, layout, felt, power_mw, noise)
     # s_ki = sum_l tr(Phi_il T_kl). The combiner nulls UE i, and leaves 1 / (1 + p_i s_ki) of it.
     strength = jnp.maximum(traced(layout, flat(inverse), layout.known), 0)
     alone, left = jnp.maximum(jnp.diagonal(strength), 1e-30), 1 / (1 + p * strength)
     mates = _without_mates(layout, inverse, alone, left, p)
-    outer = _outer(layout, inverse, mates, jnp.where(own, 0, (p * left) ** 2 * state.leakage))
+    aimed = _aimed(layout, mates, alone, jnp.where(own, 0, (p * left) ** 2 * state.leakage))
+    half = matmul(inverse, aimed)
+    outer = matmul(half, inverse)
     # e_ki = sum_l tr(Phi_il O_kl)
     leakage = jnp.maximum(traced(layout, flat(outer), layout.known), 0)
+    if layout.direct is not None:
+        leakage = jnp.maximum(leakage - jnp.diag(_steady(layout, inverse) / alone), 0)
     gain = alone / (1 + mates.loss)
     passed = jnp.where(own, 1 / (1 + power_mw * gain)[None], left**2) * leakage
     coherent = squared_modulus(mates.overlap) / alone[:, None]
     links = _links(system, layout, outer, gain / (1 + mates.loss), passed + coherent)
     variation = jnp.diagonal(leakage) / alone * (1 + mates.loss) ** 2
-    return Equivalent(strength, leakage, links, mates.loss, variation)
+    value = jnp.maximum(jnp.trace(half).real, 0) * (1 + mates.loss)[layout.ue]
+    return Equivalent(strength, leakage, links, mates.loss, variation), value
 
 
-def _inverse(size: int, layout: Places, felt: Pairs, p: Array) -> Matrices:
-    """T_kl = (I + sum_i p_i C_il + sum_{i != k} p_i Phi_il / (1 + p_i s_ki))^-1."""
-    errors = jnp.einsum("i,lif->lf", p[0], layout.error)[:, None]
+def _inverse(
+    size: int, layout: Places, felt: Pairs, power_mw: Array, noise: Array | None
+) -> Matrices:
+    """T_kl = (noise_l I + sum_i p_i C_il + sum_{i != k} p_i Phi_il / (1 + p_i s_ki))^-1."""
+    errors = jnp.einsum("i,lif->lf", power_mw, layout.error)[:, None]
     matrix = square(mixed(layout, felt, layout.known) + errors, size)
     identity = jnp.broadcast_to(identity_like(matrix), matrix.shape)
-    return solve(matrix + identity, identity)
+    floor = identity if noise is None else identity * noise[None, None, :, None]
+    return solve(matrix + floor, identity)
 
 
 def _without_mates(
@@ -109,13 +147,24 @@ def _without_mates(
     return _Mates(loss, lax.complex(real, imag), wanted)
 
 
-def _outer(layout: Places, inverse: Matrices, mates: _Mates, nulled: Pairs) -> Matrices:
-    """E[v v^H] at each AP: what points at k, and what the nulls add.
+def _aimed(layout: Places, mates: _Mates, alone: Array, nulled: Pairs) -> Matrices:
+    """E[v v^H] at each AP is O_kl = T X T, where X holds what points at k, and what the nulls add:
 
-    O_kl = T (B B^H / s_kk + sum_{i != k} (p_i / (1 + p_i s_ki))^2 e_ki Phi_il) T.
+    X_kl = (B B^H + D_kl) / s_kk + sum_{i != k} (p_i / (1 + p_i s_ki))^2 e_ki Phi_il,
+
+    and D is the line of sight's outer product.
     """
-    nulls = square(mixed(layout, nulled, layout.known), len(inverse))
-    return matmul(matmul(inverse, matmul(mates.mixing, adjoint(mates.mixing)) + nulls), inverse)
+    rest = mixed(layout, nulled, layout.known)
+    if layout.direct is not None:
+        rest += at_places(layout, layout.direct) / alone[layout.ue][..., None]
+    return matmul(mates.mixing, adjoint(mates.mixing)) + square(rest, len(mates.mixing))
+
+
+def _steady(layout: Places, inverse: Matrices) -> Float[Array, " ue"]:
+    """sum_l tr(D_kl T_kl)^2: what e_kk s_kk would count as the fading of a line of sight."""
+    assert layout.direct is not None
+    passed = (at_places(layout, layout.direct) * flat(inverse)).sum(-1, keepdims=True)
+    return total(layout, passed**2)[:, 0]
 
 
 def _links(system: System, layout: Places, outer: Matrices, signal: Array, known: Pairs) -> Links:

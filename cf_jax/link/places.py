@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.channel.estimation import Estimator
 from cf_jax.numerics.linalg import adjoint, matmul
@@ -22,11 +22,14 @@ class Places(NamedTuple):
     """The UEs in each AP's places, and each link's matrices, flattened for matrix products."""
 
     ue: Array  # [ap, place]
-    live: Array  # [ap, place]
+    live: (
+        Array  # [ap, place]: 1 if the link is served, or the share of the AP's antennas that it has
+    )
     mates: Array  # [ue, ue]: other UEs on the same pilot
     mixing: Array  # [ap, ue, 2 n n]
     known: Array  # [ap, ue, 2 n n]: Phi
     error: Array  # [ap, ue, 2 n n]
+    direct: Array | None = None  # [ap, ue, 2 n n]: the part of Phi that is a line of sight
 
 
 def flat(matrices: Array) -> Array:
@@ -41,14 +44,43 @@ def square(vectors: Array, size: int) -> Array:
     return jnp.moveaxis(rows, -1, 0).reshape(size, size, *vectors.shape[:2])
 
 
-def places(system: System, estimator: Estimator, serves: Bool[Array, "ue ap"]) -> Places:
-    """Lay out `serves`, in which no AP has more than tau_p UEs."""
-    live, ue = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
+def traces(vectors: Array) -> Array:
+    """The trace of each flat Hermitian matrix."""
+    size = round((vectors.shape[-1] / 2) ** 0.5)
+    return vectors[..., : size * size : size + 1].sum(-1)
+
+
+def places(
+    system: System,
+    estimator: Estimator,
+    serves: Bool[Array, "ue ap"],
+    mean: Complex[Array, "n ue ap"] | None = None,
+) -> Places:
+    """Lay out `serves`, in which no AP has more than tau_p UEs. `mean` is the line of sight."""
     mates = (estimator.pilot[:, None] == estimator.pilot[None]) & ~jnp.eye(len(serves), dtype=bool)
     mixing, error = estimator.mixing.swapaxes(2, 3), estimator.error.swapaxes(2, 3)
-    known = matmul(mixing, adjoint(mixing))
-    shared = system.pilots == "shared"
-    return Places(ue, live, mates & shared, flat(mixing), flat(known), flat(error))
+    known, direct = flat(matmul(mixing, adjoint(mixing))), None
+    if mean is not None:
+        direct = flat((mean[:, None] * mean[None].conj()).swapaxes(2, 3))
+        known += direct
+    mates &= system.pilots == "shared"
+    return Places(*_seats(system, serves), mates, flat(mixing), known, flat(error), direct)
+
+
+def reseated(system: System, layout: Places, serves: Bool[Array, "ue ap"]) -> Places:
+    """The same links, with other clusters."""
+    ue, live = _seats(system, serves)
+    return layout._replace(ue=ue, live=live)
+
+
+def _seats(system: System, serves: Array) -> tuple[Array, Array]:
+    live, ue = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
+    return ue, live
+
+
+def at_places(layout: Places, values: Array) -> Array:
+    """`[ap, ue, ...]` values of the UEs in the places."""
+    return values[jnp.arange(len(values))[:, None], layout.ue]
 
 
 def total(layout: Places, values: Array) -> Array:
@@ -57,19 +89,19 @@ def total(layout: Places, values: Array) -> Array:
     return jax.ops.segment_sum(values, layout.ue.ravel(), len(layout.mates))
 
 
-def traced(layout: Places, at_places: Array, matrices: Array) -> Float[Array, "ue ue"]:
+def traced(layout: Places, placed: Array, matrices: Array) -> Float[Array, "ue ue"]:
     """`sum_l Re tr(A_kl^H B_il)` over UE k's APs, for `A` at the places and `B` at the links."""
     num_aps, num_ues, _ = matrices.shape
     size = max(_BLOCK_LINKS // num_ues, 1)
     if num_aps <= size:
-        return total(layout, jnp.einsum("lsf,lif->lsi", at_places, matrices))
+        return total(layout, jnp.einsum("lsf,lif->lsi", placed, matrices))
 
     # A block of APs at a time stays in the cache, so a link costs no more in a large network.
     def add_block(block: Array, sums: Array) -> Array:
         first = jnp.minimum(block * size, num_aps - size)
         ue, live, left, right = (
             lax.dynamic_slice_in_dim(x, first, size)
-            for x in (layout.ue, layout.live, at_places, matrices)
+            for x in (layout.ue, layout.live, placed, matrices)
         )
         # The last block overlaps the one before it.
         live *= (first + jnp.arange(size) >= block * size)[:, None]
