@@ -82,10 +82,10 @@ def street_spots(
     return free_xy_m[np.linalg.norm(wanted_xy_m[:, None] - free_xy_m, axis=-1).argmin(1)]
 
 
-def trace() -> GainMap:
-    """One radio map for each AP, between isotropic antennas."""
+def trace(city: str = "munich", num_aps: int = NUM_APS, **changes: Any) -> GainMap:
+    """One radio map for each AP, between isotropic antennas. `changes` go to the tracer."""
     rt, mi = _tracer()
-    scene = rt.load_scene(rt.scene.munich)
+    scene = rt.load_scene(getattr(rt.scene, city))
     scene.frequency = _FREQUENCY_HZ
     scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
 
@@ -94,14 +94,14 @@ def trace() -> GainMap:
     sky = mi.Point3f(*cell_xy_m.reshape(-1, 2).T.copy(), _ABOVE_ROOFS_M)
     fall_m = np.array(scene.mi_scene.ray_intersect(mi.Ray3f(sky, mi.Vector3f(0, 0, -1))).t)
     outdoors = (_ABOVE_ROOFS_M - fall_m < _UE_HEIGHT_M).reshape(cell_xy_m.shape[:2])
-    grid_xy_m = np.asarray(cf.random_network(jax.random.key(0), SYSTEM, 1, NUM_APS).ap_xy_m)
+    grid_xy_m = np.asarray(cf.random_network(jax.random.key(0), SYSTEM, 1, num_aps).ap_xy_m)
     ap_xy_m = street_spots(grid_xy_m - SYSTEM.area_m / 2, cell_xy_m, outdoors)
 
     solver, gains = rt.RadioMapSolver(), []
-    with progress_bar("Tracing", NUM_APS) as show:
+    with progress_bar("Tracing", num_aps) as show:
         for x, y in ap_xy_m.tolist():
             scene.add(rt.Transmitter("ap", position=[x, y, _UE_HEIGHT_M + SYSTEM.height_m]))
-            gains.append(np.array(solver(scene, **_SOLVER).path_gain)[0])
+            gains.append(np.array(solver(scene, **_SOLVER | changes).path_gain)[0])
             scene.remove("ap")
             show(len(gains))
     with np.errstate(divide="ignore"):

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cf_jax.models.cosformer import CosFormer, Encoder
     from cf_jax.models.edge import EdgeModel
     from cf_jax.models.learned import load_module
+    from cf_jax.models.priced_edge import PricedEdge
     from cf_jax.models.proposal import clusters_and_pilots, from_log_powers
     from cf_jax.models.store import count_parameters
 
@@ -18,6 +19,7 @@ __all__ = [
     "CosFormer",
     "EdgeModel",
     "Encoder",
+    "PricedEdge",
     "clusters_and_pilots",
     "count_parameters",
     "from_log_powers",
@@ -30,6 +32,7 @@ _HOME = {
     "CosFormer": "cosformer",
     "EdgeModel": "edge",
     "Encoder": "cosformer",
+    "PricedEdge": "priced_edge",
     "clusters_and_pilots": "proposal",
     "count_parameters": "store",
     "from_log_powers": "proposal",

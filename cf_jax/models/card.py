@@ -24,7 +24,7 @@ from cf_jax.system import System
 # Older formats have fewer fields, here and in `System`; the others' defaults are what they meant.
 FORMAT = 3
 # The revision that a new run of each model takes, if not 1. Every earlier one still loads.
-REVISIONS: dict[str, int] = {}
+REVISIONS: dict[str, int] = {"edge": 2}
 CARD_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
 # The `model` of a card whose module is the user's.
 OWN = "own"

@@ -18,14 +18,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.estimation import Estimator, estimator
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.control.balance import Estimate, balanced, matched_estimate
+from cf_jax.control.balance import Estimate, balanced, first_estimate, matched_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
+from cf_jax.link.places import places
 from cf_jax.models._flax import nnx
 from cf_jax.models.attention import link_attention
-from cf_jax.models.proposal import BuiltIn, Proposal, relative_power
+from cf_jax.models.proposal import BuiltIn, Proposal, bounded_log, relative_power
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -83,8 +84,9 @@ class EdgeModel(BuiltIn):
         pilot = refined_pilots(harm(matrices), gain, cap)
         serves = capped(log_share(gain), gain > 0, cap)
         estimates = estimator(system, matrices, pilot)
-        estimate = matched_estimate(system, estimates, serves, _ROUNDS)
-        links, served = estimate.state.links, serves.any(1)
+        layout, served = places(system, estimates, serves), serves.any(1)
+        estimate = matched_estimate(system, layout, first_estimate(system, layout, served), _ROUNDS)
+        links = estimate.state.links
         guesses = estimate.uplink_mw, balanced(links.downlink, estimate.uplink_mw, _BALANCE_STEPS)
 
         on_pilot = jax.nn.one_hot(pilot, cap, dtype=jnp.float32)
@@ -119,11 +121,6 @@ def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Ar
     return log_power + shift + tilt * (log_power - log_power.mean()) / 4
 
 
-def _log(values: Array) -> Array:
-    """A logarithm of about unit size, and bounded, so that odd networks stay near known ones."""
-    return jnp.log(jnp.clip(values, 1e-4, 1e5)) / 3
-
-
 def _ue_features(
     system: System,
     estimate: Estimate,
@@ -152,7 +149,7 @@ def _ue_features(
         serves.sum(1, dtype=jnp.float32) / 6,
         (on_pilot @ on_pilot.sum(0) / 2) ** 2,
     ]
-    return _log(jnp.stack(features, axis=-1))
+    return bounded_log(jnp.stack(features, axis=-1))
 
 
 def _link_features(
@@ -171,13 +168,13 @@ def _link_features(
     features = [
         serves.astype(jnp.float32),
         3 * share,
-        _log(10 * share + 0.01),
-        _log(received),
-        _log(10 * jnp.exp(log_share(gain))),
-        _log(10 * received / (1 + received.sum(0, keepdims=True))),
+        bounded_log(10 * share + 0.01),
+        bounded_log(received),
+        bounded_log(10 * jnp.exp(log_share(gain))),
+        bounded_log(10 * received / (1 + received.sum(0, keepdims=True))),
         known / jnp.maximum(gain, 1e-30),
-        _log(error + 0.01),
-        _log(1 + error.sum(0, keepdims=True)),
+        bounded_log(error + 0.01),
+        bounded_log(1 + error.sum(0, keepdims=True)),
         weighted_rows(limits, downlink_mw)[None],
     ]
     return jnp.stack(jnp.broadcast_arrays(*features), axis=-1)

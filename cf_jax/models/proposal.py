@@ -36,6 +36,11 @@ class BuiltIn(nnx.Module):
         raise NotImplementedError
 
 
+def bounded_log(values: Array) -> Array:
+    """A logarithm of about unit size, and bounded, so that odd networks stay near known ones."""
+    return jnp.log(jnp.clip(values, 1e-4, 1e5)) / 3
+
+
 def relative_power(log_power: Float[Array, " ue"], served: Bool[Array, " ue"]) -> Array:
     """Powers as shares of the greatest, and zero for a UE that no AP serves."""
     log_power = jnp.where(served, log_power, -1e30)

@@ -20,6 +20,7 @@ from cf_jax.models.card import OWN, WEIGHTS_FILE, Card, read_card
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.models.edge import EdgeModel
 from cf_jax.models.own import called
+from cf_jax.models.priced_edge import PricedEdge
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.models.skeleton import Skeleton, Weights, taken_apart, weights_of
 from cf_jax.names import ENCODERS
@@ -37,6 +38,7 @@ class _Design(NamedTuple):
     recipe: str
     downlink_head: str
     amendments: tuple[str, ...]
+    objective: str
 
 
 def _design(card: Card) -> _Design:
@@ -49,6 +51,8 @@ def _build(design: _Design, key: Any) -> BuiltIn:
         return importlib.import_module("cf_jax.models.local").LocalEdge(rngs=rngs)
     if design.model == "edge-temporal":
         return importlib.import_module("cf_jax.models.temporal").TemporalEdge(rngs=rngs)
+    if (design.model, design.revision) == ("edge", 2):
+        return PricedEdge(objective=design.objective, rngs=rngs)
     if design.model not in ENCODERS:
         return EdgeModel(positions_only=design.model == "edge-positions", rngs=rngs)
     taken = inspect.signature(CosFormer.__init__).parameters

@@ -198,7 +198,7 @@ def _validated(card: Card, now: _Progress) -> tuple[_Progress, np.ndarray]:
     scores = jax.device_get(validate(card, now.state.weights))
     counted = scores[np.asarray(with_data(card.system))]
     score = np.float32(counted.prod() ** (1 / len(counted)))
-    needed = float(now.best_score) * (1 - _EDGE_TOLERANCE if card.is_edge else 1)
+    needed = float(now.best_score) * (1 - _EDGE_TOLERANCE if card.is_edge or not card.draws else 1)
     if card.recipe == "published" or score > needed:
         best_score = np.fmax(score, np.float32(now.best_score))
         now = now._replace(best=now.state.weights, best_score=best_score)

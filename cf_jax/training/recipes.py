@@ -37,7 +37,7 @@ def _one_of(name: str, value: str, choices: Sequence[str]) -> None:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
 
 
-def _sizes(
+def usual_sizes(
     model: str, recipe: str, system: System, num_ues: Sequence[int] | None, num_aps: int | None
 ) -> tuple[tuple[int, int, bool], ...]:
     if model in _EDGE and num_ues is None and num_aps is None:
@@ -92,7 +92,7 @@ def plan_run(
         ap_xy_m = _layout(system, ap_xy_m, num_aps)
         num_aps = len(ap_xy_m)
     asked = recipe, system, num_ues, num_aps
-    sizes = course.sizes(*asked) if course else _sizes(model, *asked)
+    sizes = course.sizes(*asked) if course else usual_sizes(model, *asked)
     if not sizes:
         raise InputError("num_ues is empty")
     for ues, aps, _ in sizes:

@@ -1,0 +1,146 @@
+"""`edge`: priced links and the deterministic equivalent, each with a learned correction.
+
+Pilots are refined. A few rounds price the links, and `LinkScorer` says where they would end. For
+those clusters the equivalent designs the receivers and the precoders, `Corrector` removes its
+errors, and fixed-point steps give the powers. In distributed operation `LocalStatistics` stands in
+for the simulator instead. No weight depends on K, L, N or tau_p.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from cf_jax.channel.fading import fading, second_moment
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.control.balance import (
+    both_powers,
+    first_estimate,
+    layout_of,
+    matched_estimate,
+    towards,
+    with_margins,
+)
+from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.objectives import objective_named
+from cf_jax.control.pilots import harm, refined_pilots
+from cf_jax.control.precoders import designed_precoders, has_own_precoders
+from cf_jax.control.priced import Prices, ascended, first_prices, rounded_scores
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.links import Links
+from cf_jax.link.places import Places, reseated
+from cf_jax.models._flax import nnx
+from cf_jax.models.corrector import Corrector, Receivers
+from cf_jax.models.link_scorer import LinkScorer
+from cf_jax.models.local_statistics import LocalStatistics, network_wide
+from cf_jax.models.proposal import BuiltIn, Proposal
+from cf_jax.numerics.tracing import full_precision
+from cf_jax.system import System
+
+_PRICE_ROUNDS, _RECEIVER_ROUNDS, _PRECODER_ROUNDS, _BALANCE_STEPS = 4, 7, 6, 24
+_MARGIN = 0.02
+# `evaluate` scales downlink powers down and never up, so aim past the estimated limit.
+_HEADROOM = 1.2
+
+
+class Workings(NamedTuple):
+    """An allocation, with what training checks: the links that the model expects, the prices
+    that it read and the odds that it gave. There are no prices where every UE has a place, and no
+    links in distributed operation."""
+
+    allocation: Allocation
+    expected: Links | None
+    prices: Prices | None
+    odds: Float[Array, "ap place"] | None
+
+
+class PricedEdge(BuiltIn):
+    """The model behind `edge`. It reads gains, and directions if the network has positions.
+
+    Its three stages can be called apart, to replace one of them.
+    """
+
+    def __init__(self, *, objective: str = "max_min", rngs: nnx.Rngs) -> None:
+        objective_named(objective)
+        self.objective = objective
+        self.scorer, self.corrector = LinkScorer(rngs), Corrector(rngs)
+        self.statistics = LocalStatistics(rngs=rngs)
+
+    def propose(
+        self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
+    ) -> Proposal:
+        return Proposal(self.workings(system, network).allocation)
+
+    @full_precision
+    def workings(self, system: System, network: Network) -> Workings:
+        """All three stages."""
+        gain, pilot = gain_over_noise(system, network), self.pilots(system, network)
+        layout = layout_of(system, fading(system, network), pilot, gain > 0)
+        score, prices, odds = self._scores(system, layout, gain)
+        serves = gain > 0 if prices is None else capped(score, gain > 0, system.pilot_symbols)
+        layout = reseated(system, layout, serves)
+        return Workings(*self._powers(system, network, layout, serves, pilot), prices, odds)
+
+    @full_precision
+    def pilots(self, system: System, network: Network) -> Int[Array, " ue"]:
+        """Refined pilots."""
+        losses = harm(second_moment(system, network))
+        return refined_pilots(losses, gain_over_noise(system, network), system.pilot_symbols)
+
+    @full_precision
+    def link_scores(
+        self, system: System, network: Network, pilot: Int[Array, " ue"]
+    ) -> Float[Array, "ue ap"]:
+        """Log odds that each link is served. An AP takes its tau_p best."""
+        gain = gain_over_noise(system, network)
+        layout = layout_of(system, fading(system, network), pilot, gain > 0)
+        return self._scores(system, layout, gain)[0]
+
+    @full_precision
+    def powered(
+        self, system: System, network: Network, serves: Bool[Array, "ue ap"], pilot: Array
+    ) -> Allocation:
+        """Receivers, precoders and powers for clusters in which no AP has more than tau_p UEs."""
+        layout = layout_of(system, fading(system, network), pilot, serves)
+        return self._powers(system, network, layout, serves, pilot)[0]
+
+    def _scores(
+        self, system: System, layout: Places, gain: Array
+    ) -> tuple[Array, Prices | None, Array | None]:
+        if len(gain) <= system.pilot_symbols:
+            return log_share(gain), None, None
+        # Clusters are a mask, so no derivative is lost.
+        system, layout, gain = jax.lax.stop_gradient((system, layout, gain))
+        prices = first_prices(system, layout, gain)
+        prices = ascended(system, prices, _PRICE_ROUNDS, self.objective, None)
+        odds = self.scorer(system, prices, gain)
+        return rounded_scores(system, prices, jax.lax.stop_gradient(odds), gain), prices, odds
+
+    def _powers(
+        self, system: System, network: Network, layout: Places, serves: Array, pilot: Array
+    ) -> tuple[Allocation, Links | None]:
+        if system.operation == "distributed":
+            goal = self.objective
+            return network_wide(self.statistics, system, network, serves, pilot, goal), None
+        improved, ones = towards(self.objective, None), jnp.ones(serves.shape[1], jnp.float32)
+        first = first_estimate(system, layout, serves.any(1))
+        estimate = matched_estimate(system, layout, first, _RECEIVER_ROUNDS, improved)
+        combiners = Receivers(*estimate, ones, jnp.float32(0))
+        precoders, design = combiners._replace(downlink=jnp.float32(1)), (None, None)
+        if has_own_precoders(system, self.objective):
+            own = designed_precoders(system, layout, estimate, _PRECODER_ROUNDS, improved)
+            precoders, design = Receivers(*own[:3], jnp.float32(1)), own[1:3]
+        both = jax.tree.map(lambda *x: jnp.stack(x), combiners, precoders)
+        up, down = jax.vmap(lambda each: self.corrector(system, layout, each))(both)
+        links = Links(jax.tree.map(lambda x: x[0], up), jax.tree.map(lambda x: x[1], down))
+        powers = both_powers(self.objective, None, links, estimate.uplink_mw, _BALANCE_STEPS)
+        if self.objective == "max_min":
+            powers = [
+                with_margins(*pair, _MARGIN, _BALANCE_STEPS)
+                for pair in zip(links, powers, strict=True)
+            ]
+        # Rounding must not lift a power past its limit.
+        excess_mw = jax.lax.stop_gradient(jnp.maximum(powers[0] - system.uplink_max_mw, 0))
+        uplink_mw, downlink_mw = powers[0] - excess_mw, _HEADROOM * powers[1]
+        return Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw, None, *design), links
