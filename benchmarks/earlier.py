@@ -20,15 +20,20 @@ import numpy as np
 import cf_jax as cf
 
 
-def simulator(num_ues: int, num_aps: int, draws: int, repeats: int) -> dict[str, float]:
-    """Seconds for `evaluate` on `dcc`'s clusters, and the variance of each UE's log SE."""
+def grid_network(num_ues: int, num_aps: int, seed: int) -> tuple[cf.System, cf.Network]:
+    """By NumPy, since a key's networks may differ between releases."""
     system = cf.System(area_m=125 * num_aps**0.5)
-    # By NumPy, since a key's networks may differ between releases.
-    rng, side = np.random.default_rng(0), round(num_aps**0.5)
+    rng, side = np.random.default_rng(seed), round(num_aps**0.5)
     ap_xy_m = 125 * (np.indices((side, side)).reshape(2, -1).T + 0.5)
     plain = cf.make_network(system, ap_xy_m, rng.random((num_ues, 2)) * system.area_m)
     gain_db = np.asarray(plain.gain_db) + 4 * rng.standard_normal((num_ues, num_aps))
-    network = cf.make_network(system, plain.ap_xy_m, plain.ue_xy_m, gain_db)
+    return system, cf.make_network(system, plain.ap_xy_m, plain.ue_xy_m, gain_db)
+
+
+def simulator(num_ues: int, num_aps: int, draws: int, repeats: int) -> dict[str, float]:
+    """Seconds for `evaluate` on `dcc`'s clusters, and the variance of each UE's log SE."""
+    system, network = grid_network(num_ues, num_aps, 0)
+    gain_db = np.asarray(network.gain_db)
     serves: Any = gain_db >= np.sort(gain_db)[:, [-8]]
     pilot: Any = np.arange(num_ues)
     for ue in range(10, num_ues):
@@ -48,11 +53,11 @@ def simulator(num_ues: int, num_aps: int, draws: int, repeats: int) -> dict[str,
     return {"seconds": min(times[1:]), "variance": float(np.var(se, axis=0, ddof=1).mean())}
 
 
-def training(draws: int) -> dict[str, float]:
+def training() -> dict[str, float]:
     """Seconds for a step of `cosformer` at K=20, from how a run's log grows."""
     moments: dict[int, float] = {}
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
-        settings = {"steps": 30, "num_ues": [20], "draws": draws}
+        settings = {"steps": 30, "num_ues": [20]}
         run = pool.submit(
             partial(cf.train, Path(folder, "run"), "cosformer", cf.System(), **settings)
         )
@@ -66,10 +71,25 @@ def training(draws: int) -> dict[str, float]:
     return {"seconds": min(spans) / 5}
 
 
-WORKLOADS: dict[str, Callable[..., dict[str, float]]] = {
+def decisions(name: str, num_ues: int, networks: int) -> dict[str, Any]:
+    """A policy's median seconds for a network, at its default draws, and its allocations."""
+    policy = jax.jit(cf.load_policy(name, grid_network(num_ues, 16, 0)[0]))
+    times, chosen = [], []
+    for seed in range(networks):
+        inputs = jax.random.key(seed), grid_network(num_ues, 16, seed)[1]
+        start = time.perf_counter()
+        allocation = jax.device_get(policy(*inputs))
+        times.append(time.perf_counter() - start)
+        chosen.append({x: y.tolist() for x, y in vars(allocation).items() if y is not None})
+    return {"seconds": float(np.median(times[1:])), "allocations": chosen}
+
+
+WORKLOADS: dict[str, Callable[..., dict[str, Any]]] = {
     "simulator": simulator,
     "training": training,
+    "decisions": decisions,
 }
 
 if __name__ == "__main__":
-    print(json.dumps(WORKLOADS[sys.argv[1]](*map(int, sys.argv[2:]))))
+    workload, *arguments = (int(x) if x.isdigit() else x for x in sys.argv[1:])
+    print(json.dumps(WORKLOADS[str(workload)](*arguments)))

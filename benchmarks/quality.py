@@ -5,7 +5,6 @@ Run again with the same --out, it resumes.
 
 import argparse
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,35 +14,31 @@ import jax
 from matplotlib.figure import Figure
 
 import cf_jax as cf
-from benchmarks import wrappers
+from benchmarks import systems, wrappers
 from benchmarks.measure import make_room, save, seconds
-from benchmarks.memo import REFERENCE, Case, Entry, Table, scores
+from benchmarks.memo import REFERENCE, Case, Entry, scores
 from cf_jax import plots
 from cf_jax.console import print_comparison, print_table
-from cf_jax.names import POLICIES, SHIPPED
+from cf_jax.names import CLASSICAL
 
+_SCORE_DRAWS = 500
 CASES = {
-    "k10": Case(cf.System(), 10),
-    "k20": Case(cf.System(), 20),
-    "k40": Case(cf.System(), 40),
-    "random": Case(cf.System(area_m=750, ap_layout="random"), 48, 36),
+    "k10": Case(cf.System(), 10, score_draws=_SCORE_DRAWS),
+    "k20": Case(cf.System(), 20, score_draws=_SCORE_DRAWS),
+    "k40": Case(cf.System(), 40, score_draws=_SCORE_DRAWS),
+    "random": Case(cf.System(area_m=750, ap_layout="random"), 48, 36, score_draws=_SCORE_DRAWS),
 }
+_USUAL = "k10", "k20", "k40", "systems"
 _TITLES = {"k10": "K=10", "k20": "K=20", "k40": "K=40", "random": "36 random APs, K=48"}
-_EXPONENTS = (-0.25, -0.4, -0.5, -0.6, -0.75)
-_BEST = "best fractional"
 # `edge` with the positions hidden from it, and so the directions of arrival.
 _GAINS_ALONE = "edge-gains-alone"
-_NAMES = (*POLICIES, _GAINS_ALONE)
+_MODELS = ("cosformer", "edge", "edge-positions")
+_NAMES = (*CLASSICAL, "joint", *_MODELS, _GAINS_ALONE)
 
 
 def entries(case: Case, names: Sequence[str]) -> list[Entry]:
-    """The policies, each model with the simple rules that read the same input as it does."""
-    powers = {
-        "dcc": ("own", "equal", "fractional"),
-        "cosformer": ("own", "solver", "equal"),
-        "edge": ("own", "equal", "fractional"),
-        "edge-positions": ("own", "equal"),
-    }
+    """The policies. Each model comes untrained too, and with a rule that reads what it reads."""
+    powers = {"dcc": ("own", "equal", "fractional"), "cosformer": ("own", "solver")}
     found = []
     for name in dict.fromkeys([REFERENCE, *names]):
         # The shipped cosformer knows only the paper's 16 APs.
@@ -55,10 +50,10 @@ def entries(case: Case, names: Sequence[str]) -> list[Entry]:
         found.append(Entry(name, policy, powers.get(name, ("own",))))
         if name == "joint":
             found.append(Entry("ceiling", wrappers.ceiling(case.system, policy)))
-        if name in SHIPPED:
-            for exponent in _EXPONENTS:
-                ruled = wrappers.fractional(case.system, policy, exponent, name != "edge")
-                found.append(Entry(f"{name} + {_BEST} {exponent}", ruled))
+        if name in _MODELS:
+            found.append(Entry(f"{name}, untrained", wrappers.untrained(policy)))
+            ruled = wrappers.best_fractional(case.system, policy, name != "edge")
+            found.append(Entry(f"{name} + best fractional", ruled))
     return found
 
 
@@ -84,23 +79,8 @@ def run_case(name: str, names: Sequence[str], networks: int, folder: Path) -> li
         about
         | {"policy": label, "seconds": times.get(label)}
         | cf.Comparison.summary(measures, table[REFERENCE])
-        for label, measures in with_best_exponents(table).items()
+        for label, measures in table.items()
     ]
-
-
-def with_best_exponents(table: Table) -> Table:
-    """Each link's best exponent, picked on these very networks, which favours the rule."""
-    groups = defaultdict(list)
-    for label, measures in table.items():
-        groups[label.rpartition(" ")[0] if _BEST in label else label].append(measures)
-    best = {}
-    for label, options in groups.items():
-        up, down = (
-            max(options, key=lambda x, link=link: x[f"worst_{link}_se"].mean())
-            for link in ("uplink", "downlink")
-        )
-        best[label] = {name: (down if "downlink" in name else up)[name] for name in up}
-    return best
 
 
 def draw(rows: list[dict[str, Any]]) -> Figure:
@@ -131,16 +111,24 @@ def draw(rows: list[dict[str, Any]]) -> Figure:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="12 networks at K=20")
-    parser.add_argument("--case", nargs="+", choices=CASES, help="default: all")
+    parser.add_argument(
+        "--case",
+        nargs="+",
+        choices=[*CASES, *systems.TABLES],
+        help="default: k10 k20 k40 systems. systems and beyond score edge against joint",
+    )
     parser.add_argument("--policy", nargs="+", choices=_NAMES, default=_NAMES)
-    parser.add_argument("--networks", type=int, help="default 200")
+    parser.add_argument("--networks", type=int, help="default 200, and 32 for systems and beyond")
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
     args = parser.parse_args(argv)
     networks = (12 if args.quick else 200) if args.networks is None else args.networks
     if networks < 2:
         parser.error("--networks must be 2 or more, for a confidence interval")
     rows = []
-    for name in args.case or (["k20"] if args.quick else CASES):
+    for name in args.case or (["k20"] if args.quick else _USUAL):
+        if name in systems.TABLES:
+            systems.report(args.out, name, args.networks or min(networks, 32))
+            continue
         new = run_case(name, args.policy, networks, args.out)
         print(f"\n{_TITLES[name]}, {networks} networks")
         print_comparison(new)

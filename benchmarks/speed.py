@@ -1,21 +1,18 @@
 """Speed and memory as ratios within one run, beside a NumPy baseline of the textbook formulas."""
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 
 import cf_jax as cf
-from benchmarks import accuracy, workloads
+from benchmarks import accuracy, beside, workloads
 from benchmarks.measure import Ratio, cost, matrix_product_peak, save, seconds
+from benchmarks.process import process
 from benchmarks.workloads import SYSTEM
 from cf_jax.console import print_table
 
@@ -84,7 +81,7 @@ def growth() -> Iterator[Ratio]:
     yield Ratio("  memory", many.memory_bytes / 2**20, few.memory_bytes / 2**20, "MiB")
     evaluate = "-m", "cf_jax", "evaluate", "--policy", "all-aps", "--num-ues", "10", "--networks"
     with tempfile.TemporaryDirectory() as cache:
-        _, large, small = (_process(cache, *evaluate, count) for count in ("20", "200", "20"))
+        _, large, small = (process(cache, *evaluate, count) for count in ("20", "200", "20"))
     yield Ratio("cf-jax evaluate, 200 / 20 networks: time", large.seconds, small.seconds)
     yield Ratio("  peak resident memory", large.mib, small.mib, "MiB")
 
@@ -109,10 +106,8 @@ def links() -> Iterator[Ratio]:
 def start_up() -> Iterator[Ratio]:
     """A second `cf-jax allocate` of the same shape."""
     with tempfile.TemporaryDirectory() as cache:
-        runs = [
-            _process(cache, "-m", "cf_jax", "allocate", f"--seed={i}").seconds for i in range(6)
-        ]
-        importing = min(_process(cache, "-c", "import jax").seconds for _ in range(5))
+        runs = [process(cache, "-m", "cf_jax", "allocate", f"--seed={i}").seconds for i in range(6)]
+        importing = min(process(cache, "-c", "import jax").seconds for _ in range(5))
     yield Ratio("first cf-jax allocate / import jax", runs[0], importing)
     yield Ratio("second cf-jax allocate / import jax", min(runs[1:]), importing)
 
@@ -120,7 +115,7 @@ def start_up() -> Iterator[Ratio]:
 def large() -> Iterator[Ratio]:
     """Peak memory for large networks at the paper's density of APs. This one takes minutes."""
     size = "--num-ues=400", "--num-aps=400", "--area-m=2500"
-    taken = _process("", "-m", "cf_jax", "allocate", "--policy=dcc", *size)
+    taken = process("", "-m", "cf_jax", "allocate", "--policy=dcc", *size)
     yield Ratio(
         f"allocate dcc, K=L=400 ({taken.seconds:.0f} s): memory / 4 GiB", taken.mib, 4096, "MiB"
     )
@@ -129,83 +124,16 @@ def large() -> Iterator[Ratio]:
         "network = cf.random_network(key, system, 1000, 1000);"
         "assert cf.load_policy('edge', system)(key, network).uplink_mw.min() > 0"
     )
-    yield Ratio("edge, K=L=1,000: memory / 4 GiB", _process("", "-c", code).mib, 4096, "MiB")
+    yield Ratio("edge, K=L=1,000: memory / 4 GiB", process("", "-c", code).mib, 4096, "MiB")
 
 
 def lean() -> Iterator[Ratio]:
     """Peak memory of distributed operation at the textbook's larger size."""
     size = "--num-ues=100", "--num-aps=400", "--antennas=1", "--area-m=1000", "--ap-layout=random"
     command = "-m", "cf_jax", "allocate", "--policy=textbook-dcc", "--operation=distributed"
-    taken = _process("", *command, *size)
+    taken = process("", *command, *size)
     title = f"allocate, distributed, L=400, N=1, K=100 ({taken.seconds:.0f} s): memory / 2 GiB"
     yield Ratio(title, taken.mib, 2048, "MiB")
-
-
-def beside(earlier: Path) -> Iterator[Ratio]:
-    """This cf-jax over the one in the checkout `earlier`."""
-    places = Path(cf.__file__).parents[1], earlier.absolute()
-    script = str(Path(__file__).with_name("earlier.py"))
-
-    def measured(place: Path, *arguments: object) -> dict[str, float]:
-        run = _process("", script, *map(str, arguments), place=place)
-        return json.loads(run.output) | {"mib": run.mib}
-
-    first = []
-    for place in places:
-        with tempfile.TemporaryDirectory() as cache:
-            # Python's own bytecode is no part of a first run.
-            _process(cache, "-m", "cf_jax", "allocate", "--num-ues=1000", place=place, fails=True)
-            first.append([_process(cache, "-m", "cf_jax", "allocate", place=place) for _ in "123"])
-    yield Ratio("first cf-jax allocate: now / earlier", first[0][0].seconds, first[1][0].seconds)
-    yield Ratio("  peak resident memory", first[0][0].mib, first[1][0].mib, "MiB")
-    yield Ratio("  later runs", *(min(run.seconds for run in runs[1:]) for runs in first))
-    for size, repeats in ((10, 16), 40), ((40, 16), 20), ((400, 400), 3):
-        now, old = (measured(place, "simulator", *size, 96, repeats) for place in places)
-        title = "evaluate, K={}, L={}: now / earlier at equal accuracy".format(*size)
-        yield Ratio(title, now["seconds"] * now["variance"], old["seconds"] * old["variance"], "")
-        yield Ratio("  time", now["seconds"], old["seconds"])
-        yield Ratio("  peak resident memory", now["mib"], old["mib"], "MiB")
-    draws = 16, 32
-    steps = [measured(place, "training", n) for place, n in zip(places, draws, strict=True)]
-    # At twice the draws each, since `evaluate` takes no fewer than 32.
-    labels = [
-        measured(x, "simulator", 20, 16, n, 40) for x, n in zip(places, (32, 64), strict=True)
-    ]
-    yield Ratio(
-        "training step, K=20: now at 16 draws / earlier at 32",
-        steps[0]["seconds"],
-        steps[1]["seconds"],
-    )
-    yield Ratio("  variance of log SE", labels[0]["variance"], labels[1]["variance"], "")
-
-
-class _Run(NamedTuple):
-    seconds: float
-    mib: float
-    output: str
-
-
-def _process(cache: str, *arguments: str, place: Path | None = None, fails: bool = False) -> _Run:
-    """A new Python process's time and peak resident memory, with the cf-jax that is in `place`."""
-    # A child inherits its parent's peak, so a small go-between starts it and reports.
-    go_between = (
-        "import resource, subprocess, sys, time; start = time.perf_counter();"
-        f"subprocess.run(sys.argv[1:], check={not fails});"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    command = [sys.executable, "-c", go_between, sys.executable, *arguments]
-    environment = os.environ | {"CF_JAX_CACHE": cache}
-    if place is not None:
-        environment["PYTHONPATH"] = str(place)
-    if cache:
-        # Without cached bytecode `import jax` is slow, which would flatter a ratio against it.
-        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
-    done = subprocess.run(command, env=environment, cwd=place, capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    output, _, last = done.stdout.rstrip().rpartition("\n")
-    taken, peak = map(float, last.split())
-    return _Run(taken, peak / (2**20 if sys.platform == "darwin" else 2**10), output)
 
 
 _PARTS = simulator, published, solver, peak, models, training, growth, links, start_up, lean, large
@@ -223,9 +151,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = args.only or (["simulator"] if args.quick else list(PARTS)[:-1])
     parts = {name: PARTS[name] for name in names}
     if args.beside is not None:
-        if args.only or args.quick or not (args.beside / "cf_jax").is_dir():
-            parser.error("--beside takes a checkout of cf-jax, and neither --only nor --quick")
-        parts = {"both releases": partial(beside, args.beside)}
+        names = names if args.only or args.quick else list(beside.PARTS)
+        if not (args.beside / "cf_jax").is_dir() or not set(names) <= beside.PARTS.keys():
+            parser.error(f"--beside takes a checkout of cf-jax, and {', '.join(beside.PARTS)}")
+        parts = {name: partial(beside.PARTS[name], args.beside.absolute()) for name in names}
     ratios = []
     for name, part in parts.items():
         for ratio in part():

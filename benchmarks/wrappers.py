@@ -12,8 +12,10 @@ import cf_jax as cf
 
 Policy = Callable[[jax.Array, cf.Network], cf.Allocation]
 View = Callable[[jax.Array, cf.Network], cf.Network]
-# As many as `joint` takes.
-_RECEIVER_ROUNDS = 3
+_EXPONENTS = (-0.25, -0.4, -0.5, -0.6, -0.75)
+# Draws that choose among designs, and then those for the last powers.
+_CHOOSING_DRAWS, _LAST_DRAWS = 64, 500
+_DESIGN_ROUNDS, _NOISE_STEP = 10, 0.7
 
 
 def seeing(view: View, policy: Policy) -> Policy:
@@ -41,47 +43,86 @@ def _position_error(error_m: float, key: jax.Array, network: cf.Network) -> cf.N
     return dataclasses.replace(network, ue_xy_m=network.ue_xy_m + shift_m)
 
 
-def fractional(system: cf.System, policy: Policy, exponent: float, from_positions: bool) -> Policy:
-    """The clusters and pilots of `policy`, with powers in proportion to each UE's gain in its
-    cluster to the power `exponent`. `from_positions` hides the shadowing from that rule."""
+def untrained(policy: Any) -> Policy:
+    """A loaded model with all its weights at zero, which leaves only what was built in."""
+    model = policy.model
+    zeros = jax.tree.map(jnp.zeros_like, model.weights)
+    return dataclasses.replace(policy, model=dataclasses.replace(model, weights=zeros))
+
+
+def best_fractional(
+    system: cf.System, policy: Policy, from_positions: bool, exponents: Any = _EXPONENTS
+) -> Policy:
+    """The clusters and pilots of `policy`, with powers in proportion to a power of each UE's gain
+    in its cluster. `from_positions` hides the shadowing from that gain. Each network and link
+    takes the exponent that does best on channel draws, which favours the rule."""
     rule = _on_path_gains if from_positions else _on_gains
-    return Partial(rule, system, policy, float(exponent))
+    return Partial(rule, system, policy, jnp.asarray(exponents, jnp.float32))
 
 
 def _on_gains(
-    system: cf.System, policy: Policy, exponent: float, key: jax.Array, network: cf.Network
+    system: cf.System, policy: Policy, exponents: jax.Array, key: jax.Array, network: cf.Network
 ) -> cf.Allocation:
-    return _weighted(system, policy(key, network), network.gain_db, exponent)
+    return _best_of(key, system, network, policy(key, network), network.gain_db, exponents)
 
 
 def _on_path_gains(
-    system: cf.System, policy: Policy, exponent: float, key: jax.Array, network: cf.Network
+    system: cf.System, policy: Policy, exponents: jax.Array, key: jax.Array, network: cf.Network
 ) -> cf.Allocation:
     gain_db = cf.make_network(system, network.ap_xy_m, network.ue_xy_m).gain_db
-    return _weighted(system, policy(key, network), gain_db, exponent)
+    return _best_of(key, system, network, policy(key, network), gain_db, exponents)
 
 
-def _weighted(system: cf.System, own: cf.Allocation, gain_db: Any, exponent: float) -> Any:
-    total = (10 ** ((gain_db - system.noise_dbm) / 10) * own.serves).sum(1)
-    weight = jnp.where(total > 0, jnp.where(total > 0, total, 1) ** exponent, 0)
-    weight = weight / jnp.maximum(weight.max(), 1e-30)
-    # At least all budgets together, which `evaluate` scales down to the tightest.
-    downlink_mw = weight * system.ap_max_mw * own.serves.shape[1]
-    return cf.Allocation(own.serves, own.pilot, weight * system.uplink_max_mw, downlink_mw)
+def _best_of(
+    key: jax.Array,
+    system: cf.System,
+    network: cf.Network,
+    own: cf.Allocation,
+    gain_db: Any,
+    exponents: jax.Array,
+) -> cf.Allocation:
+    total = (10 ** ((gain_db - system.noise_dbm) / 10) * own.serves).sum(1)[None]
+    weight = jnp.where(total > 0, jnp.where(total > 0, total, 1) ** exponents[:, None], 0)
+
+    def best(link: Any) -> jax.Array:
+        power = weight / jnp.maximum((weight @ link.limits.T).max(1, keepdims=True), 1e-30)
+        sinr = link.signal[None] * power / (power @ link.coupling.T + 1)
+        return power[jnp.where(total > 0, sinr, jnp.inf).min(1).argmax()]
+
+    plain = cf.Allocation(own.serves, own.pilot, own.uplink_mw, own.downlink_mw)
+    links = cf.link_statistics(key, system, network, plain, _CHOOSING_DRAWS)
+    uplink_mw = jnp.minimum(best(links.uplink), system.uplink_max_mw)
+    # Past the estimated limit, since `evaluate` scales down to the tightest AP and never up.
+    return cf.Allocation(own.serves, own.pilot, uplink_mw, 2 * best(links.downlink))
 
 
 def ceiling(system: cf.System, joint: Policy) -> Policy:
-    """All APs serve everyone, with `joint`'s pilots and receivers matched as it matches them."""
+    """All APs serve everyone, with `joint`'s pilots. Combiners are matched to the powers, and
+    precoders to each AP's limit, both on channel draws."""
     # With all APs the masked combiner is the cluster's, and cheaper.
     return Partial(_ceiling, dataclasses.replace(system, combiner="masked_mmse"), joint)
 
 
 def _ceiling(system: cf.System, joint: Policy, key: jax.Array, network: cf.Network) -> Any:
-    def redesign(_: jax.Array, last: cf.Allocation) -> cf.Allocation:
-        matched = dataclasses.replace(last, design_mw=last.uplink_mw)
-        return cf.assign_power(key, system, network, matched)
+    num_aps = network.gain_db.shape[1]
+
+    def redesign(_: jax.Array, last: Any) -> cf.Allocation:
+        up, down = cf.link_statistics(key, system, network, last, _CHOOSING_DRAWS)
+        # The virtual uplink, and the downlink under its budget: all APs' together, by their noise.
+        heard = system.ap_max_mw * last.downlink_design_noise @ down.limits
+        shared = jnp.full((1, len(heard)), 1 / (num_aps * system.ap_max_mw))
+        virtual = cf.max_min_power(down.signal / heard, down.coupling.T / heard[:, None], shared)
+        pooled = cf.max_min_power(down.signal, down.coupling, shared * heard[None])
+        noise = last.downlink_design_noise * (down.limits @ pooled.power_mw) ** _NOISE_STEP
+        return dataclasses.replace(
+            last,
+            design_mw=jnp.minimum(cf.max_min_power(*up).power_mw, system.uplink_max_mw),
+            downlink_design_mw=virtual.power_mw,
+            downlink_design_noise=jnp.maximum(noise / noise.mean(), 0.01),
+        )
 
     own = joint(key, network)
-    powers = own.uplink_mw, own.downlink_mw, own.uplink_mw
+    powers = own.uplink_mw, own.downlink_mw, own.uplink_mw, None, own.uplink_mw, jnp.ones(num_aps)
     first = cf.Allocation(jnp.ones_like(own.serves), own.pilot, *powers)
-    return jax.lax.fori_loop(0, _RECEIVER_ROUNDS, redesign, first)
+    designed = jax.lax.fori_loop(0, _DESIGN_ROUNDS, redesign, first)
+    return cf.assign_power(key, system, network, designed, draws=_LAST_DRAWS)

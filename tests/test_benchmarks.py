@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
-from benchmarks import measure, memo, quality, scaling, wrappers
+from benchmarks import measure, memo, quality, scaling, systems, wrappers
 from benchmarks.paper import command, costs, powers, report, study
 from cf_jax.models import read_card
 from cf_jax.training.recipes import plan_run
+from cf_jax.training.sites import SHAPES
 from tests.support import KEY
 from tests.test_compare import DRAWS, TINY, K, L, best_ap
 
@@ -36,7 +37,9 @@ def test_a_view_misleads_the_policy_and_scores_are_remembered(tmp_path, monkeypa
 
 def test_the_tunable_rule_is_the_librarys_at_its_exponent():
     policy = jax.tree_util.Partial(best_ap)
-    ours = memo.compared(CASE, memo.Entry("x", wrappers.fractional(TINY, policy, -0.5, False)), 5)
+    ours = memo.compared(
+        CASE, memo.Entry("x", wrappers.best_fractional(TINY, policy, False, [-0.5])), 5
+    )
     theirs = memo.compared(CASE, memo.Entry("x", policy, ("fractional",)), 5)
     for name, values in theirs.measures[0].items():
         np.testing.assert_allclose(ours.measures[0][name], values, rtol=1e-3)
@@ -47,7 +50,7 @@ def test_the_quality_benchmarks_own_policies_give_allocations():
     network = jax.eval_shape(lambda: cf.random_network(KEY, case.system, 10))
     found = quality.entries(case, ["joint", "edge-positions", "edge-gains-alone"])
     policies = {entry.name: entry.policy for entry in found}
-    for name in "ceiling", "edge-positions + best fractional -0.75", "edge-gains-alone":
+    for name in "ceiling", "edge-positions + best fractional", "edge-gains-alone":
         assert jax.eval_shape(policies[name], KEY, network).serves.shape == (10, 16)
 
 
@@ -94,14 +97,10 @@ def test_scaling_finds_the_exponents_of_a_known_program():
     assert all(ax.lines for ax in scaling.draw(curves).axes)
 
 
-def test_each_link_takes_its_own_best_exponent():
-    names = "worst_uplink_se", "worst_downlink_se", "mean_uplink_se", "mean_downlink_se"
-    table = {
-        "edge + best fractional -0.5": dict(zip(names, np.c_[[2, 1, 5, 6]], strict=True)),
-        "edge + best fractional -0.6": dict(zip(names, np.c_[[1, 3, 7, 4]], strict=True)),
-    }
-    expected = dict(zip(names, ([2], [3], [5], [4]), strict=True))
-    assert quality.with_best_exponents(table) == {"edge + best fractional": expected}
+def test_no_held_out_system_has_a_shape_of_the_training():
+    trained = set(SHAPES)
+    for system, num_ues, num_aps, _ in systems.SITES.values():
+        assert (system.antennas, system.pilot_symbols, num_ues, num_aps) not in trained
 
 
 def test_equal_distributions_do_not_hide_an_error_for_each_ue():

@@ -1,0 +1,38 @@
+"""Measuring a whole Python process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Run(NamedTuple):
+    """What a process took, and what it printed."""
+
+    seconds: float
+    mib: float
+    output: str
+
+
+def process(cache: str, *arguments: str, place: Path | None = None, fails: bool = False) -> Run:
+    """A new Python process's time and peak resident memory, with the cf-jax that is in `place`."""
+    # A child inherits its parent's peak, so a small go-between starts it and reports.
+    go_between = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        f"subprocess.run(sys.argv[1:], check={not fails});"
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", go_between, sys.executable, *arguments]
+    environment = os.environ | {"CF_JAX_CACHE": cache}
+    if place is not None:
+        environment["PYTHONPATH"] = str(place)
+    if cache:
+        # Without cached bytecode `import jax` is slow, which would flatter a ratio against it.
+        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+    done = subprocess.run(command, env=environment, cwd=place, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    output, _, last = done.stdout.rstrip().rpartition("\n")
+    taken, peak = map(float, last.split())
+    return Run(taken, peak / (2**20 if sys.platform == "darwin" else 2**10), output)
