@@ -9,12 +9,15 @@ from cf_jax.system import System
 if TYPE_CHECKING:
     from cf_jax.channel.draws import Channels, draw_channels
     from cf_jax.channel.network import Network, make_network, random_network, without_ues
+    from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, compare
     from cf_jax.comparison.solver import beside_solver
     from cf_jax.control.hopeless import hopeless_ues
     from cf_jax.control.max_min import Solution, max_min_power
     from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
     from cf_jax.control.power import assign_power
+    from cf_jax.following.changes import count_changes
+    from cf_jax.following.follower import follow, load_follower
     from cf_jax.link.allocation import Allocation, Result
     from cf_jax.link.costs import PowerModel, energy_efficiency, fronthaul_load
     from cf_jax.link.evaluation import evaluate, link_statistics
@@ -40,18 +43,22 @@ __all__ = [
     "beside_solver",
     "check_policy",
     "compare",
+    "count_changes",
     "draw_channels",
     "energy_efficiency",
     "evaluate",
+    "follow",
     "fronthaul_load",
     "hopeless_ues",
     "link_statistics",
+    "load_follower",
     "load_policy",
     "make_network",
     "max_min_power",
     "objective_value",
     "proportional_fair_power",
     "random_network",
+    "random_track",
     "sum_se_power",
     "train",
     "without_ues",
@@ -65,6 +72,7 @@ _HOME = {
     "make_network": "channel.network",
     "random_network": "channel.network",
     "without_ues": "channel.network",
+    "random_track": "channel.tracks",
     "Comparison": "comparison",
     "compare": "comparison",
     "beside_solver": "comparison.solver",
@@ -75,6 +83,9 @@ _HOME = {
     "sum_se_power": "control.objectives",
     "objective_value": "control.objectives",
     "assign_power": "control.power",
+    "count_changes": "following.changes",
+    "follow": "following.follower",
+    "load_follower": "following.follower",
     "Allocation": "link.allocation",
     "Result": "link.allocation",
     "PowerModel": "link.costs",

@@ -113,6 +113,8 @@ class LineOfSight(NamedTuple):
     shadowing_distance: float
     rician_mean_db: float
     rician_spread_db: float
+    # How far a moving UE's state stays correlated (TR 38.901, table 7.6.3.1-2).
+    state_distance_m: float = 50.0
 
 
 class Traits(NamedTuple):
@@ -142,7 +144,9 @@ TRAITS = {
         math.e,
     ),
     "inh": Traits(
-        (_CARRIER, ("distance", 1, 150)), LineOfSight(_inh_chance, 3 / 8.03, 10 / 6, 7, 4), math.e
+        (_CARRIER, ("distance", 1, 150)),
+        LineOfSight(_inh_chance, 3 / 8.03, 10 / 6, 7, 4, 10),
+        math.e,
     ),
 }
 

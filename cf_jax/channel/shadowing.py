@@ -1,7 +1,8 @@
 """What is random in a link's gain: its shadowing, and whether it has a line of sight."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,29 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 
+class Dice(NamedTuple):
+    """Where the random numbers come from. Each gives `[point, count]` values.
+
+    `field(key, system, xy_m, count, reach_m)` is standard normal, with shadowing's correlation
+    between the points. `normal` and `uniform` take the same arguments, and need none.
+    """
+
+    field: Callable[..., Array]
+    normal: Callable[..., Array]
+    uniform: Callable[..., Array]
+
+
 def draw_gains(
-    key: PRNGKeyArray, system: System, ap_xy_m: Float[Array, "ap 2"], ue_xy_m: Float[Array, "ue 2"]
+    key: PRNGKeyArray,
+    system: System,
+    ap_xy_m: Float[Array, "ap 2"],
+    ue_xy_m: Float[Array, "ue 2"],
+    dice: Dice | None = None,
 ) -> tuple[Float[Array, "ue ap"], Float[Array, "ue ap"] | None]:
     """Shadowed gains in dB and, if the law has two states, each link's Rician factor."""
+    dice = dice or _ONE_DROP
     traits, paths = traits_of(system), paths_between(system, ap_xy_m, ue_xy_m)
-    num_aps = len(ap_xy_m)
+    links, reach_m = (system, ue_xy_m, len(ap_xy_m)), system.shadowing_distance_m
 
     def gain_db(shadowing: Array, **changes: Any) -> Array:
         mean_db = law_gain_db(system, paths.distance_m, *paths[1:], **changes)
@@ -29,19 +47,19 @@ def draw_gains(
 
     if traits.two_terms_past_m is not None:
         ap_key, ue_key = jax.random.split(key)
-        both = _field(ap_key, system, ap_xy_m, 1).T + _field(ue_key, system, ue_xy_m, 1)
+        of_ap = _field(ap_key, system, ap_xy_m, 1, reach_m).T
+        both = of_ap + dice.field(ue_key, system, ue_xy_m, 1, reach_m)
         return gain_db((paths.ground_m > traits.two_terms_past_m) * both / math.sqrt(2)), None
     if (sight := traits.line_of_sight) is None:
-        return gain_db(_field(key, system, ue_xy_m, num_aps)), None
+        return gain_db(dice.field(key, *links, reach_m)), None
     state_key, clear_key, blocked_key, factor_key = jax.random.split(key, 4)
-    shape = len(ue_xy_m), num_aps
-    clear = jax.random.uniform(state_key, shape, jnp.float32) < sight_chance(system, sight, paths)
-    in_sight = sight.shadowing * _field(
-        clear_key, system, ue_xy_m, num_aps, sight.shadowing_distance
-    )
+    state = dice.uniform(state_key, *links, sight.state_distance_m)
+    clear = state < sight_chance(system, sight, paths)
+    clear_reach_m = sight.shadowing_distance * reach_m
+    in_sight = sight.shadowing * dice.field(clear_key, *links, clear_reach_m)
     clear_db = gain_db(in_sight, link_state="line_of_sight")
-    blocked_db = gain_db(_field(blocked_key, system, ue_xy_m, num_aps), link_state="blocked")
-    spread_db = sight.rician_spread_db * jax.random.normal(factor_key, shape, jnp.float32)
+    blocked_db = gain_db(dice.field(blocked_key, *links, reach_m), link_state="blocked")
+    spread_db = sight.rician_spread_db * dice.normal(factor_key, *links, clear_reach_m)
     factor = 10 ** ((sight.rician_mean_db + spread_db) / 10)
     return jnp.where(clear, clear_db, blocked_db), jnp.where(clear, factor, 0)
 
@@ -54,14 +72,20 @@ def sight_chance(system: System, sight: LineOfSight, paths: Paths) -> Float[Arra
 
 
 def _field(
-    key: PRNGKeyArray, system: System, xy_m: Array, count: int, stretch: float = 1
+    key: PRNGKeyArray, system: System, xy_m: Array, count: int, reach_m: Any
 ) -> Float[Array, "point count"]:
     """`count` independent sets of standard normal values, each correlated between the points."""
     apart_m = root((offsets_m(system, xy_m, xy_m) ** 2).sum(-1))
-    reach_m = stretch * system.shadowing_distance_m
     white = jax.random.normal(key, (len(xy_m), count), jnp.float32)
     correlation = traits_of(system).shadowing_base ** (-apart_m / reach_m)
     return _coloured(correlation.astype(jnp.float32), white)
+
+
+def _independent(draw: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda key, system, xy_m, count, reach_m: draw(key, (len(xy_m), count), jnp.float32)
+
+
+_ONE_DROP = Dice(_field, _independent(jax.random.normal), _independent(jax.random.uniform))
 
 
 @jax.jit

@@ -13,6 +13,8 @@ from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
 from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, POLICIES, POWER_RULES, RECIPES
 
 _POLICY_HELP = f"{', '.join(POLICIES)}, or a folder from `cf-jax train`"
+# Fewer than for one network, since a track's score is a mean over its steps.
+_STEP_DRAWS = 256
 _FIELDS = {spec.name: spec for spec in dataclasses.fields(System)}
 _ONE_FOR_EACH_LAW = [System(path_loss=law) for law in _FIELDS["path_loss"].metadata["choices"]]
 
@@ -33,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
     for name, add, about in (
         ("allocate", _allocate, "decide clusters, pilots and powers for a network"),
+        ("follow", _follow, "run a policy along the tracks of moving UEs"),
         ("train", _train, "train a model; run again on the same folder to resume"),
         ("evaluate", _evaluate, "compare policies on random networks"),
         ("export", _export, "write networks with solved powers as a data set"),
@@ -76,6 +79,26 @@ def _allocate(parser: argparse.ArgumentParser) -> None:
     _json(parser)
     _scoring(parser)
     _one_size(parser)
+
+
+def _follow(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--policy", default="edge", metavar="NAME_OR_FOLDER", help=_POLICY_HELP)
+    parser.add_argument("--power", choices=POWER_RULES, help="replace the policy's own powers")
+    parser.add_argument("--out", metavar="FOLDER", help="write tables, arrays and pictures here")
+    about = "count a UE as absent while it is so faint that max-min would starve all others"
+    parser.add_argument("--drop-hopeless", action="store_true", help=about)
+    _json(parser)
+    _objective(parser)
+    _number(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
+    _number(parser, "--score-draws", _STEP_DRAWS, "fresh channel draws for each step's score")
+    about = "seconds between steps (default 1, or a table's usual gap between a UE's rows)"
+    parser.add_argument("--step-s", type=float, metavar="S", help=about)
+    drawn = parser.add_argument_group("a random track, when no file is given")
+    _number(drawn, "--num-ues", None, "UEs (default 20)")
+    _number(drawn, "--num-aps", None, "APs (default 16)")
+    _number(drawn, "--steps", None, "steps (default 60)")
+    drawn.add_argument("--speed-mps", type=float, metavar="X", help="the UEs' speed (default 1.5)")
+    inputs.add_track_arguments(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ import cf_jax as cf
 if TYPE_CHECKING:
     import numpy as np
 
-    from cf_jax.files import Setup
+    from cf_jax.files import Setup, Track
 
 # Each is a keyword of `read_setups`, which checks its value.
 _FILES = {
@@ -32,11 +32,23 @@ _OPTIONS = {
     "decimal": ("point|comma", "the decimal mark, for numbers such as 1,234"),
     "encoding": ("NAME", "the code page of text that is not Unicode, such as cp1251"),
 }
+# Those of `read_track`.
+_TRACK_FILES = {
+    "aps": _FILES["aps"],
+    "ues": "table of time, UE and position, in metres or as latitude and longitude",
+    "gains": "table of time, UE and gains in dB: a column for each AP, or a row for each link",
+    "network": "an .npy, .npz or .mat file whose setups are the steps",
+}
+_TRACK_OPTIONS = {
+    "time_column": ("HEADING", "the column that holds the times"),
+    "max_gap_s": ("S", "a UE is absent between rows further apart (default: five usual gaps)"),
+}
 _PARSING: dict[str, dict[str, Any]] = {
     "gains": {"nargs": "+"},
     "columns": {"nargs": "+", "action": "extend"},
     "missing": {"type": float, "action": "append"},
     "transmit_dbm": {"type": float},
+    "max_gap_s": {"type": float},
 }
 
 
@@ -53,11 +65,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, _OPTIONS)
 
 
+def add_track_arguments(parser: argparse.ArgumentParser) -> None:
+    """The same for a track."""
+    files = parser.add_argument_group("your own track")
+    for name, about in _TRACK_FILES.items():
+        files.add_argument(flag(name), metavar="FILE", help=about)
+    add_options(parser, [*_TRACK_OPTIONS, *(name for name in _OPTIONS if name != "unheard")])
+
+
 def add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
     """Add some of the flags that settle what a file leaves open."""
     options = parser.add_argument_group("when a file is ambiguous (a message says which to give)")
     for name in names:
-        metavar, about = _OPTIONS[name]
+        metavar, about = (_OPTIONS | _TRACK_OPTIONS)[name]
         options.add_argument(flag(name), metavar=metavar, help=about, **_PARSING.get(name, {}))
 
 
@@ -83,6 +103,25 @@ def _summary(setups: "list[Setup]") -> str:
     )
 
 
+def read_track(args: argparse.Namespace, system: cf.System) -> "Track | None":
+    """`read` for a track."""
+    import numpy as np
+
+    if not (given := _given(args, "--aps and --ues, --gains, or --network")):
+        return None
+    track = cf.files.read_track(system, step_s=args.step_s, **given)
+    gain_db = np.asarray(track.network.gain_db)
+    known, crowd = gain_db[np.isfinite(gain_db)], np.isfinite(gain_db).any(2).sum(1)
+    print(
+        f"cf-jax: read {len(crowd):,} steps over {track.time_s[-1]:,g} s, of {len(track.ue):,} UEs "
+        f"({crowd.min():,} to {crowd.max():,} at a time) and {len(track.ap):,} APs "
+        f"({track.read_as}): {'path ' * track.positions_only}gains from {known.min():.1f} to "
+        f"{known.max():.1f} dB",
+        file=sys.stderr,
+    )
+    return track
+
+
 def read_aps(args: argparse.Namespace) -> "np.ndarray | None":
     """The positions in the table of `--aps`, or `None` if `args` names none."""
     given = _given(args, "--aps")
@@ -90,7 +129,7 @@ def read_aps(args: argparse.Namespace) -> "np.ndarray | None":
 
 
 def _given(args: argparse.Namespace, files: str) -> dict[str, Any]:
-    given = {name: vars(args).get(name) for name in (*_FILES, *_OPTIONS)}
+    given = {name: vars(args).get(name) for name in (*_FILES, *_OPTIONS, *_TRACK_OPTIONS)}
     given = {name: value for name, value in given.items() if value is not None}
     if given and not given.keys() & _FILES.keys():
         raise cf.InputError(f"{flag(next(iter(given)))} describes a file; give {files}")

@@ -1,12 +1,15 @@
-"""What `cf-jax allocate` prints."""
+"""What `cf-jax allocate` and `cf-jax follow` print."""
 
 import argparse
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from cf_jax.console import print_table
 
 _LINKS = "uplink", "downlink"
+_MOST_STEPS = 12
 
 
 def print_allocations(
@@ -55,3 +58,32 @@ def _print_scores(record: dict[str, Any], args: argparse.Namespace) -> None:
         for prefix, label in labels.items()
     ]
     print_table([f"{title}, b/s/Hz", "Uplink", "Downlink"], rows, 1)
+
+
+def print_track(policy: str, steps: dict[str, np.ndarray], summary: dict[str, Any]) -> None:
+    """The track in a few stretches of time, and then as a whole."""
+    count, rows = len(steps["time_s"]), []
+    for part in np.array_split(np.arange(count), min(count, _MOST_STEPS)):
+        times = dict.fromkeys(f"{time:g}" for time in steps["time_s"][part[[0, -1]]])
+        busy = part[steps["num_ues"][part] > 0]
+        worst = (steps[f"worst_{link}_se"][busy] for link in _LINKS)
+        rows.append(
+            [
+                " to ".join(times),
+                str(steps["num_ues"][part].max()),
+                *(str(steps[name][part].sum()) for name in ("handovers", "pilot_changes")),
+                *(f"{se.mean():.3f}" if se.size else "-" for se in worst),
+            ]
+        )
+    headings = ["Time (s)", "UEs", "Handovers", "Pilot changes", "Worst up SE", "Worst down SE"]
+    print_table(headings, rows, 1)
+    changes = f"{summary['handovers']:,} handovers and {summary['pilot_changes']:,} pilot changes"
+    print(f"\n{count:,} steps: {changes}.")
+    if (least := summary["least_pilot_changes"]) < summary["pilot_changes"]:
+        print(f"With each step's pilots renumbered to match the last, {least:,} changes remain.")
+    rows = [
+        [f"{policy}, {kind} UE", *(f"{summary[f'{kind}_{link}_se']:.3f}" for link in _LINKS)]
+        for kind in ("worst", "mean")
+    ]
+    print()
+    print_table(["SE over the steps, b/s/Hz", "Uplink", "Downlink"], rows, 1)

@@ -12,7 +12,8 @@ from cf_jax.system import System
 
 # The variable that holds each stored format's version, and the newest. Every older one opens.
 RESULTS_FORMAT, DATA_SET_FORMAT = "cf_jax_format", "cf_jax_data_format"
-VERSIONS = {RESULTS_FORMAT: 2, DATA_SET_FORMAT: 1}
+TRACK_FORMAT = "cf_jax_track_format"
+VERSIONS = {RESULTS_FORMAT: 2, DATA_SET_FORMAT: 1, TRACK_FORMAT: 1}
 
 
 def check_version(path: object, name: str, version: object) -> None:
@@ -64,6 +65,35 @@ class Setup:
 
 
 @dataclass(frozen=True)
+class Track:
+    """A `Setup` whose `network` has a leading axis of steps, with the time of each."""
+
+    network: Network
+    ue: tuple[str, ...]
+    ap: tuple[str, ...]
+    time_s: np.ndarray
+    positions_only: bool = False
+    read_as: str = field(default="", compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ue", tuple(map(str, self.ue)))
+        object.__setattr__(self, "ap", tuple(map(str, self.ap)))
+        object.__setattr__(self, "time_s", np.asarray(self.time_s, float))
+        if self.network.gain_db.shape != (*self.time_s.shape, len(self.ue), len(self.ap)):
+            raise InputError(
+                f"{self.time_s.size} times, {len(self.ue)} UE names and {len(self.ap)} AP names do "
+                f"not fit gains of shape {self.network.gain_db.shape}"
+            )
+
+    @classmethod
+    def unnamed(cls, network: Network, step_s: float = 1.0) -> Self:
+        """`network` with the names `ue0`, ... and `ap0`, ..., from time 0."""
+        steps, (num_ues, num_aps) = len(network.gain_db), network.gain_db.shape[-2:]
+        names = default_names("ue", num_ues), default_names("ap", num_aps)
+        return cls(network, *names, step_s * np.arange(steps))
+
+
+@dataclass(frozen=True)
 class Outcome:
     """A setup, what a policy decided for it, and what `evaluate` made of that."""
 
@@ -84,6 +114,17 @@ class SavedResults:
 
     system: System
     outcomes: list[Outcome]
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class SavedTrack:
+    """What `write_track_results` was given, as `read_track_results` finds it."""
+
+    system: System
+    track: Track
+    allocation: Allocation
+    result: Result
     settings: dict[str, Any]
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cf_jax.channel.geometry import path_gain_db
-from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, make_network
+from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, Network, make_network
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import quoted
 from cf_jax.files.formats.source import blaming, notice
@@ -56,21 +56,26 @@ def setups_of(found: Found, system: System, options: Options) -> list[Setup]:
         )
     ue, setups = tuple(name for name, keep in zip(ue, kept, strict=True) if keep), []
     for source, arrays in zip(sources, each, strict=True):
-        arrays = {name: a if name.startswith("ap_") else a[kept] for name, a in arrays.items()}
-        factor = arrays.pop("rician_factor", None)
-        if given:  # Numbers such as -1e308 stand for no link, and would overflow float32.
-            arrays["gain_db"] = np.where(arrays["gain_db"] < -3e38, -np.inf, arrays["gain_db"])
         with blaming(source):
-            network = make_network(system, **arrays)
-            if factor is not None:
-                if np.iscomplexobj(factor) or not ((factor >= 0) & (factor < 1e30)).all():
-                    raise InputError("rician_factor must hold finite numbers, 0 or more")
-                factor = jax.device_put(factor.astype(np.float32))
-                network = dataclasses.replace(network, rician_factor=factor)
+            network = checked_network(system, arrays, kept)
         setups.append(
             Setup(network, ue, ap, found.positions_only or not given, ", ".join(found.read_as))
         )
     return setups
+
+
+def checked_network(system: System, arrays: dict[str, np.ndarray], kept: np.ndarray) -> Network:
+    """One setup's network, with the UEs in `kept`."""
+    arrays = {name: a if name.startswith("ap_") else a[kept] for name, a in arrays.items()}
+    factor = arrays.pop("rician_factor", None)
+    if "gain_db" in arrays:  # Numbers such as -1e308 stand for no link, and would overflow float32.
+        arrays["gain_db"] = np.where(arrays["gain_db"] < -3e38, -np.inf, arrays["gain_db"])
+    network = make_network(system, **arrays)
+    if factor is None:
+        return network
+    if np.iscomplexobj(factor) or not ((factor >= 0) & (factor < 1e30)).all():
+        raise InputError("rician_factor must hold finite numbers, 0 or more")
+    return dataclasses.replace(network, rician_factor=jax.device_put(factor.astype(np.float32)))
 
 
 def _heard(

@@ -36,9 +36,33 @@ def read_gains(paths: list[Path], system: System, options: Options) -> Gains:
     """The gains as they are laid out."""
     if len(paths) > 1:
         return _one_for_each_ap(paths, system, options)
-    table, titles, in_db = _opened(paths[0], options, several=False)
+    table, titles, in_db = opened(paths[0], options, several=False)
     if links := _link_columns(table, options):
         return _links(table, *links, system, options)
+    return _matrix(table, titles, in_db, system, options)
+
+
+def gains_by_row(
+    table: Table, rest: Table, titles: list[str], in_db: bool, system: System, options: Options
+) -> tuple[Gains, np.ndarray | None]:
+    """Each row's gains in a track and, if a row is one link, its AP. `rest` lacks times and UEs."""
+    ap = [c for c, heading in enumerate(rest.header) if name_rank(heading, "ap") in (0, 2)]
+    if not ap or holds_gains(table.column(ap[0])):
+        return _matrix(rest, titles, in_db, system, replace(options, name_column="none")), None
+    others = [c for c in range(rest.width) if c != ap[0] and rest.heading(c)]
+    if len(gain := _gains_of_links(rest, options) or others) != 1:
+        raise InputError(f"{table.source} lists links; name its column of gains with --columns")
+    cells = _link_names(table, ap[0])
+    places = {name: place for place, name in enumerate(dict.fromkeys(cells))}
+    gains = Gains(
+        table.source, *_listed(table, gain[0], system, options), None, tuple(places), "ue"
+    )
+    return gains, np.array([places[name] for name in cells])
+
+
+def _matrix(
+    table: Table, titles: list[str], in_db: bool, system: System, options: Options
+) -> Gains:
     part = _columns(table, titles, in_db, options, several=False)
     headings = tuple(as_name(table.header[c]) for c in part.columns) if table.header else None
     if headings and (pair := repeated(headings)):
@@ -51,7 +75,7 @@ def read_gains(paths: list[Path], system: System, options: Options) -> Gains:
     return Gains(table.source, *_gain_db([part], system, options), part.names, headings, shown)
 
 
-def _opened(path: Path, options: Options, several: bool) -> tuple[Table, list[str], bool]:
+def opened(path: Path, options: Options, several: bool) -> tuple[Table, list[str], bool]:
     """The table under its header, the text above that, and whether its gains are negative."""
     whole = open_table(path, "gain", options.encoding, any_array=several or bool(options.columns))
     # Among gains in dB, which are negative, a whole number can only be a name.
@@ -151,7 +175,7 @@ def _one_for_each_ap(paths: list[Path], system: System, options: Options) -> Gai
         raise InputError("with several files a row is a UE, so --gain-rows ap cannot hold")
     parts: list[_Columns] = []
     for path in paths:
-        part = _columns(*_opened(path, options, several=True), options, several=True)
+        part = _columns(*opened(path, options, several=True), options, several=True)
         first = parts[0] if parts else part
         ours, theirs = ((p.table.source, p.names, len(p.values)) for p in (part, first))
         rows = order(ours, theirs, "UE")
@@ -189,23 +213,21 @@ def _link_columns(table: Table, options: Options) -> tuple[int, int, int] | None
     )
     if not (ue and ap) or holds_gains(table.column(ap[0])):
         return None
-    gain = (
-        choose.chosen_columns(table, options)
-        or [c for c, heading in enumerate(table.header) if topic_of(heading) == "gain"]
-        or [c for c, heading in enumerate(table.header) if topic_of(heading) == "power"]
-        or [column for column in range(3) if column not in ue + ap and table.width == 3]
-    )
+    third = [column for column in range(3) if column not in ue + ap and table.width == 3]
+    gain = _gains_of_links(table, options) or third
     return (ue[0], ap[0], gain[0]) if len(gain) == 1 else None
 
 
+def _gains_of_links(table: Table, options: Options) -> list[int]:
+    return (
+        choose.chosen_columns(table, options)
+        or [c for c, heading in enumerate(table.header) if topic_of(heading) == "gain"]
+        or [c for c, heading in enumerate(table.header) if topic_of(heading) == "power"]
+    )
+
+
 def _links(table: Table, ue: int, ap: int, gain: int, system: System, options: Options) -> Gains:
-    names = []
-    for column in (ue, ap):
-        cells = [as_name(cell) for cell in table.column(column)]
-        if "" in cells:
-            raise table.refuse(cells.index(""), column, "a name")
-        _notice_lookalikes(table, column)
-        names.append(cells)
+    names = [_link_names(table, column) for column in (ue, ap)]
     if pair := repeated([f"{one}\n{other}" for one, other in zip(*names, strict=True)]):
         refuse_track(table)
         raise InputError(
@@ -213,18 +235,33 @@ def _links(table: Table, ue: int, ap: int, gain: int, system: System, options: O
         )
     ues, aps = ({name: at for at, name in enumerate(dict.fromkeys(cells))} for cells in names)
     check_table_size(table.source, cells=len(ues) * len(aps))
-    heading, gain_db = table.header[gain], np.full((len(ues), len(aps)), -np.inf)
-    values = np.array([[number(cell)] * table.width for cell in table.column(gain)], float)
-    part = _Columns(table, [gain], _filled(table, [gain], values), None, [heading])
-    listed, read_as = _gain_db([part], system, options)
+    gain_db = np.full((len(ues), len(aps)), -np.inf)
+    listed, read_as = _listed(table, gain, system, options)
     gain_db[[ues[name] for name in names[0]], [aps[name] for name in names[1]]] = listed[:, 0]
-    told = options.gain_unit or options.columns or options.transmit_dbm is not None
-    if not (told or topic_of(heading) == "gain" or RECEIVED.search(heading)):
-        notice(f"{table.source}: read column {quoted(heading)} as {read_as}; see --gain-unit")
     return Gains(table.source, gain_db, read_as, tuple(ues), tuple(aps), "ue")
 
 
-def _notice_lookalikes(table: Table, column: int) -> None:
+def _link_names(table: Table, column: int) -> list[str]:
+    cells = [as_name(cell) for cell in table.column(column)]
+    if "" in cells:
+        raise table.refuse(cells.index(""), column, "a name")
+    notice_lookalikes(table, column)
+    return cells
+
+
+def _listed(table: Table, gain: int, system: System, options: Options) -> tuple[np.ndarray, str]:
+    """The one column of gains in a list of links."""
+    heading = table.header[gain]
+    values = np.array([[number(cell)] * table.width for cell in table.column(gain)], float)
+    part = _Columns(table, [gain], _filled(table, [gain], values), None, [heading])
+    listed, read_as = _gain_db([part], system, options)
+    told = options.gain_unit or options.columns or options.transmit_dbm is not None
+    if not (told or topic_of(heading) == "gain" or RECEIVED.search(heading)):
+        notice(f"{table.source}: read column {quoted(heading)} as {read_as}; see --gain-unit")
+    return listed, read_as
+
+
+def notice_lookalikes(table: Table, column: int) -> None:
     """In a list of links, a name that is typed in two ways makes two UEs or APs."""
     spellings: dict[str, str] = {}
     for row, cell in enumerate(table.column(column)):

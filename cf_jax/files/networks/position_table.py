@@ -31,24 +31,43 @@ _OTHERS = "ap_height_m", "ue_height_m", "ap_azimuth_deg"
 
 def read_positions(path: Path, kind: str, options: Options) -> Points:
     """The positions of APs or UEs, as `kind` says."""
-    whole = _without_complex(open_table(path, kind, options.encoding, any_array=True))
-    header_at = whole.coordinates_at()
-    table = whole.below(_unknown_header_at(whole) if header_at is None else header_at)
-    if header_at is None:
-        columns, unit = _bare_columns(table, kind, options), None
-    else:
-        columns, unit = _headed_columns(table, kind, options)
+    table, headed = opened(path, kind, options)
+    columns, unit = coordinates(table, headed, kind, options)
     names = names_in(table, name_column(table, kind, options, *_named(table, columns, kind)), kind)
     if len(table.rows) > (most := MAX_APS if kind == "ap" else MAX_UES):
         raise InputError(
             f"{table.source} has {len(table.rows):,} {kind.upper()}s, past the limit of {most:,}"
         )
+    return replace(points_in(table, columns, unit, kind, options), names=names)
+
+
+def opened(path: Path, kind: str, options: Options) -> tuple[Table, bool]:
+    """The table under its header, and whether that names the coordinates."""
+    whole = _without_complex(open_table(path, kind, options.encoding, any_array=True))
+    header_at = whole.coordinates_at()
+    headed = header_at is not None
+    return whole.below(header_at if headed else _unknown_header_at(whole)), headed
+
+
+def coordinates(
+    table: Table, headed: bool, kind: str, options: Options
+) -> tuple[list[int], str | None]:
+    """The two columns of a position, and the unit that their headings name."""
+    if headed:
+        return _headed_columns(table, kind, options)
+    return _bare_columns(table, kind, options), None
+
+
+def points_in(
+    table: Table, columns: list[int], unit: str | None, kind: str, options: Options
+) -> Points:
+    """Each row's position, with no names."""
     if options.position_unit not in METRES and (unit or options.position_unit or "m") not in METRES:
         values = _angles(table, columns, unit or options.position_unit)
     else:
-        values = _lengths(table, columns, options.decimal)
+        values = lengths(table, columns, options.decimal)
     has_grid = len(grids(table.header)) == 1 or {"x", "y"} <= set(map(axis_of, table.header))
-    return Points(table.source, values, unit, names, _others(table, kind, options), has_grid)
+    return Points(table.source, values, unit, None, _others(table, kind, options), has_grid)
 
 
 def _without_complex(table: Table) -> Table:
@@ -87,7 +106,7 @@ def _others(table: Table, kind: str, options: Options) -> dict[str, np.ndarray]:
     others = {}
     for column, heading in enumerate(table.header):
         if name := own.get(words(heading)):
-            others[name] = _lengths(table, [column], options.decimal)[:, 0]
+            others[name] = lengths(table, [column], options.decimal)[:, 0]
         elif topic_of(heading.lower()) == "height" and any(table.column(column)):
             _notice_height(table, column, kind)
     return others
@@ -191,7 +210,7 @@ def _angles(table: Table, columns: list[int], unit: str | None) -> np.ndarray:
     return values
 
 
-def _lengths(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
+def lengths(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
     """Lengths can run to thousands, so `1,234` is read as the other cells show it should be."""
     cells = [row.cells[column] for row in table.rows for column in columns]
     found = [{"stored": float(c)} if isinstance(c, StoredNumber) else readings(c) for c in cells]

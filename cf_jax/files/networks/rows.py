@@ -62,8 +62,8 @@ def refuse_track(table: Table, other_way: str = "") -> None:
     for column in _clocks(table):
         raise InputError(
             f"{table.source} is a track: column {table.label(column)} holds "
-            f"{len(set(table.column(column))):,} times, and a network is one moment. Keep the "
-            f"rows of one time{other_way}"
+            f"{len(set(table.column(column))):,} times, and a network is one moment. `cf-jax "
+            f"follow` reads tracks. Or keep the rows of one time{other_way}"
         )
 
 

@@ -13,17 +13,24 @@ from typing import Any
 from cf_jax.atomic import replacing_files, scratch_folder
 from cf_jax.errors import InputError
 from cf_jax.files.formats.source import MAX_TABLE_BYTES
-from cf_jax.files.records import RESULTS_FORMAT, check_version
+from cf_jax.files.records import RESULTS_FORMAT, TRACK_FORMAT, check_version
 
 SETTINGS = "settings.json"
-FILES = ("ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat", "allocation.png")
+_SHARED = "ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat"
+# The files of each kind of folder, by the name of its format.
+FILES = {
+    RESULTS_FORMAT: (*_SHARED, "allocation.png"),
+    TRACK_FORMAT: ("steps.csv", *_SHARED, "over_time.png", "clusters.gif"),
+}
+_HOLDS = {RESULTS_FORMAT: "`cf-jax allocate`", TRACK_FORMAT: "`cf-jax follow`"}
 
 
-def check_destination(folder: str | PathLike[str]) -> None:
-    """Raise now the `InputError` that `write_results` would raise for `folder`. Creates nothing."""
+def check_destination(folder: str | PathLike[str], track: bool = False) -> None:
+    """Raise now the `InputError` that `write_results` would raise for `folder`, or with `track`,
+    `write_track_results`. Creates nothing."""
     folder = local_path(folder)
     with writing(folder):
-        _check_ours(folder)
+        _check_ours(folder, TRACK_FORMAT if track else RESULTS_FORMAT)
         scratch_folder(folder).rmdir()
 
 
@@ -42,7 +49,7 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def read_record(folder: Path) -> dict[str, Any] | None:
+def read_record(folder: Path, kind: str) -> dict[str, Any] | None:
     """The folder's `settings.json`, if it is one of ours."""
     path = folder / SETTINGS
     if not path.is_file() or path.stat().st_size > MAX_TABLE_BYTES:
@@ -51,27 +58,32 @@ def read_record(folder: Path) -> dict[str, Any] | None:
         record = json.loads(path.read_bytes())
     except (ValueError, RecursionError):
         return None
-    if not isinstance(record, dict) or RESULTS_FORMAT not in record:
+    if not isinstance(record, dict) or not (found := [name for name in FILES if name in record]):
         return None
-    check_version(path, RESULTS_FORMAT, record[RESULTS_FORMAT])
+    if kind not in found:
+        raise InputError(
+            f"{folder} holds the results of {_HOLDS[found[0]]}, not of {_HOLDS[kind]}; each kind "
+            "has a folder and a reader of its own"
+        )
+    check_version(path, kind, record[kind])
     return record if isinstance(record.get("sha256"), dict) else None
 
 
 @contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
+def replacing(folder: Path, kind: str) -> Iterator[Path]:
     """An empty folder to write in. Its files move to `folder` only if the block succeeds."""
     with writing(folder):
-        _check_ours(folder)
-        with replacing_files(folder, (SETTINGS, *FILES)) as new:
+        _check_ours(folder, kind)
+        with replacing_files(folder, (SETTINGS, *FILES[kind])) as new:
             yield new
             # The user may have saved a file there meanwhile.
-            _check_ours(folder)
+            _check_ours(folder, kind)
 
 
-def _check_ours(folder: Path) -> None:
+def _check_ours(folder: Path, kind: str) -> None:
     """Refuse to replace any file but one that an earlier run wrote and nobody has changed."""
-    record = read_record(folder)
-    for name in (SETTINGS, *FILES):
+    record = read_record(folder, kind)
+    for name in (SETTINGS, *FILES[kind]):
         path = folder / name
         if not os.path.lexists(path):
             continue

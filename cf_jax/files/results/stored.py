@@ -57,20 +57,29 @@ def stacked(system: System, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray
 def outcomes_from(stored: Mapping[str, np.ndarray]) -> list[Outcome]:
     """The outcomes in the variables of `results.npz`. A field that is not there is `None`."""
     ue, ap = tuple(stored["ue"].tolist()), tuple(stored["ap"].tolist())
-    stored = {**stored, "serves": stored["serves"].astype(bool)}
 
     def outcome(index: Any) -> Outcome:
-        def get(name: str) -> Any:
-            return jax.device_put(stored[name][index]) if name in stored else None
-
-        def made(kind: Any, **names: str) -> Any:
-            return kind(*(get(names.get(f.name, f.name)) for f in dataclasses.fields(kind)))
-
-        setup = Setup(made(Network), ue, ap, positions_only=bool(get("positions_only")))
-        return Outcome(setup, made(Allocation, downlink_mw="requested_downlink_mw"), made(Result))
+        network, allocation, result = parts_from(stored, index)
+        positions_only = "positions_only" in stored and bool(stored["positions_only"][index])
+        return Outcome(Setup(network, ue, ap, positions_only), allocation, result)
 
     gain_db = stored["gain_db"]
     return [outcome(index) for index in (range(len(gain_db)) if gain_db.ndim == 3 else [...])]
+
+
+def parts_from(stored: Mapping[str, np.ndarray], index: Any) -> tuple[Network, Allocation, Result]:
+    """What `arrays_of` was given, at `index` along the first axis."""
+
+    def get(name: str) -> Any:
+        if name not in stored:
+            return None
+        array = stored[name][index]
+        return jax.device_put(array.astype(bool) if name == "serves" else array)
+
+    def made(kind: Any, **names: str) -> Any:
+        return kind(*(get(names.get(f.name, f.name)) for f in dataclasses.fields(kind)))
+
+    return made(Network), made(Allocation, downlink_mw="requested_downlink_mw"), made(Result)
 
 
 def _npz(_: System, variables: Mapping[str, Any]) -> bytes:

@@ -1,0 +1,108 @@
+"""`cf-jax follow`: read a track, follow it, score each step, write."""
+
+import argparse
+import dataclasses
+import json
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import cf_jax as cf
+from cf_jax.cli import inputs
+from cf_jax.cli.report import print_track
+from cf_jax.cli.seats import Seats
+from cf_jax.console import progress_bar
+from cf_jax.files import Track, check_destination, track_steps, write_track_results
+from cf_jax.limits import MAX_DRAWS, check_count
+
+_RANDOM = {"num_ues": 20, "num_aps": 16, "steps": 60, "speed_mps": 1.5}
+_OF_POLICY = "power", "draws", "objective"
+_CHANGES = "handovers", "pilot_changes", "least_pilot_changes"
+
+
+def run(args: argparse.Namespace, system: cf.System) -> None:
+    """Follow the track, then save and print."""
+    check_count("--draws", args.draws, MAX_DRAWS)
+    check_count("--score-draws", args.score_draws, MAX_DRAWS)
+    place, decide, score = jax.random.split(jax.random.key(args.seed), 3)
+    settings = {name: vars(args)[name] for name in _OF_POLICY if vars(args)[name] is not None}
+    follower = cf.load_follower(args.policy, system, **settings)
+    if args.out is not None:
+        check_destination(args.out, track=True)
+    track, hopeless = _without_hopeless(args, system, _read(args, system, place))
+    seats = Seats.of(track.network)
+    seated = seats.taken(track.network)
+    allocation = jax.device_get(cf.follow(decide, system, seated, follower))
+    result = _scored(score, system, seated, allocation, args.score_draws)
+    allocation, result = seats.given_back(allocation), seats.given_back(result)
+    steps = track_steps(track, allocation, result)
+    if unserved := np.count_nonzero(allocation.serves.any(2).sum(1) < steps["num_ues"]):
+        warnings.warn(f"{args.policy} leaves UEs without an AP at {unserved} steps", stacklevel=1)
+
+    about = {"policy": args.policy, **settings, "seed": args.seed, "score_draws": args.score_draws}
+    about |= {"hopeless_ues": hopeless, "drop_hopeless": args.drop_hopeless}
+    if args.out is not None:
+        write_track_results(args.out, system, track, allocation, result, about)
+    summary = {name: int(steps[name].sum()) for name in _CHANGES}
+    summary |= {name: float(np.nanmean(steps[name])) for name in steps if name.endswith("_se")}
+    if args.json:
+        columns = {name: [None if x != x else x for x in a.tolist()] for name, a in steps.items()}
+        names = {"ue": track.ue, "ap": track.ap}
+        print(json.dumps(about | summary | names | {"steps": columns}, allow_nan=False))
+    else:
+        print_track(args.policy, steps, summary)
+
+
+def _read(args: argparse.Namespace, system: cf.System, key: Any) -> Track:
+    given = {name: vars(args)[name] for name in _RANDOM if vars(args)[name] is not None}
+    if (track := inputs.read_track(args, system)) is None:
+        step_s = 1.0 if args.step_s is None else args.step_s
+        if not step_s > 0:
+            raise cf.InputError(f"--step-s must be above 0; got {step_s}")
+        sizes: dict[str, Any] = _RANDOM | given
+        track = Track.unnamed(cf.random_track(key, system, step_s=step_s, **sizes), step_s)
+    elif given:
+        flag = inputs.flag(next(iter(given)))
+        raise cf.InputError(f"{flag} describes a random track; leave it out with a file")
+    return dataclasses.replace(track, network=jax.device_get(track.network))
+
+
+def _at(step: int, tree: Any) -> Any:
+    return jax.tree.map(lambda array: array[step], tree)
+
+
+def _without_hopeless(
+    args: argparse.Namespace, system: cf.System, track: Track
+) -> tuple[Track, list[str]]:
+    """The track as it is to be followed, and the UEs that are hopeless at some step."""
+    gain_db: Any = track.network.gain_db
+    hopeless = np.zeros(gain_db.shape[:2], bool)
+    for step, row in enumerate(hopeless):
+        row[cf.hopeless_ues(system, _at(step, track.network))] = True
+    hopeless &= np.isfinite(gain_db).any(2)
+    names = [track.ue[ue] for ue in np.flatnonzero(hopeless.any(0))]
+    if names and (args.drop_hopeless or args.objective == "max_min"):
+        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        fact = f"the APs barely hear {names[0]!r}{more} at {hopeless.any(1).sum():,} step(s)"
+        advice = "max-min holds every UE to an SE near 0; --drop-hopeless counts such UEs as absent"
+        message = f"{fact}: absent there" if args.drop_hopeless else f"{fact}, so {advice}"
+        warnings.warn(message, cf.RangeWarning, stacklevel=1)
+    if args.drop_hopeless:
+        gain_db = np.where(hopeless[..., None], np.float32(-np.inf), gain_db)
+    network = dataclasses.replace(track.network, gain_db=gain_db)
+    return dataclasses.replace(track, network=network), names
+
+
+def _scored(
+    key: Any, system: cf.System, track: cf.Network, allocation: cf.Allocation, draws: int
+) -> cf.Result:
+    results = []
+    with progress_bar("Scoring", len(track.gain_db)) as show:
+        for step in range(len(track.gain_db)):
+            network, now = _at(step, (track, allocation))
+            result = cf.evaluate(jax.random.fold_in(key, step), system, network, now, draws)
+            results.append(jax.device_get(result))
+            show(step + 1)
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *results)

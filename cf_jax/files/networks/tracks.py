@@ -1,0 +1,204 @@
+"""A user's moving UEs, from a table with a column of times or from a file of setups."""
+
+import numbers
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cf_jax.channel.geometry import path_gain_db, paths_between
+from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, Network
+from cf_jax.channel.ranges import warn_for_paths
+from cf_jax.channel.tracks import check_length
+from cf_jax.errors import InputError
+from cf_jax.files.formats.cells import MISSING, quoted
+from cf_jax.files.formats.source import blaming, notice
+from cf_jax.files.networks import gain_table, position_table
+from cf_jax.files.networks.coordinates import to_metres
+from cf_jax.files.networks.found import Found, checked_network
+from cf_jax.files.networks.log import Log, in_order, read_log, stretches, usual_gap_s
+from cf_jax.files.networks.options import Options, flag, listed
+from cf_jax.files.networks.workspace import read_workspace
+from cf_jax.files.records import Track, default_names
+from cf_jax.limits import check_size
+from cf_jax.system import System
+
+_File = str | PathLike[str]
+_COMPLEX = "correlation", "line_of_sight"
+
+
+@dataclass(frozen=True)
+class _Timing:
+    time_column: str | None
+    step_s: float | None
+    max_gap_s: float | None
+
+
+def read_track(
+    system: System,
+    *,
+    aps: _File | None = None,
+    ues: _File | None = None,
+    gains: Any = None,
+    network: _File | None = None,
+    step_s: float | None = None,
+    max_gap_s: float | None = None,
+    time_column: str | None = None,
+    **options: Any,
+) -> Track:
+    """Moving UEs from a user's files, at even steps. An absent UE's gains are `-inf`.
+
+    Args:
+        aps, ues: Tables of positions. `ues` has columns for the time and for the UE.
+        gains: In place of those, a table of gains with such columns.
+        network: Or a file of setups, which are the steps.
+        step_s: The time between steps. By default it is the median between a UE's rows.
+        max_gap_s: A UE is absent between rows that are further apart. By default, five such gaps.
+        time_column: The heading or number of the column of times.
+        options: The keywords of `read_setups` that settle what a file leaves open.
+    """
+    for name, value in {"step_s": step_s, "max_gap_s": max_gap_s}.items():
+        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < 1e12):
+            raise InputError(f"{flag(name)} must be a number of seconds above 0; got {value!r}")
+    told, gains = Options(**options), listed(gains)
+    timing = _Timing(None if time_column is None else str(time_column), step_s, max_gap_s)
+    told.refuse("is not for a track, where a UE that no AP hears is absent", "unheard")
+    if [(aps, ues) != (None, None), bool(gains), network is not None].count(True) != 1:
+        raise InputError(
+            "a track is --aps with --ues, or --gains, or --network; only --network can hold both "
+            "positions and gains"
+        )
+    if network is not None:
+        told.refuse("is for tables; give the file to --gains instead", "columns", "name_column")
+        if (max_gap_s, time_column) != (None, None):
+            raise InputError("--time-column and --max-gap-s are for tables, not for --network")
+        found = read_workspace(Path(network).expanduser(), system, told)
+        return _track(system, found, None, step_s or 1.0)
+    told.refuse("names a variable in the file given to --network", "gain_variable")
+    if gains:
+        if len(gains) > 1 or told.gain_rows == "ap":
+            raise InputError("a track of gains is one table, with a row for each UE or each link")
+        return _track(system, *_of_gains(Path(gains[0]).expanduser(), system, told, timing))
+    if aps is None or ues is None:
+        raise InputError(f"positions need both tables; --{'ues' if aps else 'aps'} is missing")
+    told.refuse("describes the table of --gains", "missing", "transmit_dbm", "columns")
+    paths = Path(aps).expanduser(), Path(ues).expanduser()
+    return _track(system, *_of_positions(*paths, told, timing))
+
+
+def _schedule(
+    log: Log, groups: list[np.ndarray], timing: _Timing, num_aps: int
+) -> tuple[float, int, list[tuple[np.ndarray, np.ndarray]]]:
+    """The step, their number, and the rows and steps of each stretch in which a UE is there."""
+    usual_s = usual_gap_s(log, groups)
+    step_s = timing.step_s or usual_s
+    steps = round(min(log.time_s.max() / step_s, 1e15)) + 1
+    try:
+        check_size(len(log.names), num_aps, 1)
+        check_length(steps, len(log.names), num_aps)
+    except InputError as error:
+        raise InputError(
+            f"{log.table.source} has {len(log.names):,} UEs over {log.time_s.max():,.6g} s, in "
+            f"steps of {step_s:g} s (--step-s): {error}"
+        ) from None
+    parts = [part for rows in groups for part in stretches(log, rows, usual_s, timing.max_gap_s)]
+    if away := len(parts) - len(groups):
+        notice(
+            f"{log.table.source}: took a UE to be absent during {away:,} long gap(s) between its "
+            "rows; --max-gap-s says how long"
+        )
+    ends = [np.round(log.time_s[rows[[0, -1]]] / step_s).astype(int) for rows in parts]
+    return step_s, steps, [(r, np.arange(a, b + 1)) for r, (a, b) in zip(parts, ends, strict=True)]
+
+
+def _of_positions(
+    aps: Path, ues: Path, options: Options, timing: _Timing
+) -> tuple[Found, np.ndarray, float]:
+    ap = position_table.read_positions(aps, "ap", options)
+    table, headed = position_table.opened(ues, "ue", options)
+    rest = table if headed else read_log(table, options, timing.time_column).rest
+    columns, unit = position_table.coordinates(rest, headed, "ue", options)
+    rows = [r for r in table.rows if {r.cells[c].casefold() for c in columns} - {"", *MISSING}]
+    if 0 < len(rows) < len(table.rows):
+        notice(f"{table.source}: left out {len(table.rows) - len(rows):,} row(s) with no position")
+        table = replace(table, rows=rows)
+    log = read_log(table, options, timing.time_column)
+    ue = position_table.points_in(table, columns, unit, "ue", options)
+    ap_xy_m, xy_m, read_as = to_metres(ap, ue, options.position_unit)
+    for points in (ap, ue):
+        if points.others:
+            notice(f"{points.source}: took {' and '.join(points.others)} from its columns")
+    values = np.column_stack([xy_m, *ue.others.values()])
+    groups = in_order(log, log.ue, values)
+    step_s, steps, stays = _schedule(log, groups, timing, len(ap_xy_m))
+    times, here = step_s * np.arange(steps), np.zeros((steps, len(groups)), bool)
+    for stretch, at in stays:
+        here[at, log.ue[stretch[0]]] = True
+    moved = np.array([[np.interp(times, log.time_s[r], v) for v in values[r].T] for r in groups])
+    moved = moved.transpose(2, 0, 1)
+    arrays = {name: array[None] for name, array in ({"ap_xy_m": ap_xy_m} | ap.others).items()}
+    arrays |= {"ue_xy_m": moved[..., :2]} | {name: moved[..., 2] for name in ue.others}
+    return Found(table.source, arrays, log.names, ap.names, [read_as]), here, step_s
+
+
+def _of_gains(
+    path: Path, system: System, options: Options, timing: _Timing
+) -> tuple[Found, None, float]:
+    table, titles, in_db = gain_table.opened(path, options, several=False)
+    log = read_log(table, options, timing.time_column)
+    rows, ap = gain_table.gains_by_row(table, log.rest, titles, in_db, system, options)
+    num_aps = rows.gain_db.shape[1] if ap is None else ap.max() + 1
+    groups = in_order(log, log.ue if ap is None else log.ue * num_aps + ap, rows.gain_db)
+    step_s, steps, stays = _schedule(log, groups, timing, int(num_aps))
+    gain_db = np.full((steps, len(log.names), num_aps), -np.inf)
+    for stretch, at in stays:
+        # A measurement holds until the next, since a blend of the two would show the future.
+        latest = stretch[np.searchsorted(np.round(log.time_s[stretch] / step_s), at, "right") - 1]
+        link = slice(None) if ap is None else slice(ap[stretch[0]], ap[stretch[0]] + 1)
+        gain_db[at, log.ue[stretch[0]], link] = rows.gain_db[latest]
+    found = Found(table.source, {"gain_db": gain_db}, log.names, rows.ap, [rows.read_as])
+    return found, None, step_s
+
+
+def _track(system: System, found: Found, logged: np.ndarray | None, step_s: float) -> Track:
+    """Each step checked as a network of the UEs that are there."""
+    steps, given = max(map(len, found.arrays.values())), "gain_db" in found.arrays
+    arrays = {name: np.broadcast_to(a, (steps, *a.shape[1:])) for name, a in found.arrays.items()}
+    if not given:
+        with blaming(found.source), np.errstate(all="ignore"):
+            arrays["gain_db"] = _path_gains_db(system, arrays)
+    num_ues, num_aps = arrays["gain_db"].shape[1:]
+    ue, ap = found.ue or default_names("ue", num_ues), found.ap or default_names("ap", num_aps)
+    heard: Any = ~(arrays["gain_db"] < system.noise_dbm + FAINTEST_OVER_NOISE_DB).all(-1)
+    lost, here = (~heard, heard) if logged is None else (logged & ~heard, logged & heard)
+    advice = "" if given else "; check the positions and --position-unit"
+    if not here.any():
+        raise InputError(f"{found.source}: no AP hears any UE at any time{advice}")
+    if not given and lost.any():
+        name = quoted(ue[lost.any(0).argmax()])
+        notice(f"{found.source}: {name} counts as absent while no AP can hear it{advice}")
+    linked = here[..., None] & ~(arrays["gain_db"] < -3e38)
+    arrays["gain_db"] = np.where(linked, arrays["gain_db"], -np.inf)
+    with blaming(found.source):
+        check_size(num_ues, num_aps, system.antennas)
+    for step in np.flatnonzero(here.any(1)):
+        with blaming(f"{found.source}, step {step + found.first}"):
+            checked_network(system, {name: a[step] for name, a in arrays.items()}, here[step])
+    stack = {name: np.array(a, "F" if name in _COMPLEX else "f") for name, a in arrays.items()}
+    fields: dict[str, Any] = {"ap_xy_m": None, "ue_xy_m": None} | jax.device_put(stack)
+    read_as, times = ", ".join(found.read_as), step_s * np.arange(steps)
+    return Track(Network(**fields), ue, ap, times, found.positions_only or not given, read_as)
+
+
+def _path_gains_db(system: System, arrays: dict[str, np.ndarray]) -> np.ndarray:
+    names, gains = ("ap_xy_m", "ue_xy_m", "ap_height_m", "ue_height_m"), []
+    for step in range(len(arrays["ue_xy_m"])):
+        places = [arrays[name][step] if name in arrays else None for name in names]
+        gains.append(path_gain_db(system, *places))
+        # Of the first step alone, or each would say the same with another share of the links.
+        if not step:
+            warn_for_paths(system, paths_between(system, *places))
+    return np.array(gains)

@@ -1,0 +1,1 @@
+"""Policies along a track, and what their changes cost."""
