@@ -12,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import cf_jax as cf
+from benchmarks import wrappers
 from benchmarks.measure import save
 from benchmarks.munich import NUM_APS, SYSTEM, GainMap, NoTracerError, load_or_trace
 from cf_jax import plots
 from cf_jax.console import print_comparison
+from cf_jax.names import SHIPPED
 
 POLICIES = ("all-aps", "dcc", "textbook-dcc", "joint", "edge", "edge-positions")
 _WITH_RULES = ("dcc", "edge")
@@ -58,7 +60,12 @@ def compare(city: GainMap, num_ues: int, networks: int) -> list[dict[str, Any]]:
     sampled = [sample_network(city, num_ues, number) for number in range(networks)]
     power: dict[str, Any] = dict.fromkeys(_WITH_RULES, ("own", "equal", "fractional"))
     key = jax.random.key(0)
-    return cf.compare(key, SYSTEM, POLICIES, networks=sampled, power=power, progress=True).rows
+    policies: dict[str, Any] = {}
+    for name in POLICIES:
+        policies[name] = name
+        if name in SHIPPED:
+            policies[f"{name}, untrained"] = wrappers.untrained(cf.load_policy(name, SYSTEM))
+    return cf.compare(key, SYSTEM, policies, networks=sampled, power=power, progress=True).rows
 
 
 def _draw_map(ax: Axes, city: GainMap) -> None:

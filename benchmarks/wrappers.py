@@ -43,10 +43,11 @@ def _position_error(error_m: float, key: jax.Array, network: cf.Network) -> cf.N
     return dataclasses.replace(network, ue_xy_m=network.ue_xy_m + shift_m)
 
 
-def untrained(policy: Any) -> Policy:
-    """A loaded model with all its weights at zero, which leaves only what was built in."""
+def untrained(policy: Any, part: str = "") -> Policy:
+    """A loaded model with its weights at zero, which leaves only what was built in. With `part`,
+    only those whose names begin so."""
     model = policy.model
-    zeros = jax.tree.map(jnp.zeros_like, model.weights)
+    zeros = {x: jnp.zeros_like(y) if x.startswith(part) else y for x, y in model.weights.items()}
     return dataclasses.replace(policy, model=dataclasses.replace(model, weights=zeros))
 
 

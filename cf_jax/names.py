@@ -2,6 +2,7 @@
 
 __all__ = [
     "CLASSICAL",
+    "DISTRIBUTED_ONLY",
     "DOWNLINK_HEADS",
     "MODELS",
     "OBJECTIVES",
@@ -9,11 +10,15 @@ __all__ = [
     "POWER_RULES",
     "RECIPES",
     "SHIPPED",
+    "TRACKS_ONLY",
 ]
 
 CLASSICAL = ("all-aps", "dcc", "textbook-dcc")
 SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)
+# Unlike `POLICIES`, these need distributed operation, and a track.
+DISTRIBUTED_ONLY = ("edge-local",)
+TRACKS_ONLY = ("hysteresis", "edge-temporal")
 POWER_RULES = ("solver", "equal", "fractional", "scalable")
 OBJECTIVES = ("max_min", "sum_se", "proportional_fair")
 RECIPES = ("default", "published", "any-system")

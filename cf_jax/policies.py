@@ -27,7 +27,7 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.link.allocation import Allocation, at_full_power
 from cf_jax.models.card import Card, check_fit, check_system, model_folder, read_card
-from cf_jax.names import CLASSICAL
+from cf_jax.names import CLASSICAL, TRACKS_ONLY
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.system import System
@@ -71,16 +71,24 @@ class LoadedPolicy:
 
     def decide(self, key: PRNGKeyArray, network: Network) -> Decision:
         """The allocation, and whether its solvers converged, which under `jit` cannot warn."""
-        _check_fit(self.kind, self.system, self.method, network)
+        self.check_fit(network)
         if self.model is None:
             decision = self._search(key, network)
-        elif self.kind.own_powers:
-            decision = Decision(self.model(network), jnp.asarray(np.True_))
         else:
-            decision = _repowered(key, self.system, network, self.model(network), self.method)
+            decision = self.with_power(key, network, self.model(network))
         refuse_nan(self.system, "combiner", decision.allocation)
         _check_served(self.kind, self.system, decision.allocation)
         return decision
+
+    def check_fit(self, network: Network) -> None:
+        """Refuse or warn before any work is done."""
+        _check_fit(self.kind, self.system, self.method, network)
+
+    def with_power(self, key: PRNGKeyArray, network: Network, own: Allocation) -> Decision:
+        """A model's allocation, with the powers that were asked for."""
+        if self.kind.own_powers:
+            return Decision(own, jnp.asarray(np.True_))
+        return _repowered(key, self.system, network, own, self.method)
 
     def _search(self, key: PRNGKeyArray, network: Network) -> Decision:
         if self.kind.name == "joint":
@@ -112,7 +120,7 @@ def load_policy(
 
     Args:
         name_or_folder: `all-aps`, `dcc`, `textbook-dcc`, `joint`, `cosformer`, `edge`,
-            `edge-positions`, or a folder that `train` wrote.
+            `edge-positions`, `edge-local`, or a folder that `train` wrote.
         system: The radio's parameters.
         power: `solver`, `equal`, `fractional` or `scalable`, in place of the policy's own powers.
             Clusters and pilots stay, and with `solver` so does `design_mw`.
@@ -122,6 +130,20 @@ def load_policy(
         weights: Each UE's weight in the objective.
         model: For a folder trained with your own Flax module, a module that is built alike.
     """
+    _refuse_memory(name_or_folder)
+    return load_any(name_or_folder, system, power, draws, objective, weights, model)
+
+
+def load_any(
+    name_or_folder: str | Path,
+    system: System,
+    power: str | None = None,
+    draws: int = SOLVER_DRAWS,
+    objective: str = "max_min",
+    weights: Float[Array, " ue"] | None = None,
+    model: Any = None,
+) -> LoadedPolicy:
+    """`load_policy`, but for models with a memory too."""
     kind, method = _chosen(name_or_folder, system, power, draws, objective, weights)
     if kind.card is None:
         if model is not None:
@@ -147,6 +169,7 @@ def check_policy(
     Under `jit` a policy sees only shapes, so call this first. With the `allocation` that came
     back, it also refuses one that had to leave UEs out.
     """
+    _refuse_memory(name_or_folder)
     kind, method = _chosen(name_or_folder, system, power, SOLVER_DRAWS, objective, weights)
     _check_fit(kind, system, method, network)
     if allocation is not None:
@@ -157,6 +180,16 @@ def check_policy(
             )
         refuse_nan(system, "combiner", allocation)
         _check_served(kind, system, allocation)
+
+
+def _refuse_memory(name_or_folder: str | Path) -> None:
+    named = name_or_folder in (*CLASSICAL, "joint", *TRACKS_ONLY)
+    name = name_or_folder if named else read_card(name_or_folder).model
+    if name in TRACKS_ONLY:
+        raise InputError(
+            f"{name} decides from the steps before, so it needs a track: use follow, load_follower "
+            "or `cf-jax follow`. For one network, use edge"
+        )
 
 
 def _chosen(

@@ -34,7 +34,7 @@ def test_help_imports_no_jax():
     code = """
 import contextlib, sys
 from cf_jax.cli.main import main
-for command in ("allocate", "train", "evaluate", "export"):
+for command in ("allocate", "follow", "train", "evaluate", "export"):
     with contextlib.suppress(SystemExit):
         main([command, "--help"])
 assert not {"jax", "numpy"} & set(sys.modules)
@@ -84,7 +84,7 @@ def test_gains_default_to_edge_with_json_and_a_folder(capsys):
     assert (record["policy"], record["ue"]) == ("edge", ["ann", "bo"])
     assert record["serves"] == [[1, 1, 0], [0, 1, 0]]
     assert max(record["ap_power_mw"]) == pytest.approx(200)
-    assert streams.err.splitlines()[1].startswith("cf-jax: warning: edge is outside its range")
+    assert "warning" not in streams.err
     saved = cf.files.read_results("out").outcomes[0]
     np.testing.assert_allclose(saved.result.uplink_se, record["uplink_se"], rtol=1e-6)
 
@@ -190,6 +190,11 @@ def test_flags_win_over_the_toml_file(tmp_path, encoding):
         ("evaluate --policy dcc --networks 1", "", "--networks"),
         ("evaluate --policy dcc --process-id 1", "", "--coordinator"),
         ("train --model edge --recipe published --out run", "", "published recipe"),
+        ("train --model cosformer --amend lambda=1 --out run", "", "published recipe"),
+        ("train --model cosformer --draws 0 --antennas 2 --out run", "", "antennas=4, not 2"),
+        ("train --model edge --recipe any-system --num-aps 4 --out run", "", "draws its own"),
+        ("allocate --policy hysteresis", "", "cf-jax follow"),
+        ("allocate --policy edge-local", "", "--operation distributed"),
         ("train --model cosformer --steps 0 --out run", "", "steps"),
         ("train --model cosformer --aps file --out run", "x,y\n0,0\n900,0\n", "raise area_m"),
     ],
@@ -203,11 +208,11 @@ def test_bad_input_exits_with_2_and_one_line(command, content, cause, capsys):
     assert cause in line
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", [*SHIPPED, "edge-local", "edge-temporal"])
 def test_a_shipped_models_command_asks_for_its_card(name, monkeypatch):
     card, asked = read_card(model_folder(name)), []
     monkeypatch.setattr(loop, "_run", lambda folder, card, *_: asked.append(card))
-    monkeypatch.setattr(loop, "initial_weights", lambda *_: {})
+    monkeypatch.setattr(loop, "_first_weights", lambda *_: {})
     assert main(shlex.split(card.command)[1:]) == 0
     assert asked == [card]
     assert asked[0].command == card.command

@@ -42,6 +42,13 @@ def test_policies_and_evaluate_lower():
     assert_lowers(score, keys, networks, jax.eval_shape(policy, keys, networks))
 
 
+def test_policies_along_a_track_and_at_each_ap_lower():
+    track = jax.eval_shape(lambda: cf.random_track(KEY, SYSTEM, 12, steps=3))
+    assert_lowers(lambda track: cf.follow(KEY, SYSTEM, track, "edge-temporal"), track)
+    local = cf.load_policy("edge-local", cf.System(operation="distributed"))
+    assert_lowers(jax.vmap(partial(local, KEY)), track)
+
+
 @pytest.mark.parametrize(
     ("model", "recipe"), [("cosformer", "default"), ("cosformer", "published"), ("edge", "default")]
 )

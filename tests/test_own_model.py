@@ -18,9 +18,8 @@ from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import initial_weights, propose, read_weights, weights_bytes
 from cf_jax.numerics.sharding import replicated
 from cf_jax.training import step
-from cf_jax.training.loss import network_loss
+from cf_jax.training.course import course_of
 from cf_jax.training.recipes import plan_run
-from cf_jax.training.sampling import sample_network
 from tests.support import KEY, SMALL, SYSTEM
 
 RUN = {"num_ues": [6], "num_aps": 4, "steps": 60, "batch_size": 4, "draws": 16}
@@ -206,7 +205,7 @@ def test_the_borrowed_powers_have_the_gradient_of_finite_differences():
 
 def test_built_in_models_are_modules_of_the_same_kind(network):
     edge = cf.models.load_module("edge")
-    assert isinstance(edge, cf.models.EdgeModel)
+    assert isinstance(edge, cf.models.PricedEdge)
     assert cf.models.count_parameters(edge) == cf.models.count_parameters("edge")
     assert cf.models.count_parameters("cosformer") == 104_353
     allocation = jax.eval_shape(partial(edge, SMALL), network)
@@ -236,10 +235,11 @@ def test_a_position_only_model_reads_nothing_else(model):
 )
 def test_the_loss_is_defined_for_other_physics(changes):
     card = plan_run("edge", "default", cf.System(antennas=2, **changes), 0, draws=8)
+    course = course_of("edge", card.revision)
     weights = jax.eval_shape(partial(initial_weights, card), KEY)
 
     def loss(card, weights):
-        return network_loss(card, weights, KEY, sample_network(KEY, card, card.sizes[-1]))
+        return course.loss(card, weights, KEY, course.sample(KEY, card, card.sizes[-1]))
 
     assert jax.eval_shape(loss, card, weights) == jax.ShapeDtypeStruct((), np.float32)
 
@@ -258,11 +258,11 @@ OTHER = {
 @pytest.mark.parametrize("field", OTHER)
 def test_a_model_warns_of_other_physics(field):
     with pytest.warns(cf.RangeWarning, match=f"trained for a System with.* {field}="):
-        check_system(cf.models.read_card("edge"), cf.System(**OTHER[field]))
+        check_system(cf.models.read_card("edge-positions"), cf.System(**OTHER[field]))
 
 
 def test_a_model_warns_of_an_objective_or_a_direction_that_it_did_not_learn():
-    card = cf.models.read_card("edge")
+    card = cf.models.read_card("edge-positions")
     check_system(card, cf.System(uplink_bound="instantaneous", coherence_symbols=500))
     check_system(card, cf.System(uplink_symbols=0, downlink_symbols=190))
     with pytest.warns(cf.RangeWarning, match="objective max_min, not sum_se"):

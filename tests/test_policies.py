@@ -53,24 +53,30 @@ def test_position_models_read_no_gains(name, network):
 
 def test_relative_scores_at_20_ues():
     """The targets, less 0.04 for having 16 networks here and not 200."""
-    floors = {"cosformer": 0.71, "edge-positions": 0.76, "edge": 0.96, "joint": 1.01}
+    floors = {"cosformer": 0.77, "edge-positions": 0.76, "edge": 1.02, "joint": 1.03}
     policies = {name: cf.load_policy(name, SYSTEM) for name in ("all-aps", *floors)}
-    worst = dict.fromkeys(policies, np.zeros(2))
     # So many draws repay optimised code.
     optimised = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
     policies = {x: optimised(f) if x in ("all-aps", "joint") else f for x, f in policies.items()}
     evaluate = optimised(cf.evaluate)
-    for seed in range(16):
-        place, decide, score = jax.random.split(jax.random.key(seed), 3)
-        network = cf.random_network(place, SYSTEM, 20)
-        for name, policy in policies.items():
-            chosen = policy(decide, network)
-            if chosen.design_mw is None:
-                chosen = dataclasses.replace(chosen, design_mw=np.full(20, 100, np.float32))
-            result = evaluate(score, SYSTEM, network, chosen)
-            worst[name] = worst[name] + [np.min(result.uplink_se), np.min(result.downlink_se)]
+
+    def score(name, key, network):
+        decide, score = jax.random.split(key)
+        chosen = policies[name](decide, network)
+        if chosen.design_mw is None:
+            chosen = dataclasses.replace(chosen, design_mw=np.full(20, 100, np.float32))
+        result = evaluate(score, SYSTEM, network, chosen)
+        return np.array([np.min(result.uplink_se), np.min(result.downlink_se)])
+
+    keys = [jax.random.split(jax.random.key(seed)) for seed in range(16)]
+    usual = [(key, cf.random_network(place, SYSTEM, 20)) for place, key in keys]
+    worst = {name: sum(score(name, *each) for each in usual) for name in policies}
     for name, floor in floors.items():
         assert (worst[name] / worst["all-aps"]).min() > floor, name
+    # Twelve UEs at one point.
+    crowds = [(key, reordered(x, np.maximum(np.arange(20), 11))) for key, x in usual[:4]]
+    edge, joint = (sum(score(name, *each) for each in crowds) for name in ("edge", "joint"))
+    assert (edge > 0.92 * joint).all()
 
 
 def test_power_rules_keep_clusters_and_meet_the_tightest_limit():
@@ -106,10 +112,15 @@ def test_warnings_outside_the_training_range(network):
         cf.load_policy("cosformer", SYSTEM)(
             KEY, reordered(network, slice(None), np.arange(16)[::-1])
         )
+    crowded = cf.make_network(SYSTEM, network.ap_xy_m / 20, network.ue_xy_m / 20)
     with pytest.warns(cf.RangeWarning, match="median best gain"):
-        cf.load_policy("edge", SYSTEM)(
-            KEY, dataclasses.replace(network, gain_db=network.gain_db + 40)
-        )
+        cf.check_policy("edge-positions", SYSTEM, crowded)
+
+
+def test_edge_reads_only_ratios(network):
+    louder = dataclasses.replace(network, gain_db=network.gain_db + 30)
+    found = cf.load_policy("edge", cf.System(noise_dbm=-64))(KEY, louder)
+    chex.assert_trees_all_close(found, cf.load_policy("edge", SYSTEM)(KEY, network), rtol=1e-2)
 
 
 def test_a_checkpoint_for_another_l_is_refused():
@@ -145,6 +156,6 @@ def test_a_damaged_checkpoint_is_named(tmp_path, file, damage, cause):
         cf.load_policy(folder, SYSTEM)
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", [*SHIPPED, "edge-local", "edge-temporal"])
 def test_shipped_weights_are_small(name):
     assert 0 < sum(path.stat().st_size for path in model_folder(name).iterdir()) < 2e6

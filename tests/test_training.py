@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
+from cf_jax.models.card import model_folder
 from cf_jax.models.store import initial_weights, propose
 from cf_jax.numerics.sharding import replicated
-from cf_jax.training import loop, loss, sampling, step
+from cf_jax.training import loop, loss, mask_gradient, sampling, step
 from cf_jax.training.loss import labelled, network_loss
 from cf_jax.training.recipes import PUBLISHED_NETWORKS, plan_run
 from tests.support import KEY, SMALL
@@ -70,9 +71,16 @@ def test_no_gradient_passes_through_the_labels(untrained):
     chex.assert_trees_all_equal(gradient, jax.tree.map(jnp.zeros_like, untrained))
 
 
-@pytest.mark.parametrize(("recipe", "learns"), [("default", True), ("published", False)])
-def test_only_the_default_recipe_gives_the_mask_head_a_gradient(recipe, learns):
-    card = dataclasses.replace(CARD, recipe=recipe)
+@pytest.mark.parametrize(
+    ("changes", "learns"),
+    [
+        ({}, True),
+        ({"recipe": "published"}, False),
+        ({"recipe": "published", "amendments": ("mask-gradient",)}, True),
+    ],
+)
+def test_the_published_recipe_gives_the_mask_head_no_gradient(changes, learns):
+    card = dataclasses.replace(CARD, **changes)
     network = cf.random_network(KEY, SMALL, 6, 4)
     gradient = jax.jit(jax.grad(partial(network_loss, card)))(
         initial_weights(card, KEY), KEY, network
@@ -80,6 +88,29 @@ def test_only_the_default_recipe_gives_the_mask_head_a_gradient(recipe, learns):
     chex.assert_tree_all_finite(gradient)
     assert gradient["uplink/kernel"].any()
     assert bool(gradient["mask/kernel"].any()) == learns
+
+
+def test_the_masks_relaxation_is_the_simulators_uplink_at_0_and_1():
+    system = dataclasses.replace(SMALL, combiner="masked_mmse")
+    network, pilot = cf.random_network(KEY, SMALL, 6, 4), np.arange(6) % 3
+    serves, power_mw = np.asarray(network.gain_db.argsort(1).argsort(1) > 1), np.full(6, 100.0)
+    chosen = cf.Allocation(serves, pilot, power_mw, power_mw)
+    relaxed = jax.jit(mask_gradient.uplink_se, static_argnums=5)
+    found = relaxed(KEY, system, network, chosen, np.float32(serves), 4000)
+    np.testing.assert_allclose(
+        found, cf.evaluate(KEY, system, network, chosen).uplink_se, rtol=0.06
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "source"), [("edge", "edge-positions"), ("edge-positions", "edge"), ("edge", "edge")]
+)
+def test_edge_models_can_start_from_each_other(model, source, tmp_path, monkeypatch):
+    started = []
+    monkeypatch.setattr(loop, "_run", lambda folder, card, weights, *_: started.append(weights))
+    cf.train(tmp_path, model, SMALL, start_from=source)
+    shipped = model_folder("edge" if model == source else "edge-positions")
+    chex.assert_trees_all_equal(started[0], weights_of(shipped))
 
 
 def test_the_min_max_head_ignores_the_scale_of_downlink_powers():

@@ -11,7 +11,7 @@ from benchmarks.memo import Case, Entry, compared
 from benchmarks.paper import report
 from benchmarks.paper.efficiency import scheme_rows, titles
 from benchmarks.paper.report import PAPERS_NAMES, Report, where
-from benchmarks.paper.study import SYSTEMS, Study, model_entry
+from benchmarks.paper.study import SYSTEMS, Study, case, model_entry
 from cf_jax import plots
 
 _MAP_UES = 20
@@ -48,9 +48,9 @@ def links(study: Study) -> Report:
     return Report(rows, report.finish(figure, note, strips[0][0]))
 
 
-def _decided(case: Case, policy: wrappers.Policy, networks: int) -> Any:
+def _decided(sized: Case, policy: wrappers.Policy, networks: int) -> Any:
     """The first test networks, and the policy's allocations for them."""
-    found = compared(case, Entry("cosformer", policy), networks, keep=True)
+    found = compared(sized, Entry("cosformer", policy), networks, keep=True)
     assert found.networks is not None and found.allocations is not None
     return found.networks[0], found.allocations[0]
 
@@ -62,7 +62,7 @@ def on_the_map(study: Study) -> Report:
     rows = []
     for (recipe, system), (ax,) in zip(SYSTEMS.items(), strips, strict=True):
         policy = model_entry(study.main_model(recipe), system).policy
-        decided = _decided(Case(system, _MAP_UES), policy, study.budget.few_networks)
+        decided = _decided(case(system, _MAP_UES), policy, study.budget.few_networks)
         network, chosen = jax.tree.map(lambda x: x[0], decided)
         plots.cluster_map(network, chosen, ue=[str(n) for n in chosen.serves.sum(1)], ax=ax)
         for ue, ((x_m, y_m), serves) in enumerate(
@@ -92,9 +92,9 @@ def row_order(study: Study) -> Report:
     for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):
         policy = model_entry(study.main_model(recipe), system).policy
         for num_ues in study.budget.few_ues:
-            case, order = Case(system, num_ues), _new_order(num_ues)
-            first = _decided(case, policy, networks)[1]
-            second = _decided(case, wrappers.seeing(_reordered, policy), networks)[1]
+            sized, order = case(system, num_ues), _new_order(num_ues)
+            first = _decided(sized, policy, networks)[1]
+            second = _decided(sized, wrappers.seeing(_reordered, policy), networks)[1]
             changed = np.mean(first.serves[:, order] != second.serves, axis=(1, 2))
             moved_mw = np.abs(first.uplink_mw[:, order] - second.uplink_mw).mean(1)
             changes = dict(zip(labels, (100 * changed, moved_mw), strict=True))

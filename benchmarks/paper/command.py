@@ -8,12 +8,13 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.paper import clusters, costs, efficiency, powers, variants
+from benchmarks.paper import amendments, clusters, costs, efficiency, powers, variants
 from benchmarks.paper.report import write
 from benchmarks.paper.study import FULL, QUICK, Study
 from cf_jax import InputError
 
 EXPERIMENTS = {
+    "amendments": amendments.ladder,
     "se": efficiency.against_ues,
     "links": clusters.links,
     "map": clusters.on_the_map,

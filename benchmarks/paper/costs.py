@@ -35,7 +35,7 @@ _PAPERS = {
     "performer": (103_378, 0.39, 1_041_460, 4.40, 1076.56),
 }
 _PAPERS_MS = {"cosformer": 9.2, "dcc": 31_600.0}
-_ROUNDS = 10
+_ROUNDS = 4
 # The paper's 8,000 networks at each of two values of K.
 _EPOCH_NETWORKS = 16_000
 
@@ -57,6 +57,7 @@ def _costs(study: Study, name: str) -> Callable[[], Row]:
     decide = jax.jit(policy(source, system)).lower(*arguments).compile()
     analysis: Any = decide.cost_analysis()
     settings = {"recipe": card.recipe, "num_ues": [10], "batch_size": card.batch_size}
+    settings["draws"] = card.draws
     steps, parameters = _EPOCH_NETWORKS / card.batch_size, count_parameters(source)
     sizes = {
         "parameters": parameters,
@@ -124,7 +125,7 @@ def run_time(study: Study) -> Report:
         ("cosformer", how): cost(policy(x, system), key, network).run_s
         for how, x in sources.items()
     }
-    timed["dcc", "cf-jax"] = cost(policy("dcc", system), key, network).run_s
+    timed["dcc", "cf-jax"] = cost(policy("dcc", system, SOLVER_DRAWS), key, network).run_s
     timed["dcc", "NumPy"] = seconds(
         partial(numpy_policy, "dcc", system, jax.device_get(network), SOLVER_DRAWS, 0)
     )

@@ -24,7 +24,10 @@ def scheme_rows(study: Study) -> list[Row]:
     """The paper's four schemes and equal power, under both recipes."""
     rows = []
     for recipe, system in SYSTEMS.items():
-        entries = (*baselines(system), model_entry(study.main_model(recipe), system))
+        model = model_entry(study.main_model(recipe), system)
+        entries = [*baselines(system), model]
+        if recipe == "default":
+            entries.append(Entry("cosformer, untrained", wrappers.untrained(model.policy)))
         for num_ues in study.budget.num_ues:
             table = {}
             for entry in entries:

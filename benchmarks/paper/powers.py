@@ -11,7 +11,7 @@ from benchmarks.memo import Arrays, Case, Entry, compared, remembered
 from benchmarks.paper import report
 from benchmarks.paper.efficiency import titles
 from benchmarks.paper.report import Report, Row
-from benchmarks.paper.study import SYSTEMS, Study, model_entry
+from benchmarks.paper.study import SYSTEMS, Study, case, model_entry
 
 _LINKS = ("uplink", "downlink")
 _POWER_NAMES = {"Predicted": "cosformer", "Solved": "cosformer + solver"}
@@ -21,9 +21,9 @@ _ERROR_LOOKS = {
 }
 
 
-def _measured(case: Case, entry: Entry, networks: int) -> Arrays:
+def _measured(sized: Case, entry: Entry, networks: int) -> Arrays:
     """`[network, link, ue]` powers as radiated, and each network's load before scaling."""
-    found = compared(case, entry._replace(power=("own", "solver")), networks, keep=True)
+    found = compared(sized, entry._replace(power=("own", "solver")), networks, keep=True)
     assert found.allocations is not None
     (own, solved), result = found.allocations, found.results[0]
     served = np.asarray(own.serves.any(-1))
@@ -32,7 +32,7 @@ def _measured(case: Case, entry: Entry, networks: int) -> Arrays:
         "predicted": np.stack([own.uplink_mw, result.downlink_mw], axis=1),
         "solved": np.stack([solved.uplink_mw, solved.downlink_mw], axis=1),
         "served": served,
-        "load": np.asarray(scale * result.ap_power_mw.max(1) / case.system.ap_max_mw),
+        "load": np.asarray(scale * result.ap_power_mw.max(1) / sized.system.ap_max_mw),
     }
 
 
@@ -73,7 +73,7 @@ def distributions(study: Study) -> Report:
     for (recipe, system), strip in zip(SYSTEMS.items(), strips, strict=True):
         entry, by_ues = model_entry(study.main_model(recipe), system), {}
         for num_ues in study.budget.few_ues:
-            settings = Case(system, num_ues), entry, networks
+            settings = case(system, num_ues), entry, networks
             measure = partial(_measured, *settings)
             by_ues[num_ues] = remembered(study.folder, f"powers k{num_ues}", settings, measure)
         for index, link in enumerate(_LINKS):

@@ -56,6 +56,12 @@ def where(rows: Sequence[Row], **wanted: Any) -> list[Row]:
     return [row for row in rows if wanted.items() <= row.items()]
 
 
+def over_seeds(measure: str, values: np.ndarray) -> Row:
+    """The columns for the mean, the least and the greatest of a value for each seed."""
+    spread = {"": values.mean(), "_least": values.min(), "_most": values.max()}
+    return {measure + end: float(value) for end, value in spread.items()}
+
+
 def panels(titles: Sequence[str], columns: int, across: int = 1) -> tuple[Figure, list[Any]]:
     """A figure with a titled strip of `columns` axes for each title, `across` strips to a row."""
     down = -(-len(titles) // across)

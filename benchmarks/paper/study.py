@@ -13,7 +13,7 @@ from benchmarks.wrappers import Policy
 from cf_jax.models import read_card
 
 _PAPERS_SAMPLES = 20 * 16_000
-SEEDS = (0, 1, 2)
+SEEDS, DRAWS = (0, 1, 2), 256
 SYSTEMS = {"published": cf.System.paper(), "default": cf.System()}
 TITLES = {"published": "Published recipe, System.paper()", "default": "Default recipe, System()"}
 
@@ -32,14 +32,14 @@ class Budget:
 
 
 FULL = Budget(
-    num_ues=(5, 10, 15, 20, 30, 40),
-    networks=64,
-    few_ues=(5, 10, 20, 40),
-    few_networks=24,
+    num_ues=(5, 10, 20, 40),
+    networks=32,
+    few_ues=(10, 20, 40),
+    few_networks=16,
     published={},
     short={
-        "published": {"steps": 1000, "batch_size": 16},
-        "default": {"steps": 300, "num_ues": (20, 40)},
+        "published": {"steps": 1000, "batch_size": 8, "draws": 16, "num_ues": (10,)},
+        "default": {"steps": 600, "num_ues": (20,)},
     },
     every_reading=True,
 )
@@ -85,7 +85,12 @@ class Study:
     def scores(self, system: cf.System, num_ues: int, entry: Entry, few: bool = False) -> Table:
         """The entry's rows. Every system sees the same UEs and shadowing."""
         networks = self.budget.few_networks if few else self.budget.networks
-        return scores(self.folder, Case(system, num_ues), entry, networks)
+        return scores(self.folder, case(system, num_ues), entry, networks)
+
+
+def case(system: cf.System, num_ues: int) -> Case:
+    """The paper's 16 APs, and the study's draws."""
+    return Case(system, num_ues, draws=DRAWS, score_draws=DRAWS)
 
 
 def size_of(card: Any) -> str:
@@ -96,10 +101,10 @@ def size_of(card: Any) -> str:
     return f"smaller than the paper: {samples:,} of its {_PAPERS_SAMPLES:,} samples"
 
 
-def policy(source: str | Path, system: cf.System) -> Policy:
+def policy(source: str | Path, system: cf.System, draws: int = DRAWS) -> Policy:
     """A policy, perhaps on purpose under other physics than it was trained for."""
     with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
-        return cf.load_policy(source, system)
+        return cf.load_policy(source, system, draws=draws)
 
 
 def model_entry(model: Model, system: cf.System) -> Entry:

@@ -34,8 +34,7 @@ def _rows(study: Study, recipe: str, name: str) -> list[Row]:
         row: Row = {"recipe": recipe, "policy": name, "num_ues": num_ues}
         for measure in by_seed[0]:
             values = np.array([measures[measure].mean() for measures in by_seed])
-            spread = {"": values.mean(), "_least": values.min(), "_most": values.max()}
-            row |= {measure + end: float(value) for end, value in spread.items()}
+            row |= report.over_seeds(measure, values)
         rows.append(row)
     return rows
 

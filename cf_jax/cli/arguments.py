@@ -10,9 +10,18 @@ from typing import Any, NoReturn
 from cf_jax import InputError, System, __version__
 from cf_jax.cli import inputs
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
-from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, POLICIES, POWER_RULES, RECIPES
+from cf_jax.names import (
+    DISTRIBUTED_ONLY,
+    DOWNLINK_HEADS,
+    MODELS,
+    OBJECTIVES,
+    POLICIES,
+    POWER_RULES,
+    RECIPES,
+    TRACKS_ONLY,
+)
 
-_POLICY_HELP = f"{', '.join(POLICIES)}, or a folder from `cf-jax train`"
+_POLICY_HELP = f"{', '.join(POLICIES + DISTRIBUTED_ONLY)}, or a folder from `cf-jax train`"
 # Fewer than for one network, since a track's score is a mean over its steps.
 _STEP_DRAWS = 256
 _FIELDS = {spec.name: spec for spec in dataclasses.fields(System)}
@@ -82,7 +91,12 @@ def _allocate(parser: argparse.ArgumentParser) -> None:
 
 
 def _follow(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--policy", default="edge", metavar="NAME_OR_FOLDER", help=_POLICY_HELP)
+    about = f"{', '.join(TRACKS_ONLY)}, {_POLICY_HELP} (default edge-temporal)"
+    parser.add_argument("--policy", default="edge-temporal", metavar="NAME_OR_FOLDER", help=about)
+    about = "for hysteresis: how much better a link must be to replace one in use (default 6)"
+    parser.add_argument("--margin-db", type=float, metavar="DB", help=about)
+    about = "for edge-temporal: the share of SINR that a handover must gain (default 0.0003)"
+    parser.add_argument("--handover-cost", type=float, metavar="X", help=about)
     parser.add_argument("--power", choices=POWER_RULES, help="replace the policy's own powers")
     parser.add_argument("--out", metavar="FOLDER", help="write tables, arrays and pictures here")
     about = "count a UE as absent while it is so faint that max-min would starve all others"
@@ -127,7 +141,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _objective(parser)
     _number(parser, "--steps", None, "the total, which also fixes the learning-rate schedule")
     _number(parser, "--batch-size", None, "networks in a step, over all devices")
-    _number(parser, "--draws", None, "channel draws for each network")
+    _number(parser, "--draws", None, "channel draws for each network; 0 takes a teacher's labels")
     parser.add_argument("--learning-rate", type=float, metavar="X", help="its peak")
     parser.add_argument("--num-ues", type=int, nargs="+", metavar="K", help="taken in turn")
     _number(parser, "--num-aps", None, "APs in each network")
@@ -139,7 +153,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
         default=(),
         dest="amendments",
         metavar="CHANGE",
-        help="to the published recipe",
+        help="to the published recipe, such as mask-gradient, threshold=0 or lambda=1",
     )
     parser.add_argument("--start-from", metavar="NAME_OR_FOLDER", help="begin with its weights")
     inputs.add_options(parser, ("position_unit", "decimal", "encoding"))

@@ -18,7 +18,7 @@ from cf_jax.files import Track, check_destination, track_steps, write_track_resu
 from cf_jax.limits import MAX_DRAWS, check_count
 
 _RANDOM = {"num_ues": 20, "num_aps": 16, "steps": 60, "speed_mps": 1.5}
-_OF_POLICY = "power", "draws", "objective"
+_OF_POLICY = "power", "draws", "objective", "margin_db", "handover_cost"
 _CHANGES = "handovers", "pilot_changes", "least_pilot_changes"
 
 

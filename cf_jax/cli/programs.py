@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 import cf_jax as cf
 from cf_jax.cli.compiling import Programs
-from cf_jax.names import CLASSICAL, SHIPPED
+from cf_jax.names import CLASSICAL, DISTRIBUTED_ONLY, SHIPPED
 
 # Up to this many links, a model decides in a moment even by unoptimised code.
 _FEW_LINKS = 4096
@@ -113,6 +113,7 @@ def _digest(name: str) -> str:
     """Of a model's files, since its weights are constants of the program."""
     if name in (*CLASSICAL, "joint"):
         return ""
-    folder = Path(cf.models.__file__).with_name("weights") / name if name in SHIPPED else Path(name)
+    shipped = Path(cf.models.__file__).with_name("weights") / name
+    folder = shipped if name in (*SHIPPED, *DISTRIBUTED_ONLY) else Path(name)
     files = [path for path in (folder / "model.json", folder / "weights.npz") if path.is_file()]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()

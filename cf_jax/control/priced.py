@@ -40,12 +40,23 @@ class Prices(NamedTuple):
     estimate: Estimate
     downlink_mw: Float[Array, " ue"]
     rounds: Array
+    toll: Float[Array, "ap place"] | None = None  # the log SINR that losing the link would cost
+
+    @property
+    def log_worth(self) -> Float[Array, "ap place"]:
+        """What each candidate link adds to the objective, on the scale of `burden`."""
+        worth = self.burden[self.layout.ue] * self.value + 1e-20
+        return jnp.log(worth if self.toll is None else worth + self.toll * self.burden.sum())
 
 
-def first_prices(system: System, layout: Places, gain: Float[Array, "ue ap"]) -> Prices:
-    """Soft share-ranked clusters. There must be more UEs than an AP has places."""
+def first_prices(
+    system: System, layout: Places, gain: Float[Array, "ue ap"], lead: Array | float = 0
+) -> Prices:
+    """Soft share-ranked clusters, with `lead` added to the links' log odds. There must be more UEs
+    than an AP has places."""
     count = min(_CANDIDATES * system.pilot_symbols, len(gain))
-    score, ue = lax.top_k(jnp.where(gain > 0, _FIRST_SLOPE * log_share(gain), _OUTSIDE).T, count)
+    score = jnp.where(gain > 0, _FIRST_SLOPE * log_share(gain) + lead, _OUTSIDE)
+    score, ue = lax.top_k(score.T, count)
     odds = centred(system, score)
     layout = layout._replace(ue=ue, live=jax.nn.sigmoid(odds))
     estimate = first_estimate(system, layout, (gain > 0).any(1))
@@ -76,10 +87,10 @@ def ascended(
         estimate = Estimate(state, improved(state.links.uplink, last.estimate.uplink_mw, 6))
         downlink_mw = balanced(state.links.downlink, last.downlink_mw, 6)
         share = burden(objective, weights, estimate, downlink_mw)
-        log_worth = jnp.log(share[last.layout.ue] * value + 1e-20)
-        odds = centred(system, last.odds + jnp.where(last.rounds > 0, _STEP * log_worth, 0))
+        now = last._replace(value=value, burden=share, estimate=estimate, downlink_mw=downlink_mw)
+        odds = centred(system, last.odds + jnp.where(last.rounds > 0, _STEP * now.log_worth, 0))
         layout = last.layout._replace(live=jax.nn.sigmoid(odds))
-        return Prices(layout, odds, value, share, estimate, downlink_mw, last.rounds + 1)
+        return now._replace(layout=layout, odds=odds, rounds=last.rounds + 1)
 
     return lax.fori_loop(0, rounds, step, prices)
 

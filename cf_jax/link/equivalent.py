@@ -171,6 +171,8 @@ def _links(system: System, layout: Places, outer: Matrices, signal: Array, known
     """As `centralised` makes them: add sum_l tr(C_il O_kl), and divide by sum_l tr O_kl."""
     at_ap = by_link(layout, jnp.maximum(jnp.trace(outer).real, 0))
     norm = jnp.maximum(at_ap.sum(0), 1e-30)
+    # For a UE with no AP, both are floors, and their ratio would pass for a signal.
+    signal *= at_ap.sum(0) > 0
     unknown = jnp.maximum(traced(layout, flat(outer), layout.error), 0)
     coupling, each_ue = (unknown + known) / norm[:, None], jnp.eye(len(norm), dtype=bool)
     return Links(

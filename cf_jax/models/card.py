@@ -16,7 +16,9 @@ import numpy as np
 from cf_jax.channel.geometry import grid_xy_m, path_gain_db
 from cf_jax.channel.network import Network, positions
 from cf_jax.errors import InputError, RangeWarning
-from cf_jax.names import ENCODERS, MODELS, OBJECTIVES, POLICIES, RECIPES, SHIPPED
+from cf_jax.models import any_system
+from cf_jax.models.local_access import check_operation
+from cf_jax.names import DISTRIBUTED_ONLY, ENCODERS, MODELS, OBJECTIVES, POLICIES, RECIPES, SHIPPED
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import own_parts, system_from_record, system_record
 from cf_jax.system import System
@@ -24,7 +26,7 @@ from cf_jax.system import System
 # Older formats have fewer fields, here and in `System`; the others' defaults are what they meant.
 FORMAT = 3
 # The revision that a new run of each model takes, if not 1. Every earlier one still loads.
-REVISIONS: dict[str, int] = {"edge": 2}
+REVISIONS: dict[str, int] = dict.fromkeys(("edge", *ENCODERS), 2)
 CARD_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
 # The `model` of a card whose module is the user's.
 OWN = "own"
@@ -85,6 +87,11 @@ class Card:
         return self.is_edge and self.system.path_loss == "log_distance"
 
     @property
+    def any_system(self) -> bool:
+        """Whether it predicts SINRs with weights from the any-system recipe."""
+        return self.recipe == "any-system" or self.model in ("edge-local", "edge-temporal")
+
+    @property
     def keeps_cap(self) -> bool:
         """Whether it is known to give every UE an AP, and no AP more than tau_p UEs."""
         return self.recipe != "published" and self.model not in (OWN, "edge-local")
@@ -111,13 +118,12 @@ jax.tree_util.register_dataclass(
 
 def model_folder(name_or_folder: str | Path) -> Path:
     """Where a shipped or a trained model is kept."""
-    if name_or_folder in (*SHIPPED, "edge-local", "edge-temporal"):
+    if name_or_folder in (*SHIPPED, *DISTRIBUTED_ONLY, "edge-temporal"):
         return Path(__file__).parent / "weights" / name_or_folder
     folder = Path(name_or_folder).expanduser()
     if not folder.is_dir():
-        raise InputError(
-            f"{str(name_or_folder)!r} is neither a policy ({', '.join(POLICIES)}) nor a folder"
-        )
+        known = ", ".join(POLICIES + DISTRIBUTED_ONLY)
+        raise InputError(f"{str(name_or_folder)!r} is neither a policy ({known}) nor a folder")
     return folder
 
 
@@ -169,20 +175,28 @@ def check_system(card: Card, system: System, objective: str = "max_min") -> None
                 f"{card.name} was trained with the user's own {name} {function}, and functions are "
                 f"not stored: hand it back from Python, as in System({name}={function})"
             )
+    if card.model == "edge-local":
+        check_operation(system)
+    if card.any_system:
+        if causes := any_system.weak_settings(system):
+            _warn(f"{card.name} is measured to be weak with {' and '.join(causes)}")
+    elif changes := _changes(card, system):
+        _warn(f"{card.name} was trained for a System with {'; '.join(changes)}")
+    if objective != card.objective:
+        _warn(f"{card.name} was trained for the objective {card.objective}, not {objective}")
+
+
+def _changes(card: Card, system: System) -> list[str]:
     # The edge models see many areas and layouts; their range is checked on each network.
     free = [*_REPORTING, *["ap_layout"] * card.is_edge, *["area_m"] * card.any_area]
     trained, given = (system_record(each) | own_parts(each) for each in (card.system, system))
     # A direction that had no data was not trained.
     free = [name for name in free if trained[name] != 0]
-    changes = [
+    return [
         f"{name}={trained[name]}, not {value}"
         for name, value in given.items()
         if name not in free and not is_traced(value) and not _same(value, trained[name])
     ]
-    if changes:
-        _warn(f"{card.name} was trained for a System with {'; '.join(changes)}")
-    if objective != card.objective:
-        _warn(f"{card.name} was trained for the objective {card.objective}, not {objective}")
 
 
 def _same(value: Any, trained: Any) -> bool:
@@ -196,6 +210,9 @@ def check_fit(card: Card, system: System, network: Network) -> None:
         positions(network, card.model)
     if card.model in ENCODERS:
         _check_layout(card, network)
+    elif card.any_system:
+        if cause := any_system.weak_network(system, network):
+            _warn(f"{card.name} is measured to be weak with {cause}")
     else:
         _check_range(card, system, network)
 

@@ -1,16 +1,20 @@
 """The paper's ELU-CosFormer: one token for each UE, and heads for clusters and both powers."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.fading import second_moment
+from cf_jax.channel.geometry import paths_between
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.control.clusters import capped, log_share, top
 from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
 from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
+from cf_jax.models.amendments import amended
 from cf_jax.models.attention import attend
 from cf_jax.models.proposal import BuiltIn, Proposal, from_log_powers
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS
@@ -18,8 +22,9 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 WIDTH, HEADS, FEED_FORWARD = 64, 4, 256
-_THRESHOLD = 0.3
 _DROPOUT = 0.1
+# Turns a lead in log share into the log odds that it survives 4 dB of shadowing.
+_MASK_SHARPNESS = 1.8
 
 
 def _dropout(values: Array, key: PRNGKeyArray | None, place: int) -> Array:
@@ -72,7 +77,11 @@ class Encoder(nnx.Module):
 
 
 class CosFormer(BuiltIn):
-    """The model as `published`, or with the default recipe's changes (`docs/equations.md`)."""
+    """The model as `published`, or with the default recipe's changes (`docs/equations.md`).
+
+    With those changes, `revision` 2 embeds the APs' coordinates as each UE sees them. New runs and
+    the shipped weights have it.
+    """
 
     def __init__(
         self,
@@ -82,12 +91,21 @@ class CosFormer(BuiltIn):
         published: bool = False,
         downlink_head: str = "per-ap",
         rngs: nnx.Rngs,
+        revision: int = 1,
+        amendments: Sequence[str] = (),
     ) -> None:
+        if revision not in (1, 2):
+            raise InputError(f"revision must be 1 or 2; got {revision!r}")
         if downlink_head not in DOWNLINK_HEADS:
             known = ", ".join(DOWNLINK_HEADS)
             raise InputError(f"downlink_head must be one of {known}; got {downlink_head!r}")
-        self.published = published
-        self.encoder = Encoder(num_aps, attention, not published, rngs=rngs)
+        self.published, self.revision = published, revision
+        if amendments and not published:
+            raise InputError("amendments are for the published recipe")
+        choices = amended(amendments)
+        self.threshold = choices.threshold
+        average = choices.mean_attention or not published
+        self.encoder = Encoder(num_aps, attention, average, rngs=rngs)
         # Zero heads make the default model start as the heuristic that it corrects.
         start = nnx.initializers.lecun_normal() if published else nnx.initializers.zeros
         outputs = 1 if downlink_head == "per-ue" else num_aps
@@ -111,7 +129,7 @@ class CosFormer(BuiltIn):
         points = points / (points.max(0, keepdims=True) + 1e-6)
         tokens = self.encoder(_features(*jnp.split(points, [len(seen.ap_xy_m)])), key)
         logits = self.mask(tokens)
-        serves = top(logits.T, system.pilot_symbols).T & (jax.nn.sigmoid(logits) > _THRESHOLD)
+        serves = top(logits.T, system.pilot_symbols).T & (jax.nn.sigmoid(logits) > self.threshold)
         uplink_mw = system.uplink_max_mw * jax.nn.sigmoid(self.uplink(tokens)[:, 0])
         # sigmoid / its sum over UEs, in logs so that saturated outputs give no 0 / 0.
         share = jax.nn.softmax(jax.nn.log_sigmoid(self.downlink(tokens)), axis=0)
@@ -123,18 +141,22 @@ class CosFormer(BuiltIn):
         assert seen.ap_xy_m is not None and seen.ue_xy_m is not None
         centre = seen.ap_xy_m.mean(0, keepdims=True)
         ap_xy, ue_xy = ((xy - centre) / system.area_m for xy in (seen.ap_xy_m, seen.ue_xy_m))
-        # The cosine weights go by index, so the index must come from geometry. The UE's two
-        # coordinates are stretched, or the 2 L constant ones would drown them.
-        order = jnp.lexsort((ue_xy[:, 1], ue_xy[:, 0]))
-        # Attention that averages cannot count UEs, so the load scales the APs' coordinates.
+        # Attention that averages cannot count UEs, so the load is folded into the coordinates.
         crowding = max(1 - system.pilot_symbols / len(ue_xy), 0)
-        features = _features((8 * crowding - 3) * ap_xy, 16 * ue_xy[order])
-        tokens = self.encoder(features)[jnp.argsort(order)]
+        if self.revision == 1:
+            # The UE's two coordinates are stretched, or the 2 L constant ones would drown them.
+            features, sharpness = _features((8 * crowding - 3) * ap_xy, 16 * ue_xy), 1
+        else:
+            parts = [_seen_by_each_ue(system, seen), ue_xy + 3 * crowding - 1.5]
+            features, sharpness = jnp.concatenate(parts, axis=1), _MASK_SHARPNESS
+        # The cosine weights go by index, so the index must come from geometry.
+        order = jnp.lexsort((ue_xy[:, 1], ue_xy[:, 0]))
+        tokens = self.encoder(features[order])[jnp.argsort(order)]
 
         gain, cap = gain_over_noise(system, seen), system.pilot_symbols
         shares = log_share(gain)
         last_place = jax.lax.top_k(shares.T, min(cap, len(gain)))[0][:, -1]
-        logits = shares - last_place[None] + self.mask(tokens)
+        logits = sharpness * (shares - last_place[None]) + self.mask(tokens)
         serves = capped(jax.lax.stop_gradient(logits), gain > 0, cap)
         pilot = refined_pilots(harm(second_moment(system, seen)), gain, cap)
 
@@ -148,3 +170,17 @@ class CosFormer(BuiltIn):
 
 def _features(ap_xy: Float[Array, "ap 2"], ue_xy: Float[Array, "ue 2"]) -> Array:
     return jnp.concatenate([jnp.tile(ap_xy.reshape(1, -1), (len(ue_xy), 1)), ue_xy], axis=1)
+
+
+def _seen_by_each_ue(system: System, seen: Network) -> Float[Array, "ue feature"]:
+    """Each AP in polar coordinates about the UE: its nearness, and that times its bearing's sine.
+
+    The product of two UEs' nearness says how far they compete for APs, and linear attention sums
+    just such products.
+    """
+    paths = paths_between(system, seen.ap_xy_m, seen.ue_xy_m, seen.ap_height_m, seen.ue_height_m)
+    distance_m = jnp.maximum(paths.distance_m, 1e-3).astype(jnp.float32)
+    # Distance to the power -1.5, scaled to a mean square of 1.
+    nearness = jnp.exp(jax.nn.log_softmax(-3 * jnp.log(distance_m)) / 2) * len(distance_m.T) ** 0.5
+    sine = (paths.offset_m[..., 1] / distance_m).astype(jnp.float32)
+    return jnp.concatenate([nearness - 0.7, 0.4 * nearness * sine], axis=1)

@@ -40,7 +40,7 @@ class LinkScorer(nnx.Module):
 
 def _features(system: System, prices: Prices, doubt: Array, gain: Array) -> Array:
     layout, state = prices.layout, prices.estimate.state
-    worth = jnp.log(prices.burden[layout.ue] * prices.value + 1e-20)
+    worth = prices.log_worth
     # Against the AP's last place: for this round alone, and for the links that are in doubt.
     ahead = centred(system, worth)
     usual = (worth * doubt).sum(1, keepdims=True) / (doubt.sum(1, keepdims=True) + 1e-9)

@@ -12,7 +12,7 @@ with k's, whose gain must keep in step with k's. The inputs are ratios, and none
 pilots or rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -239,7 +239,7 @@ def network_wide(
     """
     view = _view(system, network, serves, pilot)
 
-    def redesign(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def redesign(_: Array, last: tuple[Array, Array, Any]) -> tuple[Array, Array, LocalMoments]:
         # A combiner that ignores a silenced UE would leave it no way back, nor a downlink.
         design_mw = jnp.maximum(last[0], 1e-9 * system.uplink_max_mw)
         moments = _moments(module, system, view, design_mw)

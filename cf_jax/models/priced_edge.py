@@ -29,7 +29,7 @@ from cf_jax.control.precoders import designed_precoders, has_own_precoders
 from cf_jax.control.priced import Prices, ascended, first_prices, rounded_scores
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.links import Links
-from cf_jax.link.places import Places, reseated
+from cf_jax.link.places import Places, at_places, reseated
 from cf_jax.models._flax import nnx
 from cf_jax.models.corrector import Corrector, Receivers
 from cf_jax.models.link_scorer import LinkScorer
@@ -53,6 +53,13 @@ class Workings(NamedTuple):
     expected: Links | None
     prices: Prices | None
     odds: Float[Array, "ap place"] | None
+
+
+class Favour(NamedTuple):
+    """For links in use: a lead in log odds, and the log SINR that a change must gain."""
+
+    lead: Float[Array, "ue ap"]
+    toll: Float[Array, "ue ap"]
 
 
 class PricedEdge(BuiltIn):
@@ -90,12 +97,12 @@ class PricedEdge(BuiltIn):
 
     @full_precision
     def link_scores(
-        self, system: System, network: Network, pilot: Int[Array, " ue"]
+        self, system: System, network: Network, pilot: Array, favour: Favour | None = None
     ) -> Float[Array, "ue ap"]:
         """Log odds that each link is served. An AP takes its tau_p best."""
         gain = gain_over_noise(system, network)
         layout = layout_of(system, fading(system, network), pilot, gain > 0)
-        return self._scores(system, layout, gain)[0]
+        return self._scores(system, layout, gain, favour)[0]
 
     @full_precision
     def powered(
@@ -106,13 +113,15 @@ class PricedEdge(BuiltIn):
         return self._powers(system, network, layout, serves, pilot)[0]
 
     def _scores(
-        self, system: System, layout: Places, gain: Array
+        self, system: System, layout: Places, gain: Array, favour: Favour | None = None
     ) -> tuple[Array, Prices | None, Array | None]:
         if len(gain) <= system.pilot_symbols:
             return log_share(gain), None, None
         # Clusters are a mask, so no derivative is lost.
         system, layout, gain = jax.lax.stop_gradient((system, layout, gain))
-        prices = first_prices(system, layout, gain)
+        prices = first_prices(system, layout, gain, 0 if favour is None else favour.lead)
+        if favour is not None:
+            prices = prices._replace(toll=at_places(prices.layout, favour.toll.T))
         prices = ascended(system, prices, _PRICE_ROUNDS, self.objective, None)
         odds = self.scorer(system, prices, gain)
         return rounded_scores(system, prices, jax.lax.stop_gradient(odds), gain), prices, odds

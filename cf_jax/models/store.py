@@ -1,8 +1,6 @@
 """Building a model from its card, and its weights as a flat table of arrays."""
 
 import functools
-import importlib
-import inspect
 import io
 import math
 import zipfile
@@ -19,10 +17,12 @@ from cf_jax.models._flax import nnx
 from cf_jax.models.card import OWN, WEIGHTS_FILE, Card, read_card
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.models.edge import EdgeModel
+from cf_jax.models.local import LocalEdge
 from cf_jax.models.own import called
 from cf_jax.models.priced_edge import PricedEdge
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.models.skeleton import Skeleton, Weights, taken_apart, weights_of
+from cf_jax.models.temporal import TemporalEdge
 from cf_jax.names import ENCODERS
 from cf_jax.npz import read_npz
 from cf_jax.numerics.tracing import full_precision
@@ -48,21 +48,21 @@ def _design(card: Card) -> _Design:
 def _build(design: _Design, key: Any) -> BuiltIn:
     rngs = nnx.Rngs(key)
     if design.model == "edge-local":
-        return importlib.import_module("cf_jax.models.local").LocalEdge(rngs=rngs)
+        return LocalEdge(rngs=rngs)
     if design.model == "edge-temporal":
-        return importlib.import_module("cf_jax.models.temporal").TemporalEdge(rngs=rngs)
+        return TemporalEdge(objective=design.objective, rngs=rngs)
     if (design.model, design.revision) == ("edge", 2):
         return PricedEdge(objective=design.objective, rngs=rngs)
     if design.model not in ENCODERS:
         return EdgeModel(positions_only=design.model == "edge-positions", rngs=rngs)
-    taken = inspect.signature(CosFormer.__init__).parameters
     return CosFormer(
         design.num_aps,
         attention=ENCODERS[design.model],
         published=design.recipe == "published",
         downlink_head=design.downlink_head,
         rngs=rngs,
-        **{name: getattr(design, name) for name in ("revision", "amendments") if name in taken},
+        revision=design.revision,
+        amendments=design.amendments,
     )
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.link.allocation import Allocation
-from cf_jax.models.card import Card
+from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.skeleton import Weights
-from cf_jax.models.store import initial_weights
+from cf_jax.models.store import initial_weights, read_weights
 from cf_jax.system import System
 
 # K, L, and whether the network has positions.
@@ -41,6 +41,12 @@ class Course(NamedTuple):
     decided: Callable[[Card, Weights, PRNGKeyArray, Size], tuple[Network, Allocation]]
     first_weights: Callable[[Card, PRNGKeyArray], Weights] = initial_weights
     system_at: Callable[[Card, int], System] = lambda card, index: card.system
+
+
+def shipped_part(name: str, prefix: str = "") -> Weights:
+    """The arrays of a shipped model whose names begin with `prefix`, for a run to start from."""
+    weights = read_weights(model_folder(name), read_card(name))
+    return {path: array for path, array in weights.items() if path.startswith(prefix)}
 
 
 def course_of(model: str, revision: int) -> Course | None:

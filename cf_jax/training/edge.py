@@ -17,10 +17,10 @@ from cf_jax.models.card import Card
 from cf_jax.models.local_statistics import moment_loss
 from cf_jax.models.priced_edge import Workings
 from cf_jax.models.skeleton import Weights
-from cf_jax.models.store import propose, skeleton_of
+from cf_jax.models.store import initial_weights, propose, skeleton_of
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
-from cf_jax.training.course import Course, Size
+from cf_jax.training.course import Course, Size, shipped_part
 from cf_jax.training.recipes import usual_sizes
 from cf_jax.training.sampling import sample_network
 from cf_jax.training.sites import SHAPES, random_site
@@ -48,6 +48,13 @@ def _system_at(card: Card, index: int) -> System:
     antennas, pilots = SHAPES[index][:2]
     block = pilots + card.system.uplink_symbols + card.system.downlink_symbols
     return System(antennas=antennas, pilot_symbols=pilots, coherence_symbols=block)
+
+
+def _first_weights(card: Card, key: PRNGKeyArray) -> Weights:
+    """The any-system recipe is centralised. Each AP's moments are learned by `edge-local`'s."""
+    weights = initial_weights(card, key)
+    borrowed = shipped_part("edge-local", "statistics") if card.recipe == "any-system" else {}
+    return weights | borrowed
 
 
 def _sample(key: PRNGKeyArray, card: Card, size: Size) -> tuple[System, Network]:
@@ -115,10 +122,11 @@ def _cluster_error(card: Card, system: System, workings: Workings) -> Array:
 
 
 COURSE = Course(
-    {"steps": 2800, "batch_size": 2, "draws": 32, "learning_rate": 3e-3},
+    {"steps": 7000, "batch_size": 2, "draws": 64, "learning_rate": 3e-3},
     _sizes,
     _sample,
     _loss,
     _decided,
-    system_at=_system_at,
+    _first_weights,
+    _system_at,
 )

@@ -17,6 +17,7 @@ from cf_jax.console import progress_bar
 from cf_jax.models.card import CARD_FILE, OWN, Card, model_folder, read_card
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import Weights, initial_weights, read_weights
+from cf_jax.names import ENCODERS
 from cf_jax.numerics.sharding import replicated
 from cf_jax.system import System
 from cf_jax.training import hosts, run_folder
@@ -66,19 +67,19 @@ def train(
 
     Args:
         folder: Where the run is kept.
-        model: `cosformer` or one of its comparisons, `edge` or `edge-positions`; or your own
+        model: `cosformer` or one of its comparisons, or one of the edge models; or your own
             `flax.nnx.Module`, called as `model(system, network) -> Allocation`. It gives the first
             weights, and is left as it is.
         system: The physics to train for.
         recipe: `default`, which keeps the weights that validate best, or the paper's
-            `published`, which keeps the last.
+            `published`, which keeps the last. `any-system` draws its own systems and networks.
         steps: The total, which also fixes the learning-rate schedule.
         seed: Fixes a named model's first weights, and every network and channel.
         num_ues: The values of K that the steps take in turn.
         num_aps: L.
         ap_xy_m: Your own APs, `[L, 2]`. UEs fill a square of `system.area_m` around them.
         batch_size: Networks in a step, over all devices.
-        draws: Channel draws for each network.
+        draws: Channel draws for each network. With 0, `edge-positions` gives an encoder's labels.
         learning_rate: The peak learning rate.
         downlink_head: An encoder's downlink outputs: `per-ap`, or one with `per-ue`. With
             `per-ap-min-max` the published loss scales each network's downlink powers to [0, 1].
@@ -127,13 +128,19 @@ def _revision(model: Any, folder: Path, start_from: str | Path | None) -> int | 
     """A run that resumes, or starts from stored weights, keeps their design."""
     source = folder if os.path.isfile(folder / CARD_FILE) else start_from
     stored = None if source is None else read_card(source)
-    return stored.revision if stored is not None and stored.model == model else None
+    if stored is None or not isinstance(model, str):
+        return None
+    # Encoders can start from each other, and so can the first `edge` and `edge-positions`.
+    alike = {model, stored.model} <= ENCODERS.keys() or model == stored.model
+    return stored.revision if alike or stored.model == "edge-positions" else None
 
 
 def _first_weights(card: Card, model: Any, folder: Path) -> Weights:
     # A run that has a checkpoint no longer needs the folder that it started from.
     if card.start_from is not None and not run_folder.has_checkpoint(folder):
-        source = model_folder(card.start_from)
+        # Only the first design of `edge` fits `edge-positions`, whose own weights stand in for it.
+        first_design = (card.model, card.start_from) == ("edge-positions", "edge")
+        source = model_folder(card.model if first_design else card.start_from)
         read_card(source)
         return read_weights(source, card)
     if card.model == OWN:

@@ -1,5 +1,7 @@
 """The loss on one network: the model decides, the simulator scores, the solver gives labels."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -13,12 +15,13 @@ from cf_jax.link.allocation import Allocation, Result
 from cf_jax.link.evaluation import result_of
 from cf_jax.link.links import Links
 from cf_jax.link.statistics import links_of
+from cf_jax.models.amendments import amended
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
 from cf_jax.system import System
+from cf_jax.training import mask_gradient, teacher
 
-_PUBLISHED_SE_WEIGHT = 0.01
 _PUBLISHED_ERROR_M = 1.0
 # A soft minimum blurs SEs that are within about 1 / sharpness of each other.
 _ENCODER_SHARPNESS, _EDGE_SHARPNESS = 20.0, 80.0
@@ -44,6 +47,8 @@ def labelled(
 
 def network_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
     """The loss of the card's recipe. `key` draws the channels and any noise."""
+    if card.draws == 0:
+        return _taught(card, weights, network)
     draw_key, noise_key, dropout_key = jax.random.split(key, 3)
     published = card.recipe == "published"
     seen = with_position_error(noise_key, network, _PUBLISHED_ERROR_M) if published else network
@@ -52,7 +57,8 @@ def network_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Netwo
     links, labels = labelled(draw_key, card, network, allocation)
     result = result_of(card.system, links, allocation.uplink_mw, allocation.downlink_mw)
     if published:
-        return _published(card, allocation, labels, result)
+        lesson = _mask_lesson(card, draw_key, network, proposal)
+        return _published(card, allocation, labels, result) + lesson
     return _default(card, network, proposal, labels, result)
 
 
@@ -66,7 +72,24 @@ def _published(card: Card, allocation: Allocation, labels: Labels, result: Resul
     value = sum(
         objective_value(card.objective, se) for se in (result.uplink_se, result.downlink_se)
     )
-    return _label_loss(card, *errors) - _PUBLISHED_SE_WEIGHT * value
+    return _label_loss(card, *errors) - amended(card.amendments).se_weight * value
+
+
+def _mask_lesson(card: Card, key: PRNGKeyArray, network: Network, proposal: Proposal) -> Array:
+    """What amendments add to the paper's loss, which gives the mask head no gradient."""
+    choices, lesson = amended(card.amendments), jnp.float32(0)
+    if (logits := proposal.mask_logits) is None:
+        return lesson
+    if choices.mask_gradient:
+        chosen, cap = jax.lax.stop_gradient(proposal.allocation), card.system.pilot_symbols
+        weight = mask_gradient.straight_through(logits, chosen.serves, cap, choices.threshold)
+        se = mask_gradient.uplink_se(key, card.system, network, chosen, weight, card.draws)
+        value = objective_value(card.objective, se)
+        # The loss holds this value already, and lacks only its slope.
+        lesson -= choices.se_weight * (value - jax.lax.stop_gradient(value))
+    if choices.mask_labels:
+        lesson += _mask_error(card.system, network, logits)
+    return lesson
 
 
 def _label_loss(card: Card, uplink: Array, downlink: Array) -> Array:
@@ -109,10 +132,35 @@ def _default(
     errors = (_log_error(card, *pair) for pair in zip(powers, labels, strict=True))
     loss = _LABEL_WEIGHT * _label_loss(card, *errors) - (values * with_data(card.system)).sum()
     if proposal.mask_logits is not None:
-        # The clusters that the true gains would give, shadowing included.
-        gain = gain_over_noise(card.system, network)
-        taught = capped(log_share(gain), gain > 0, card.system.pilot_symbols).astype(jnp.float32)
-        errors = optax.sigmoid_binary_cross_entropy(proposal.mask_logits, taught)
-        # With room for every UE at every AP, there is no choice to learn.
-        loss += _MASK_WEIGHT * errors.mean() * (len(gain) > card.system.pilot_symbols)
+        loss += _MASK_WEIGHT * _mask_error(card.system, network, proposal.mask_logits)
     return loss
+
+
+def _mask_error(system: System, network: Network, logits: Array) -> Array:
+    """Cross-entropy towards the clusters that the true gains would give, shadowing included."""
+    gain = gain_over_noise(system, network)
+    taught = capped(log_share(gain), gain > 0, system.pilot_symbols).astype(jnp.float32)
+    errors = optax.sigmoid_binary_cross_entropy(logits, taught)
+    # With room for every UE at every AP, there is no choice to learn.
+    return errors.mean() * (len(gain) > system.pilot_symbols)
+
+
+def _shortfall(power: Array, label: Array) -> Array:
+    """0 if `power` is in proportion to `label`. Otherwise it is the log of the mean rise in what
+    UEs send, times the mean fall: what they would lose, each against the others' interference."""
+    ratio = power / label
+    return jnp.log(ratio.mean() * (1 / ratio).mean())
+
+
+def _taught(card: Card, weights: Weights, network: Network) -> Array:
+    """The teacher's powers, on the network and on its mirror images, and the mask's lesson."""
+    labels = teacher.powers(card.system, network)
+
+    def errors(ue_xy_m: Array) -> tuple[Array, Array | None]:
+        own, logits = propose(card, weights, card.system, replace(network, ue_xy_m=ue_xy_m))
+        pairs = zip((own.uplink_mw, own.downlink_mw), labels, strict=True)
+        return _label_loss(card, *(_shortfall(*pair) for pair in pairs)), logits
+
+    of_powers, logits = jax.vmap(errors)(teacher.mirror_images(card, network))
+    assert logits is not None
+    return of_powers.mean() + _MASK_WEIGHT * _mask_error(card.system, network, logits[0])

@@ -16,6 +16,7 @@ from cf_jax.models.own import described
 from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, RECIPES
 from cf_jax.parts import own_parts, system_record
 from cf_jax.system import System
+from cf_jax.training import teacher
 from cf_jax.training.course import course_of
 
 # The paper's data set: this many networks at each K, seen once an epoch.
@@ -23,6 +24,8 @@ PUBLISHED_NETWORKS = 8000
 
 _PUBLISHED = {"steps": 5000, "batch_size": 64, "draws": 32, "learning_rate": 1e-3}
 _ENCODER = {"steps": 1500, "batch_size": 8, "draws": 32, "learning_rate": 1e-3}
+# With no draws the labels are the teacher's, and a step is far cheaper.
+_TAUGHT = {"steps": 20000, "batch_size": 2, "draws": 0, "learning_rate": 2e-3}
 # From gains, the noise of the draws limits what is learned; from positions, shadowing does.
 _EDGE = {
     "edge": {"steps": 1800, "batch_size": 4, "draws": 160, "learning_rate": 2e-3},
@@ -79,8 +82,8 @@ def plan_run(
     _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)
     if downlink_head == "per-ap-min-max" and recipe != "published":
         raise InputError("the downlink head per-ap-min-max is for the published recipe")
-    if recipe == "any-system" and (model, revision) != ("edge", 2):
-        raise InputError("the any-system recipe is for edge, from revision 2 on")
+    if recipe == "any-system" and (model, revision) not in (("edge", 2), ("edge-local", 1)):
+        raise InputError("the any-system recipe is for edge, from revision 2 on, and edge-local")
     amendments = (amendments,) if isinstance(amendments, str) else tuple(amendments)
     if amendments and recipe != "published":
         raise InputError("amendments are for the published recipe")
@@ -101,10 +104,15 @@ def plan_run(
             check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
     own = _PUBLISHED if recipe == "published" else _EDGE.get(model, _ENCODER)
     given = {name: value for name, value in changes.items() if value is not None}
+    obstacle = teacher.obstacle(model, recipe, system, sizes, objective)
+    if given.get("draws") == 0 and obstacle:
+        raise InputError(f"draws must be at least 1: 0 asks for the teacher's labels, {obstacle}")
+    if taught := not obstacle and given.get("draws", 0 if revision > 1 else None) == 0:
+        own = _TAUGHT
     settings: dict[str, Any] = (course.settings if course else own) | given
     check_count("seed", seed, MAX_SEED, least=0)
     for name, most in {"steps": 10**9, "batch_size": 2**16, "draws": MAX_DRAWS}.items():
-        check_count(name, settings[name], most)
+        check_count(name, settings[name], most, least=int(not taught or name != "draws"))
         settings[name] = int(settings[name])
     if not 0 < settings["learning_rate"] < math.inf:
         raise InputError(f"learning_rate must be above 0; got {settings['learning_rate']}")

@@ -1,0 +1,128 @@
+"""`edge-local`: every decision is made at an AP, from its own links and its neighbours' messages.
+
+`local_access` settles masters, pilots and clusters. Each AP then predicts its own moments
+(`local_statistics`), and `local_power` runs its rounds on them. Half way, the APs design their
+combiners anew for the uplink powers so far.
+
+Past reading the gains, an AP works on a fixed number of UEs. No loop's length depends on the data,
+and nothing is summed, ranked or scaled over the network.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from cf_jax.channel.estimation import estimator
+from cf_jax.channel.fading import fading
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.control.rules import total_and_share
+from cf_jax.link.allocation import Allocation
+from cf_jax.link.local_equivalent import Heard
+from cf_jax.models import local_power
+from cf_jax.models._flax import nnx
+from cf_jax.models.local_access import Access, access, check_operation
+from cf_jax.models.local_power import ROUNDS, Downlink, Pace, Uplink
+from cf_jax.models.local_statistics import LocalStatistics, Predicted
+from cf_jax.models.proposal import BuiltIn, Proposal
+from cf_jax.numerics.tracing import full_precision
+from cf_jax.system import System
+
+_DESIGNS = 2
+# Rounding must not take an AP past its budget, or `evaluate` would scale every AP down.
+_MARGIN = 1 - 1e-5
+
+Predictor = Callable[[System, Heard, Array, Array], Predicted]
+
+
+class LocalEdge(BuiltIn):
+    """One set of weights, which every AP holds."""
+
+    def __init__(self, *, rngs: nnx.Rngs) -> None:
+        self.statistics = LocalStatistics(rngs=rngs)
+        self.uplink = Pace(rngs)
+        self.downlink = Pace(rngs)
+
+    def propose(
+        self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
+    ) -> Proposal:
+        return Proposal(self.decide(system, network, self.statistics))
+
+    def neighbours(self, system: System, network: Network) -> Bool[Array, "ap other"]:
+        """Which APs exchange messages: each with the masters of the UEs that it tracks."""
+        chosen = access(gain_over_noise(system, network), system.pilot_symbols)
+        ap = jnp.arange(len(chosen.tracked))[:, None]
+        none = jnp.zeros((len(ap), len(ap)), bool)
+        talks = none.at[ap, chosen.master[chosen.tracked]].max(chosen.heard)
+        return (talks | talks.T) & (ap != ap.T)
+
+    @full_precision
+    def decide(self, system: System, network: Network, predict: Predictor) -> Allocation:
+        """The allocation, on the moments that `predict` gives."""
+        check_operation(system)
+        gain = gain_over_noise(system, network)
+        chosen = access(gain, system.pilot_symbols)
+        heard, ap = _heard(system, network, chosen), jnp.arange(gain.shape[1])[:, None]
+
+        def with_design(last: tuple[Uplink, Downlink], turns: Array) -> tuple[tuple, Array]:
+            design_mw = _uplink_mw(system, chosen, last[0])
+            moments = predict(system, heard, chosen.live, design_mw[chosen.tracked])
+            up, down = (
+                local_power.problem(chosen, moments, limit_mw)
+                for limit_mw in (system.uplink_max_mw, system.ap_max_mw)
+            )
+
+            def one_round(last: tuple[Uplink, Downlink], turn: Array) -> tuple[tuple, None]:
+                uplink = local_power.uplink_round(self.uplink, chosen, up, turn, last[0])
+                downlink = local_power.downlink_round(self.downlink, chosen, down, turn, last[1])
+                return (uplink, downlink), None
+
+            return lax.scan(one_round, last, turns)[0], design_mw
+
+        served = gain[chosen.served, ap]
+        first = local_power.first_uplink(chosen, served), local_power.first_downlink(chosen, served)
+        turns = jnp.arange(ROUNDS).reshape(_DESIGNS, -1)
+        (uplink, downlink), designs_mw = lax.scan(with_design, first, turns)
+
+        serves = jnp.zeros(gain.shape, bool).at[chosen.served, ap].set(chosen.live)
+        at_places = _MARGIN * system.ap_max_mw * downlink.amplitude**2
+        link_mw = jnp.zeros_like(gain).at[chosen.served, ap].set(at_places)
+        downlink_mw, share = total_and_share(link_mw, serves)
+        uplink_mw = _uplink_mw(system, chosen, uplink)
+        return Allocation(serves, chosen.pilot, uplink_mw, downlink_mw, designs_mw[-1], share)
+
+
+def _uplink_mw(system: System, chosen: Access, uplink: Uplink) -> Array:
+    return system.uplink_max_mw * jnp.exp(uplink.state.level) * chosen.admitted
+
+
+def _heard(system: System, network: Network, chosen: Access) -> Heard:
+    """Each AP's estimator, from a network of just that AP and the UEs that it tracks."""
+    pilot = chosen.pilot[chosen.tracked]
+    if system.pilots == "ideal":
+        pilot = chosen.tracked
+
+    def at_ap(ap: Array, ues: Array, pilot: Array) -> tuple[Array, Array | None, Array]:
+        def part(array: Array | None, *index: Array) -> Array | None:
+            return None if array is None else jnp.asarray(array)[index]
+
+        link = ues[:, None], ap[None, None]
+        alone = Network(
+            part(network.ap_xy_m, ap[None]),
+            part(network.ue_xy_m, ues),
+            jnp.asarray(network.gain_db)[link],
+            part(network.correlation, *link),
+            part(network.line_of_sight, *link),
+            part(network.ap_height_m, ap[None]),
+            part(network.ue_height_m, ues),
+            part(network.ap_azimuth_deg, ap[None]),
+            part(network.rician_factor, *link),
+        )
+        correlation, mean = fading(system, alone)
+        mixing, error, _ = estimator(system, correlation, pilot)
+        return jax.tree.map(lambda x: x[..., 0], (mixing, mean, error))
+
+    each = jax.vmap(at_ap, out_axes=-2)(jnp.arange(len(pilot)), chosen.tracked, pilot)
+    return Heard(*each, pilot, chosen.place)

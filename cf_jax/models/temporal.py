@@ -1,0 +1,54 @@
+"""`edge-temporal`: `edge` with a memory of each link, and a price on each change.
+
+Attention over time estimates the gains now and over the next steps. Pilots and clusters are chosen
+for the second estimate, starting from those in use, and powers for the first.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from cf_jax.channel.fading import second_moment
+from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.control.clusters import capped
+from cf_jax.control.kept import InUse, kept_pilots
+from cf_jax.control.pilots import harm
+from cf_jax.link.allocation import Allocation
+from cf_jax.models._flax import nnx
+from cf_jax.models.memory import Memory, TimeAttention, sight_of
+from cf_jax.models.priced_edge import Favour, PricedEdge
+from cf_jax.models.proposal import BuiltIn, Proposal
+from cf_jax.numerics.tracing import full_precision
+from cf_jax.system import System
+
+# The harm that a pilot change must save, for each unit of a handover's cost.
+_PILOT_TOLL = 3
+
+
+class TemporalEdge(BuiltIn):
+    """Called on one network, it has no past, and decides as `edge` does."""
+
+    def __init__(self, *, objective: str = "max_min", rngs: nnx.Rngs) -> None:
+        self.attention = TimeAttention(rngs)
+        self.edge = PricedEdge(objective=objective, rngs=rngs)
+
+    def propose(
+        self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
+    ) -> Proposal:
+        return self.edge.propose(system, network)
+
+    @full_precision
+    def step(
+        self, system: System, network: Network, memory: Memory, before: InUse, cost: Array
+    ) -> tuple[Memory, Allocation]:
+        """The new memory, and the allocation. A handover must gain `cost` in log SINR."""
+        memory, shifts_db = self.attention(system, memory, sight_of(system, network))
+        now, ahead = (replace(network, gain_db=network.gain_db + each) for each in shifts_db)
+        linked = gain_over_noise(system, network) > 0
+        losses = harm(second_moment(system, ahead))
+        pilot = kept_pilots(losses, linked.any(1), before, _PILOT_TOLL * cost, system.pilot_symbols)
+        held = before.serves.astype(jnp.float32)
+        score = self.edge.link_scores(system, ahead, pilot, Favour((cost > 0) * held, cost * held))
+        serves = capped(score, linked, system.pilot_symbols)
+        return memory, self.edge.powered(system, now, serves, pilot)

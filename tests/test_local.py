@@ -1,0 +1,75 @@
+"""`edge-local`: each AP decides from its neighbourhood, and keeps its own budget."""
+
+import dataclasses
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import cf_jax as cf
+from benchmarks.local import window
+from tests.support import KEY, SMALL, assert_feasible
+
+RADIO = dataclasses.replace(SMALL, operation="distributed", antennas=1)
+LENGTH = 1000
+
+
+def along_a_road(count, seed=0):
+    """Gains of as many UEs as APs, which stand 60 m apart. Every AP hears every UE."""
+    rng = np.random.default_rng(seed)
+    ap_m = 60.0 * np.arange(count)
+    away_m = np.hypot((ap_m + rng.uniform(-30, 30, count))[:, None] - ap_m, 15)
+    return np.float32(-30.5 - 36.7 * np.log10(away_m) + 4 * rng.standard_normal(away_m.shape))
+
+
+def decided(gain_db):
+    return jax.device_get(cf.load_policy("edge-local", RADIO)(KEY, cf.Network(None, None, gain_db)))
+
+
+def test_a_change_at_one_end_of_a_long_network_changes_nothing_at_the_other():
+    gain_db = along_a_road(LENGTH)
+    changed = gain_db.copy()
+    changed[:20] = along_a_road(LENGTH, 1)[:20] + 10
+    changed[20:25] = -np.inf
+    before, after = decided(gain_db), decided(changed)
+    assert_feasible(RADIO, before)
+    assert (before.uplink_mw[25:40] != after.uplink_mw[25:40]).any()
+    chex.assert_trees_all_equal(*jax.tree.map(lambda x: x[-300:], (before, after)))
+
+    sent_mw = (before.downlink_mw[:, None] * before.downlink_share).sum(0)
+    assert 0.99 * RADIO.ap_max_mw < sent_mw.max() <= RADIO.ap_max_mw
+    assert not before.downlink_share[~before.serves].any()
+
+
+def test_ues_that_find_no_room_are_left_out_and_silent():
+    gain_db = along_a_road(LENGTH)
+    gain_db[:30] = gain_db[0]
+    chosen = decided(gain_db)
+    left_out = ~chosen.serves.any(1)
+    assert 0 < left_out[:30].sum() < 30 and not left_out[50:].any()
+    assert chosen.serves.sum(0).max() == RADIO.pilot_symbols
+    assert not chosen.uplink_mw[left_out].any() and not chosen.downlink_mw[left_out].any()
+
+
+def test_the_worst_ue_is_near_the_solvers_and_above_the_rules():
+    networks = [cf.Network(None, None, along_a_road(8, seed)) for seed in range(8)]
+    settings = {"power": ("own", "solver", "scalable"), "draws": 256, "score_draws": 256}
+    found = cf.compare(KEY, RADIO, ["edge-local"], networks=networks, reference=None, **settings)
+    own, solver, rules = (
+        np.array([row["uplink_score"], row["downlink_score"]]) for row in found.rows
+    )
+    assert (own > 0.9 * solver).all() and (own > rules).all()
+
+
+def test_centralised_operation_is_refused():
+    with pytest.raises(cf.InputError, match="--operation distributed"):
+        cf.load_policy("edge-local", SMALL)
+
+
+def test_a_window_keeps_what_each_ap_sends():
+    share = np.float32([[0.5, 0.25, 0.25], [0, 0, 1]])
+    chosen = cf.Allocation(share > 0, np.arange(2), *np.full((3, 2), 8.0), share)
+    network = cf.Network(np.zeros((3, 2)), np.zeros((2, 2)), -share)
+    part = window(network, chosen, np.arange(2), np.arange(2))[1]
+    np.testing.assert_allclose(part.downlink_mw[:, None] * part.downlink_share, [[4, 2], [0, 0]])
