@@ -118,7 +118,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="default: k10 k20 k40 systems. systems and beyond score edge against joint",
     )
     parser.add_argument("--policy", nargs="+", choices=_NAMES, default=_NAMES)
-    parser.add_argument("--networks", type=int, help="default 200, and 32 for systems and beyond")
+    parser.add_argument("--networks", type=int, help="default 200, and 16 for systems and beyond")
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
     args = parser.parse_args(argv)
     networks = (12 if args.quick else 200) if args.networks is None else args.networks
@@ -127,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = []
     for name in args.case or (["k20"] if args.quick else _USUAL):
         if name in systems.TABLES:
-            systems.report(args.out, name, args.networks or min(networks, 32))
+            systems.report(args.out, name, args.networks or min(networks, 16))
             continue
         new = run_case(name, args.policy, networks, args.out)
         print(f"\n{_TITLES[name]}, {networks} networks")

@@ -115,7 +115,7 @@ def test_the_full_study_trains_the_published_recipe_at_the_papers_size():
         return study.size_of(plan_run("cosformer", "published", cf.System.paper(), 0, **settings))
 
     assert size(study.FULL.published) == "the paper's full size"
-    assert size(study.FULL.short["published"]).startswith("smaller than the paper: 8,000 of")
+    assert size(study.FULL.short).startswith("smaller than the paper: 8,000 of")
     assert read_card("cosformer").system == study.SYSTEMS["default"]
 
 

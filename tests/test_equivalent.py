@@ -78,3 +78,23 @@ def test_prices_improve_the_clusters_and_their_own_design_the_precoders():
     ranked, priced = np.log([worst_sinrs(network) for network in networks]).mean(0)
     assert priced[0] > ranked[0] + 0.02
     assert priced[2] > priced[1] + 0.02
+
+
+def test_receivers_and_powers_settle_at_a_high_snr_and_ignore_an_absent_ue():
+    @jax.jit
+    def sinrs(network, rounds):
+        gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
+        pilot, serves = greedy_pilots(gain, cap), capped(log_share(gain), gain > 0, cap)
+        layout = layout_of(SMALL, fading(SMALL, network), pilot, serves)
+        first = first_estimate(SMALL, layout, serves.any(1))
+        uplink = matched_estimate(SMALL, layout, first, rounds).state.links.uplink
+        return sinr(uplink, balanced(uplink, first.uplink_mw, 60))
+
+    for key in jax.random.split(KEY, 12):
+        network = cf.random_network(key, SMALL, 6, 9)
+        gain_db = np.asarray(network.gain_db) + np.float32([[30]] * 5 + [[-np.inf]])
+        network = dataclasses.replace(network, gain_db=gain_db)
+        early, late, next_one = (np.asarray(sinrs(network, rounds)) for rounds in (7, 30, 31))
+        assert late[5] == 0
+        np.testing.assert_allclose(next_one, late, rtol=0.01)
+        np.testing.assert_allclose(early, late, rtol=0.2)

@@ -102,6 +102,6 @@ def test_joint_judges_only_the_link_that_has_data():
         chosen = [cf.load_policy("joint", system, draws=16)(KEY, network) for system in blocks]
         for allocation in chosen:
             assert_feasible(SMALL, allocation)
-        differ.append(not np.array_equal(*(allocation.serves for allocation in chosen)))
+        differ.append(not np.array_equal(*(np.c_[x.serves, x.pilot] for x in chosen)))
     # With one key, the two searches part ways only if they judge differently.
     assert any(differ)

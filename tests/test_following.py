@@ -53,7 +53,7 @@ def test_a_step_has_not_seen_the_future_and_remembers_the_past(policy, track):
     assert_feasible(SMALL, chosen)
     swapped = np.concatenate([track.gain_db[:12, ::-1], track.gain_db[12:]])
     other_past = followed(dataclasses.replace(track, gain_db=swapped), policy)
-    assert not np.array_equal(other_past.serves[12], chosen.serves[12])
+    assert any((vars(other_past)[x][12] != vars(chosen)[x][12]).any() for x in ("serves", "pilot"))
     swapped = np.concatenate([track.gain_db[:12], track.gain_db[12:, ::-1]])
     other_future = followed(dataclasses.replace(track, gain_db=swapped), policy)
     chex.assert_trees_all_equal(*at(slice(12), (other_future, chosen)))

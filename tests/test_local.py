@@ -31,7 +31,7 @@ def test_a_change_at_one_end_of_a_long_network_changes_nothing_at_the_other():
     gain_db = along_a_road(LENGTH)
     changed = gain_db.copy()
     changed[:20] = along_a_road(LENGTH, 1)[:20] + 10
-    changed[20:25] = -np.inf
+    changed[20:25] -= 20
     before, after = decided(gain_db), decided(changed)
     assert_feasible(RADIO, before)
     assert (before.uplink_mw[25:40] != after.uplink_mw[25:40]).any()

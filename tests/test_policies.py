@@ -58,7 +58,7 @@ def test_relative_scores_at_20_ues():
     # So many draws repay optimised code.
     optimised = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
     policies = {x: optimised(f) if x in ("all-aps", "joint") else f for x, f in policies.items()}
-    evaluate = optimised(cf.evaluate)
+    evaluate = optimised(partial(cf.evaluate, draws=300))
 
     def score(name, key, network):
         decide, score = jax.random.split(key)

@@ -35,7 +35,7 @@ def _rows(study: Study, trained_at: int, changes: tuple[str, ...]) -> list[Row]:
     system, name = SYSTEMS["published"], f"K={trained_at} {' '.join(changes)}".strip()
     settings: dict[str, Any] = {"num_ues": (trained_at,), "amendments": changes}
     reading = name.replace(" ", "-") if changes else ""
-    runs = [study.short_model("published", "cosformer", x, reading, **settings) for x in SEEDS]
+    runs = [study.short_model("cosformer", x, reading, **settings) for x in SEEDS]
     entries = [Entry("cosformer", policy(x.source, system), ("own", "solver")) for x in runs]
     rows = []
     for num_ues in study.budget.few_ues:
@@ -57,7 +57,7 @@ def ladder(study: Study) -> Report:
     """The worst SE of each amended model, over that of Optimal CF."""
     steps = LADDER if study.budget.every_reading else (LADDER[0], LADDER[-1])
     rows = [row for step in steps for row in _rows(study, *step)]
-    size = study.short_model("published", "cosformer").size
+    size = study.short_model("cosformer").size
     figure, (strip,) = report.panels([f"Amended recipes, System.paper() ({size})"], len(_LABELS))
     figure.set_figheight(5)
     names = {row["policy"]: row["policy"] for row in rows}

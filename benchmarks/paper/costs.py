@@ -52,7 +52,7 @@ def _parameters(downlink_head: str) -> int:
 def _costs(study: Study, name: str) -> Callable[[], Row]:
     """A function that measures the model once more. The paper's epoch is for K=10 too."""
     system, key = SYSTEMS["published"], jax.random.key(0)
-    source = study.short_model("published", name).source
+    source = study.short_model(name).source
     card, arguments = read_card(source), (key, cf.random_network(key, system, 10))
     decide = jax.jit(policy(source, system)).lower(*arguments).compile()
     analysis: Any = decide.cost_analysis()

@@ -88,7 +88,7 @@ def _readings(study: Study) -> dict[str, _Reading]:
     paper, textbook = SYSTEMS["published"], SYSTEMS["default"]
     scattered, contaminated = cf.System.paper(ap_layout="random"), cf.System.paper(pilots="shared")
     published, default = study.main_model("published"), study.main_model("default")
-    short = partial(study.short_model, "published", "cosformer")
+    short = partial(study.short_model, "cosformer")
     as_written = {"As written": _Reading(published, paper, paper)}
     other_recipe = {"Default recipe, paper's physics": _Reading(default, paper, paper)}
     if not study.budget.every_reading:

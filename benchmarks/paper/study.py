@@ -27,7 +27,7 @@ class Budget:
     few_ues: tuple[int, ...]
     few_networks: int
     published: dict[str, Any]
-    short: dict[str, dict[str, Any]]
+    short: dict[str, Any]
     every_reading: bool
 
 
@@ -37,14 +37,11 @@ FULL = Budget(
     few_ues=(10, 20, 40),
     few_networks=16,
     published={},
-    short={
-        "published": {"steps": 1000, "batch_size": 8, "draws": 16, "num_ues": (10,)},
-        "default": {"steps": 600, "num_ues": (20,)},
-    },
+    short={"steps": 1000, "batch_size": 8, "draws": 16, "num_ues": (10,)},
     every_reading=True,
 )
 _QUICK_RUN = {"steps": 10, "batch_size": 16, "num_ues": (10,)}
-QUICK = Budget((10, 20), 8, (10, 20), 4, _QUICK_RUN, {"published": _QUICK_RUN}, every_reading=False)
+QUICK = Budget((10, 20), 8, (10, 20), 4, _QUICK_RUN, _QUICK_RUN, every_reading=False)
 
 
 class Model(NamedTuple):
@@ -64,17 +61,14 @@ class Study:
         """The published recipe at the study's full size, or the shipped default one."""
         if recipe == "default":
             return Model("cosformer", "the shipped weights")
-        return self._trained("published", "cosformer", 0, self.budget.published)
+        return self._trained("cosformer", 0, self.budget.published)
 
-    def short_model(
-        self, recipe: str, model: str, seed: int = 0, reading: str = "", **changes: Any
-    ) -> Model:
-        """A run on the budget of the comparisons. `reading` names its `changes`."""
-        return self._trained(recipe, model, seed, self.budget.short[recipe] | changes, reading)
+    def short_model(self, model: str, seed: int = 0, reading: str = "", **changes: Any) -> Model:
+        """A published run on the budget of the comparisons. `reading` names its `changes`."""
+        return self._trained(model, seed, self.budget.short | changes, reading)
 
-    def _trained(
-        self, recipe: str, model: str, seed: int, settings: dict[str, Any], reading: str = ""
-    ) -> Model:
+    def _trained(self, model: str, seed: int, settings: dict[str, Any], reading: str = "") -> Model:
+        recipe = "published"
         name = [recipe, model, reading, f"seed{seed}", f"{settings.get('steps', 'all')}steps"]
         folder = self.folder / "runs" / "-".join(filter(None, name))
         settings = {"system": SYSTEMS[recipe], "recipe": recipe, "seed": seed} | settings

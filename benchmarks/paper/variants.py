@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.memo import Entry
 from benchmarks.paper import report
-from benchmarks.paper.report import SE_LABELS, Report, Row, where
+from benchmarks.paper.report import SE_LABELS, Report, Row
 from benchmarks.paper.study import SEEDS, SYSTEMS, TITLES, Study, policy
 
 _FEATURE_MAPS = {
@@ -23,15 +23,13 @@ ARCHITECTURES = {
 }
 
 
-def _rows(study: Study, recipe: str, name: str) -> list[Row]:
+def _rows(study: Study, name: str) -> list[Row]:
     """Each measure's mean over seeds, and its least and greatest."""
-    system, rows = SYSTEMS[recipe], []
-    entries = [
-        Entry(name, policy(study.short_model(recipe, name, seed).source, system)) for seed in SEEDS
-    ]
+    system, rows = SYSTEMS["published"], []
+    entries = [Entry(name, policy(study.short_model(name, seed).source, system)) for seed in SEEDS]
     for num_ues in study.budget.few_ues:
         by_seed = [study.scores(system, num_ues, x, few=True)[name] for x in entries]
-        row: Row = {"recipe": recipe, "policy": name, "num_ues": num_ues}
+        row: Row = {"policy": name, "num_ues": num_ues}
         for measure in by_seed[0]:
             values = np.array([measures[measure].mean() for measures in by_seed])
             row |= report.over_seeds(measure, values)
@@ -40,18 +38,16 @@ def _rows(study: Study, recipe: str, name: str) -> list[Row]:
 
 
 def _compared(study: Study, names: dict[str, str], remark: str = "") -> Report:
-    recipes = list(study.budget.short)
-    rows = [row for recipe in recipes for name in names for row in _rows(study, recipe, name)]
-    titles = [f"{TITLES[x]} ({study.short_model(x, 'cosformer').size})" for x in recipes]
-    figure, strips = report.panels(titles, len(SE_LABELS))
-    for recipe, strip in zip(recipes, strips, strict=True):
-        for ax, measure in zip(strip, SE_LABELS, strict=True):
-            report.against_ues(ax, where(rows, recipe=recipe), measure, names)
+    rows = [row for name in names for row in _rows(study, name)]
+    title = f"{TITLES['published']} ({study.short_model('cosformer').size})"
+    figure, (strip,) = report.panels([title], len(SE_LABELS))
+    for ax, measure in zip(strip, SE_LABELS, strict=True):
+        report.against_ues(ax, rows, measure, names)
     note = (
         f"Predicted powers on {study.budget.few_networks} unseen networks at each K. Lines are "
         f"means over {len(SEEDS)} seeds, and bands span them. {remark}"
     )
-    return Report(rows, report.finish(figure, note.strip(), strips[0][0]))
+    return Report(rows, report.finish(figure, note.strip(), strip[0]))
 
 
 def feature_maps(study: Study) -> Report:

@@ -120,6 +120,15 @@ def first_estimate(system: System, layout: Places, served: Bool[Array, " ue"]) -
     return Estimate(state, system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30))
 
 
+def damped(improved: Improver, link: Link, design_mw: Float[Array, " ue"]) -> Array:
+    """The next powers to design receivers for: half way, in dB, to the best on `link`.
+
+    At a high SNR a full step overshoots, and receivers and powers then swing for ever.
+    """
+    best_mw = improved(link, design_mw, 6)
+    return at_limit(link, jnp.sqrt(design_mw + 1e-30) * jnp.sqrt(best_mw + 1e-30) * (best_mw > 0))
+
+
 @full_precision
 def matched_estimate(
     system: System, layout: Places, near: Estimate, rounds: int, improved: Improver = balanced
@@ -128,7 +137,7 @@ def matched_estimate(
 
     def redesign(_: Array, last: Estimate) -> Estimate:
         state = refine(system, layout, *last)
-        return Estimate(state, improved(state.links.uplink, last.uplink_mw, 6))
+        return Estimate(state, damped(improved, state.links.uplink, last.uplink_mw))
 
     return lax.fori_loop(0, rounds, redesign, near)
 

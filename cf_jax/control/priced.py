@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cf_jax.control.balance import Estimate, balanced, first_estimate, towards
+from cf_jax.control.balance import Estimate, balanced, damped, first_estimate, towards
 from cf_jax.control.clusters import log_share, top
 from cf_jax.control.objectives import marginal_values
 from cf_jax.link.equivalent import refine_and_value
@@ -84,7 +84,7 @@ def ascended(
 
     def step(_: Array, last: Prices) -> Prices:
         state, value = refine_and_value(system, last.layout, *last.estimate)
-        estimate = Estimate(state, improved(state.links.uplink, last.estimate.uplink_mw, 6))
+        estimate = Estimate(state, damped(improved, state.links.uplink, last.estimate.uplink_mw))
         downlink_mw = balanced(state.links.downlink, last.downlink_mw, 6)
         share = burden(objective, weights, estimate, downlink_mw)
         now = last._replace(value=value, burden=share, estimate=estimate, downlink_mw=downlink_mw)

@@ -11,6 +11,7 @@ With four antennas this is only close; a model corrects it, and no score uses it
 machinery: `mixed` is a weighted sum over UEs i, and `traced` a sum of traces over l.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -75,6 +76,14 @@ def refine(
     return refine_and_value(system, layout, state, power_mw, noise)[0]
 
 
+def lagging_refine(
+    system: System, layout: Places, state: Equivalent, power_mw: Float[Array, " ue"]
+) -> Equivalent:
+    """`refine` with the last step's leakage as it was. It has the same fixed point and overshoots
+    at a high SNR, but the weights of `EdgeModel` were trained on it."""
+    return _refined(system, layout, state, power_mw, None, lambda _: state.leakage)[0]
+
+
 def refine_and_value(
     system: System,
     layout: Places,
@@ -84,6 +93,19 @@ def refine_and_value(
 ) -> tuple[Equivalent, Float[Array, "ap place"]]:
     """`refine`, and the derivative of each UE's log SINR by its place's `live`, which is
     (1 + loss_k) tr(T_kl^-1 O_kl)."""
+    # Strengths can fall by orders of magnitude in a step, and each leakage goes with its own.
+    leaked = state.leakage / (state.strength + 1e-15)
+    return _refined(system, layout, state, power_mw, noise, lambda strength: leaked * strength)
+
+
+def _refined(
+    system: System,
+    layout: Places,
+    state: Equivalent,
+    power_mw: Array,
+    noise: Array | None,
+    leakage_at: Callable[[Pairs], Pairs],
+) -> tuple[Equivalent, Array]:
     own, p = jnp.eye(len(power_mw), dtype=bool), power_mw[None]
     felt = jnp.where(own, 0, p / (1 + p * state.strength))
     inverse = _inverse(system.antennas, layout, felt, power_mw, noise)
@@ -91,7 +113,7 @@ def refine_and_value(
     strength = jnp.maximum(traced(layout, flat(inverse), layout.known), 0)
     alone, left = jnp.maximum(jnp.diagonal(strength), 1e-30), 1 / (1 + p * strength)
     mates = _without_mates(layout, inverse, alone, left, p)
-    aimed = _aimed(layout, mates, alone, jnp.where(own, 0, (p * left) ** 2 * state.leakage))
+    aimed = _aimed(layout, mates, alone, jnp.where(own, 0, (p * left) ** 2 * leakage_at(strength)))
     half = matmul(inverse, aimed)
     outer = matmul(half, inverse)
     # e_ki = sum_l tr(Phi_il O_kl)

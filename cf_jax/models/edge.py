@@ -1,4 +1,4 @@
-"""`edge` and `edge-positions`: one token for each link, so one set of weights for any network.
+"""`edge-positions`, and the first design of `edge`: one token for each link.
 
 Pilots are refined and clusters share-ranked. The deterministic equivalent then estimates each
 link's statistics, the tokens correct that estimate, and a few max-min steps turn it into powers.
@@ -18,12 +18,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.estimation import Estimator, estimator
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.control.balance import Estimate, balanced, first_estimate, matched_estimate
+from cf_jax.control.balance import Estimate, balanced, first_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.link.allocation import Allocation
+from cf_jax.link.equivalent import lagging_refine
 from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
-from cf_jax.link.places import places
+from cf_jax.link.places import Places, places
 from cf_jax.models._flax import nnx
 from cf_jax.models.attention import link_attention
 from cf_jax.models.proposal import BuiltIn, Proposal, bounded_log, relative_power
@@ -85,7 +86,7 @@ class EdgeModel(BuiltIn):
         serves = capped(log_share(gain), gain > 0, cap)
         estimates = estimator(system, matrices, pilot)
         layout, served = places(system, estimates, serves), serves.any(1)
-        estimate = matched_estimate(system, layout, first_estimate(system, layout, served), _ROUNDS)
+        estimate = _matched(system, layout, served)
         links = estimate.state.links
         guesses = estimate.uplink_mw, balanced(links.downlink, estimate.uplink_mw, _BALANCE_STEPS)
 
@@ -109,6 +110,16 @@ class EdgeModel(BuiltIn):
         headroom = _BLIND_HEADROOM if self.positions_only else _HEADROOM
         downlink_mw = headroom * at_limit(links.downlink, downlink)
         return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw))
+
+
+def _matched(system: System, layout: Places, served: Array) -> Estimate:
+    """`matched_estimate` with the full steps that stored weights were trained on."""
+
+    def redesign(_: Array, last: Estimate) -> Estimate:
+        state = lagging_refine(system, layout, *last)
+        return Estimate(state, balanced(state.links.uplink, last.uplink_mw, 6))
+
+    return jax.lax.fori_loop(0, _ROUNDS, redesign, first_estimate(system, layout, served))
 
 
 def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Array:

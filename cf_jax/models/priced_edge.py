@@ -39,7 +39,7 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 _PRICE_ROUNDS, _RECEIVER_ROUNDS, _PRECODER_ROUNDS, _BALANCE_STEPS = 4, 7, 6, 24
-_MARGIN = 0.02
+_MARGIN = 0.03
 # `evaluate` scales downlink powers down and never up, so aim past the estimated limit.
 _HEADROOM = 1.2
 

@@ -122,7 +122,7 @@ def _cluster_error(card: Card, system: System, workings: Workings) -> Array:
 
 
 COURSE = Course(
-    {"steps": 7000, "batch_size": 2, "draws": 64, "learning_rate": 3e-3},
+    {"steps": 6000, "batch_size": 2, "draws": 64, "learning_rate": 3e-3},
     _sizes,
     _sample,
     _loss,

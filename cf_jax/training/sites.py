@@ -32,11 +32,11 @@ _LEAST_GAIN_DB = -114
 def random_site(
     key: PRNGKeyArray, system: System, num_ues: int, num_aps: int
 ) -> tuple[System, Network]:
-    """A network, and `system` with other numbers. Two in five are plain: the usual radio and
+    """A network, and `system` with other numbers. Three in ten are plain: the usual radio and
     gains, at some spacing."""
     dice_key, place_key, gain_key, city_key, fading_key = jax.random.split(key, 5)
     dice = Dice(dice_key)
-    odd = dice.chance(0.6)
+    odd = dice.chance(0.7)
     factors = {
         "pilot_mw": (-1, 0.7),
         "ap_max_mw": (-0.7, 1),
@@ -79,7 +79,7 @@ def _rough(key: PRNGKeyArray, dice: Dice, gain_db: Array) -> Array:
     link_key, ap_key, loss_key = jax.random.split(key, 3)
     best_db, shape = gain_db.max(1).mean(), gain_db.shape
     gain_db = best_db + dice.between(0.5, 1.25) * (gain_db - best_db)
-    gain_db += dice.between(-12, 12) + dice.chance(0.35) * dice.between(0, 35)
+    gain_db += dice.between(-12, 12) + dice.chance(0.45) * dice.between(0, 35)
     gain_db += dice.chance(0.4) * dice.between(0, 14) * jax.random.normal(link_key, shape)
     gain_db += dice.chance(0.15) * dice.between(0, 8) * jax.random.normal(ap_key, (1, shape[1]))
     lost = jax.random.uniform(loss_key, shape) < dice.chance(0.3) * dice.between(0, 0.75)
