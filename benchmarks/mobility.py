@@ -24,7 +24,7 @@ from cf_jax.console import print_table
 SYSTEM, NUM_UES = cf.System(), 20
 SPEEDS_MPS = (1.5, 6.0, 20.0)
 MARGINS_DB = (0, 3, 6, 10, 15)
-COSTS = (0.0001, 0.0003, 0.001, 0.003)
+COSTS = (0.0003, 0.0012, 0.004, 0.012)
 # A first choice stays good for a while, which would flatter a policy that never changes.
 _STEPS, _SETTLING, _SCORED_EVERY, _DRAWS, _ERROR_DB = 60, 20, 5, 128, 3.0
 _VIEWS = {"exact": "Exact gains", "stale": "A step old, 3 dB in error"}

@@ -76,9 +76,11 @@ SITES = {
 # Past the range of the training, one way at a time.
 BEYOND = {
     "2 pilots": Site(radio(4, 2), 12, 16),
+    "Half of the places taken": Site(radio(4, 10), 20, 4),
     "Every place taken": Site(radio(4, 10), 40, 4),
     "Noise -54 dBm": Site(radio(4, 10, noise_dbm=-54), 20, 16),
     "Noise -134 dBm": Site(radio(4, 10, noise_dbm=-134), 20, 16),
+    "Rician": Site(radio(4, 10, fading="rician"), 20, 16),
     "per_draw precoder": Site(radio(4, 10, precoder="per_draw"), 20, 16),
     **{
         name: Site(radio(4, 10, combiner=name), 20, 16)

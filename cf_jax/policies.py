@@ -140,7 +140,7 @@ def load_any(
     power: str | None = None,
     draws: int = SOLVER_DRAWS,
     objective: str = "max_min",
-    weights: Float[Array, " ue"] | None = None,
+    weights: Any = None,
     model: Any = None,
 ) -> LoadedPolicy:
     """`load_policy`, but for models with a memory too."""

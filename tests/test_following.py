@@ -61,7 +61,7 @@ def test_a_step_has_not_seen_the_future_and_remembers_the_past(policy, track):
 
 @pytest.mark.parametrize(
     ("policy", "name", "values"),
-    [("hysteresis", "margin_db", (0, 6, 200)), ("edge-temporal", "handover_cost", (0, 0.003, 1))],
+    [("hysteresis", "margin_db", (0, 6, 200)), ("edge-temporal", "handover_cost", (0, 0.01, 1))],
 )
 def test_one_setting_trades_handovers_away(policy, name, values, track):
     counts = [cf.count_changes(track, followed(track, policy, **{name: x})) for x in values]

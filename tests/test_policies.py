@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import shutil
+import warnings
 from functools import partial
 
 import chex
@@ -115,6 +116,27 @@ def test_warnings_outside_the_training_range(network):
     crowded = cf.make_network(SYSTEM, network.ap_xy_m / 20, network.ue_xy_m / 20)
     with pytest.warns(cf.RangeWarning, match="median best gain"):
         cf.check_policy("edge-positions", SYSTEM, crowded)
+
+
+@pytest.mark.parametrize("raised_db", [0, 25])
+@pytest.mark.parametrize(
+    ("changes", "gain_db", "num_ues", "cause"),
+    [
+        ({"antennas": 1, "pilot_symbols": 4, "path_loss": "uma"}, -60, 8, None),
+        ({"operation": "distributed", "combiner": "mr"}, -110, 20, None),
+        ({"fading": "rician"}, -90, 20, None),
+        ({"fading": "rician"}, -60, 20, "a line of sight at a median SNR of 54 dB"),
+        ({"combiner": "mr"}, -90, 20, "the centralised combiner mr"),
+        ({}, -90, 40, "40 UEs for 40 places"),
+    ],
+)
+def test_edge_warns_only_where_it_is_weak(changes, gain_db, num_ues, cause, raised_db):
+    system = cf.System(noise_dbm=raised_db - 94, **changes)
+    gains_db = np.full((num_ues, 4), gain_db + raised_db, np.float32)
+    network = cf.Network(np.zeros((4, 2), "f"), np.ones((num_ues, 2), "f"), gains_db)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cf.check_policy("edge", system, network)
+    assert [cause in str(each.message) for each in caught] == [True] * (cause is not None)
 
 
 def test_edge_reads_only_ratios(network):

@@ -95,7 +95,7 @@ def _follow(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policy", default="edge-temporal", metavar="NAME_OR_FOLDER", help=about)
     about = "for hysteresis: how much better a link must be to replace one in use (default 6)"
     parser.add_argument("--margin-db", type=float, metavar="DB", help=about)
-    about = "for edge-temporal: the share of SINR that a handover must gain (default 0.0003)"
+    about = "for edge-temporal: the share of SINR that a handover must gain (default 0.0012)"
     parser.add_argument("--handover-cost", type=float, metavar="X", help=about)
     parser.add_argument("--power", choices=POWER_RULES, help="replace the policy's own powers")
     parser.add_argument("--out", metavar="FOLDER", help="write tables, arrays and pictures here")

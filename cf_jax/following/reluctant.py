@@ -59,7 +59,7 @@ class Temporal(_Reluctant):
     """`edge-temporal`, whose attention's state is the memory."""
 
     name: ClassVar = "edge-temporal"
-    usual: ClassVar = np.float32(3e-4)
+    usual: ClassVar = np.float32(0.0012)
     most: ClassVar = 1
 
     def blank_memory(self, network: Network) -> Any:

@@ -178,8 +178,8 @@ def check_system(card: Card, system: System, objective: str = "max_min") -> None
     if card.model == "edge-local":
         check_operation(system)
     if card.any_system:
-        if causes := any_system.weak_settings(system):
-            _warn(f"{card.name} is measured to be weak with {' and '.join(causes)}")
+        if cause := any_system.weak_setting(system):
+            _warn(f"{card.name} is weak with {cause}")
     elif changes := _changes(card, system):
         _warn(f"{card.name} was trained for a System with {'; '.join(changes)}")
     if objective != card.objective:
@@ -212,7 +212,7 @@ def check_fit(card: Card, system: System, network: Network) -> None:
         _check_layout(card, network)
     elif card.any_system:
         if cause := any_system.weak_network(system, network):
-            _warn(f"{card.name} is measured to be weak with {cause}")
+            _warn(f"{card.name} is weak with {cause}")
     else:
         _check_range(card, system, network)
 

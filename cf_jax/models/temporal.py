@@ -23,7 +23,7 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 # The harm that a pilot change must save, for each unit of a handover's cost.
-_PILOT_TOLL = 3
+_PILOT_TOLL = 0.75
 
 
 class TemporalEdge(BuiltIn):
