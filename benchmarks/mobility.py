@@ -53,8 +53,9 @@ def measured(follower: Any, speed_mps: float, view: str, tracks: int) -> Arrays:
         chosen = jax.device_get(cf.follow(jax.random.key(number), SYSTEM, shown, follower))
         worst = []
         for step in range(_SETTLING, _STEPS, _SCORED_EVERY):
-            now = jax.tree.map(lambda x, step=step: x[step], (true, chosen))
-            result = cf.evaluate(jax.random.key(1000 * (number + 1) + step), SYSTEM, *now, _DRAWS)
+            network, now = jax.tree.map(lambda x, step=step: x[step], (true, chosen))
+            key = jax.random.key(1000 * (number + 1) + step)
+            result = cf.evaluate(key, SYSTEM, network, now, _DRAWS)
             worst.append(np.min(jax.device_get((result.uplink_se, result.downlink_se)), 1))
         changes = np.mean(np.array(cf.count_changes(true, chosen))[:, _SETTLING:], 1)
         found.append([*changes, *np.mean(worst, 0)])
@@ -69,7 +70,7 @@ def followers() -> dict[tuple[str, float | None], Any]:
     for cost in COSTS:
         found["edge-temporal", cost] = cf.load_follower("edge-temporal", SYSTEM, handover_cost=cost)
     # Training starts from the shipped `edge`, and changes only the attention.
-    usual = cf.load_follower("edge-temporal", SYSTEM)
+    usual: Any = cf.load_follower("edge-temporal", SYSTEM)
     untrained = wrappers.untrained(usual.policy, "attention")
     found[_UNTRAINED, float(usual.reluctance)] = dataclasses.replace(usual, policy=untrained)
     return found
@@ -95,7 +96,7 @@ def handovers_at_equal_se(rows: Sequence[Row], se: float) -> float | None:
     points = [(_se(row), row["relative_handovers"]) for row in rows]
     above = [point for point in points if point[0] >= se]
     blends = [
-        np.interp(se, *zip(low, high, strict=True))
+        np.interp(se, (low[0], high[0]), (low[1], high[1]))
         for high in above
         for low in points
         if low[0] < se

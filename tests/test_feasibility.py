@@ -94,9 +94,9 @@ def test_too_many_ues_are_refused_even_under_jit(name):
 
 def test_joint_judges_only_the_link_that_has_data():
     rng, differ = np.random.default_rng(0), []
-    blocks = [
-        dataclasses.replace(SMALL, **{name: 0}) for name in ("downlink_symbols", "uplink_symbols")
-    ]
+    # Noise limits this downlink and interference the uplink, so they want different choices.
+    faint = dataclasses.replace(SMALL, ap_max_mw=0.1)
+    blocks = [dataclasses.replace(faint, **{x: 0}) for x in ("downlink_symbols", "uplink_symbols")]
     for _ in range(12):
         network = cf.make_network(SMALL, gain_db=rng.uniform(-120, -80, (11, 4)))
         chosen = [cf.load_policy("joint", system, draws=16)(KEY, network) for system in blocks]

@@ -68,7 +68,7 @@ def blank_memory(num_ues: int, num_aps: int) -> Memory:
     links = np.zeros((num_ues, num_aps), np.float32)
     last = links, links > 0, links, np.zeros((num_ues, 2), np.float32), np.float32(0)
     sums = np.zeros((_HEADS, _KEYS, _VALUES + 1, *links.shape), np.float32)
-    return Memory(*jax.device_put((sums, links)), Sight(*jax.device_put(last)))
+    return Memory(jax.device_put(sums), jax.device_put(links), Sight(*jax.device_put(last)))
 
 
 class TimeAttention(nnx.Module):
