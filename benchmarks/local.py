@@ -65,7 +65,7 @@ def costs() -> list[dict[str, Any]]:
         system, network = system_for(num_aps), _network(num_aps)
         policy = jax.jit(cf.load_policy("edge-local", system))
         taken = seconds(lambda: policy(jax.random.key(0), network))  # noqa: B023
-        neighbours = np.asarray(jax.jit(module.neighbours)(system, network)).sum(1)
+        neighbours = np.asarray(module.neighbours(system, network)).sum(1)
         unserved = ~np.asarray(policy(jax.random.key(0), network).serves).any(1)
         row = {"num_aps": num_aps, "us_for_an_ap": 1e6 * taken / num_aps}
         row |= {

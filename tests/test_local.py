@@ -62,6 +62,16 @@ def test_the_worst_ue_is_near_the_solvers_and_above_the_rules():
     assert (own > 0.9 * solver).all() and (own > rules).all()
 
 
+def test_an_ap_talks_only_to_aps_nearby():
+    network = cf.Network(None, None, along_a_road(100))
+    talks = np.asarray(jax.jit(cf.models.load_module("edge-local").neighbours)(RADIO, network))
+    apart = np.abs(np.subtract(*np.nonzero(talks)))
+    assert talks.any(1).all() and (talks == talks.T).all()
+    # Each AP tracks 32 UEs, about half on either side, and each has one master.
+    assert talks.sum() <= 2 * 32 * len(talks)
+    assert apart.min() == 1 and np.median(apart) <= 16 and not talks[0, -1]
+
+
 def test_centralised_operation_is_refused():
     with pytest.raises(cf.InputError, match="--operation distributed"):
         cf.load_policy("edge-local", SMALL)

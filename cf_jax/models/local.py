@@ -54,9 +54,10 @@ class LocalEdge(BuiltIn):
         """Which APs exchange messages: each with the masters of the UEs that it tracks."""
         chosen = access(gain_over_noise(system, network), system.pilot_symbols)
         ap = jnp.arange(len(chosen.tracked))[:, None]
-        none = jnp.zeros((len(ap), len(ap)), bool)
-        talks = none.at[ap, chosen.master[chosen.tracked]].max(chosen.heard)
-        return (talks | talks.T) & (ap != ap.T)
+        master = chosen.master[chosen.tracked]
+        counted = (chosen.heard & (master != ap)).astype(jnp.float32)
+        talks = jnp.zeros((len(ap), len(ap)), jnp.float32).at[ap, master].add(counted)
+        return talks + talks.T > 0
 
     @full_precision
     def decide(self, system: System, network: Network, predict: Predictor) -> Allocation:
