@@ -140,7 +140,7 @@ def load_any(
     power: str | None = None,
     draws: int = SOLVER_DRAWS,
     objective: str = "max_min",
-    weights: Any = None,
+    weights: Float[Array, " ue"] | None = None,
     model: Any = None,
 ) -> LoadedPolicy:
     """`load_policy`, but for models with a memory too."""
