@@ -18,6 +18,7 @@ from cf_jax.control.objectives import marginal_values
 from cf_jax.link.equivalent import refine_and_value
 from cf_jax.link.links import sinr
 from cf_jax.link.places import Places
+from cf_jax.numerics.batching import largest
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -67,7 +68,7 @@ def first_prices(
 def centred(system: System, odds: Float[Array, "ap place"]) -> Float[Array, "ap place"]:
     """Log odds less each AP's price, at which its shares sum to about tau_p."""
     cap = system.pilot_symbols
-    odds -= lax.top_k(odds, cap + 1)[0][:, -2:].mean(1, keepdims=True)
+    odds -= largest(odds, cap + 1)[0][:, -2:].mean(1, keepdims=True)
     for _ in range(2):
         share = jax.nn.sigmoid(odds)
         slope = (share * (1 - share)).sum(1, keepdims=True) + 0.3

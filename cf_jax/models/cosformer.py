@@ -18,6 +18,7 @@ from cf_jax.models.amendments import amended
 from cf_jax.models.attention import attend
 from cf_jax.models.proposal import BuiltIn, Proposal, from_log_powers
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS
+from cf_jax.numerics.batching import largest
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -155,7 +156,7 @@ class CosFormer(BuiltIn):
 
         gain, cap = gain_over_noise(system, seen), system.pilot_symbols
         shares = log_share(gain)
-        last_place = jax.lax.top_k(shares.T, min(cap, len(gain)))[0][:, -1]
+        last_place = largest(shares.T, min(cap, len(gain)))[0][:, -1]
         logits = sharpness * (shares - last_place[None]) + self.mask(tokens)
         serves = capped(jax.lax.stop_gradient(logits), gain > 0, cap)
         pilot = refined_pilots(harm(second_moment(system, seen)), gain, cap)

@@ -9,6 +9,7 @@ and nothing is summed, ranked or scaled over the network.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +25,16 @@ from cf_jax.link.local_equivalent import Heard
 from cf_jax.models import local_power
 from cf_jax.models._flax import nnx
 from cf_jax.models.local_access import Access, access, check_operation
-from cf_jax.models.local_power import ROUNDS, Downlink, Pace, Uplink
+from cf_jax.models.local_power import ROUNDS, Downlink, Pace, Problem, Uplink
 from cf_jax.models.local_statistics import LocalStatistics, Predicted
 from cf_jax.models.proposal import BuiltIn, Proposal
+from cf_jax.numerics.batching import in_blocks
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 _DESIGNS = 2
+# The work of this many APs fits a CPU's cache.
+_BLOCK = 25
 # Rounding must not take an AP past its budget, or `evaluate` would scale every AP down.
 _MARGIN = 1 - 1e-5
 
@@ -65,15 +69,13 @@ class LocalEdge(BuiltIn):
         check_operation(system)
         gain = gain_over_noise(system, network)
         chosen = access(gain, system.pilot_symbols)
-        heard, ap = _heard(system, network, chosen), jnp.arange(gain.shape[1])[:, None]
+        num_aps, ap = gain.shape[1], jnp.arange(gain.shape[1])[:, None]
+        known = in_blocks(partial(_known, system, network, chosen), num_aps, _BLOCK)
 
         def with_design(last: tuple[Uplink, Downlink], turns: Array) -> tuple[tuple, Array]:
             design_mw = _uplink_mw(system, chosen, last[0])
-            moments = predict(system, heard, chosen.live, design_mw[chosen.tracked])
-            up, down = (
-                local_power.problem(chosen, moments, limit_mw)
-                for limit_mw in (system.uplink_max_mw, system.ap_max_mw)
-            )
+            at_aps = partial(_problems, system, predict, chosen, known, design_mw)
+            up, down = in_blocks(at_aps, num_aps, _BLOCK)
 
             def one_round(last: tuple[Uplink, Downlink], turn: Array) -> tuple[tuple, None]:
                 uplink = local_power.uplink_round(self.uplink, chosen, up, turn, last[0])
@@ -99,11 +101,26 @@ def _uplink_mw(system: System, chosen: Access, uplink: Uplink) -> Array:
     return system.uplink_max_mw * jnp.exp(uplink.state.level) * chosen.admitted
 
 
-def _heard(system: System, network: Network, chosen: Access) -> Heard:
-    """Each AP's estimator, from a network of just that AP and the UEs that it tracks."""
-    pilot = chosen.pilot[chosen.tracked]
-    if system.pilots == "ideal":
-        pilot = chosen.tracked
+def _problems(
+    system: System, predict: Predictor, chosen: Access, known: tuple, design_mw: Array, aps: Array
+) -> tuple[Problem, Problem]:
+    """The moments of these APs, as the uplink's rounds and the downlink's take them."""
+    chosen = chosen.at(aps)
+    estimates = jax.tree.map(lambda x: jnp.moveaxis(x[aps], 0, -2), known)
+    heard = Heard(*estimates, _pilots(system, chosen), chosen.place)
+    moments = predict(system, heard, chosen.live, design_mw[chosen.tracked])
+    return (
+        local_power.problem(chosen, moments, system.uplink_max_mw),
+        local_power.problem(chosen, moments, system.ap_max_mw),
+    )
+
+
+def _pilots(system: System, chosen: Access) -> Array:
+    return chosen.tracked if system.pilots == "ideal" else chosen.pilot[chosen.tracked]
+
+
+def _known(system: System, network: Network, chosen: Access, aps: Array) -> tuple:
+    """Each AP's mixing, mean and error, from a network of just that AP and the UEs it tracks."""
 
     def at_ap(ap: Array, ues: Array, pilot: Array) -> tuple[Array, Array | None, Array]:
         def part(array: Array | None, *index: Array) -> Array | None:
@@ -125,5 +142,5 @@ def _heard(system: System, network: Network, chosen: Access) -> Heard:
         mixing, error, _ = estimator(system, correlation, pilot)
         return jax.tree.map(lambda x: x[..., 0], (mixing, mean, error))
 
-    each = jax.vmap(at_ap, out_axes=-2)(jnp.arange(len(pilot)), chosen.tracked, pilot)
-    return Heard(*each, pilot, chosen.place)
+    chosen = chosen.at(aps)
+    return jax.vmap(at_ap)(aps, chosen.tracked, _pilots(system, chosen))

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cf_jax.errors import InputError
+from cf_jax.numerics.batching import largest
 from cf_jax.system import System
 
 # The APs that a UE measures, how many of them it may ask, and how many judge its pilot.
@@ -37,6 +38,11 @@ class Access(NamedTuple):
         """The UE in each place."""
         return jnp.take_along_axis(self.tracked, self.place, 1)
 
+    def at(self, aps: Int[Array, " some"]) -> "Access":
+        """The rows of these APs, and all that the masters hold."""
+        of_aps = "tracked", "heard", "place", "live"
+        return self._replace(**{name: getattr(self, name)[aps] for name in of_aps})
+
 
 def check_operation(system: System) -> None:
     """Refuse a system in which no AP has a combiner or a power of its own."""
@@ -53,7 +59,7 @@ def access(gain: Float[Array, "ue ap"], num_pilots: int) -> Access:
     # These are whole numbers, so no derivative is lost.
     gain = lax.stop_gradient(gain)
     num_ues, num_aps = gain.shape
-    best, best_aps = lax.top_k(gain, min(MEASURED, num_aps))
+    best, best_aps = largest(gain, min(MEASURED, num_aps))
     total = jnp.maximum(best.sum(1), 1e-30)
     master, admitted = _masters(best / total[:, None], best_aps, num_aps, num_pilots)
 

@@ -5,11 +5,13 @@ once as its memory holds.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -81,6 +83,26 @@ def one_at_a_time(function: Callable[[Any], T], batch: Any) -> T:
     """Map a function that calls LAPACK: singly on a CPU, where a batch could deadlock."""
     traced_once = jax.jit(function)
     return by_platform(functools.partial(lax.map, traced_once), jax.vmap(traced_once), batch)
+
+
+def in_blocks(function: Callable[[Array], T], count: int, most: int) -> T:
+    """`function(arange(count))`, for results whose row i depends on index i alone. A CPU takes
+    at most `most` indices at a time."""
+    if count <= most:
+        return function(jnp.arange(count))
+    blocks = math.ceil(count / most)
+
+    def in_turn(index: Array) -> T:
+        # Repeating the last index gives every block one shape, and so one compilation.
+        index = jnp.pad(index, (0, -count % blocks), "edge").reshape(blocks, -1)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], lax.map(function, index))
+
+    return by_platform(in_turn, function, jnp.arange(count))
+
+
+def largest(values: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k`, for a result that will be sliced: XLA:CPU would then sort each whole row."""
+    return tuple(lax.optimization_barrier(lax.top_k(values, count)))  # pyright: ignore[reportReturnType]
 
 
 def differentiated_as(plain: Callable[..., T], quick: Callable[..., T]) -> Callable[..., T]:

@@ -18,7 +18,7 @@ from cf_jax.channel.network import Network
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.by_ue_rows import Problem, all_at_once
 from cf_jax.link.links import Link, bits, sinr
-from cf_jax.numerics.batching import CPU
+from cf_jax.numerics.batching import CPU, largest
 from cf_jax.numerics.linalg import identity_like, loaded, squared_modulus, whitener
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -40,7 +40,7 @@ def straight_through(
     cut = jnp.where(threshold > 0, jax.scipy.special.logit(threshold), 0)
     cut, full = jnp.full((1, logits.shape[1]), cut, jnp.float32), jnp.zeros((1, 1), bool)
     if len(logits) > cap:
-        last_and_next = jax.lax.top_k(fixed.T, cap + 1)[0][None, :, -2:]
+        last_and_next = largest(fixed.T, cap + 1)[0][None, :, -2:]
         full = jax.nn.sigmoid(last_and_next[..., 1]) > threshold
         cut = jnp.where(full, last_and_next.mean(2), cut)
     slope, change = jax.nn.sigmoid(fixed - cut) * jax.nn.sigmoid(cut - fixed), logits - fixed
