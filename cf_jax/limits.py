@@ -11,7 +11,7 @@ MAX_UES = 4096
 MAX_APS = 4096
 # Each link holds several N x N matrices.
 MAX_CORRELATION_ENTRIES = 2**25
-# Distributed operation keeps statistics for each pair of UEs at each AP.
+# Distributed operation keeps statistics of every UE for each UE, or each place, at each AP.
 MAX_LOCAL_ENTRIES = 2**26
 MAX_CHANNEL_ENTRIES = 2**27
 MAX_DRAWS = 10**7
@@ -35,3 +35,8 @@ def check_size(num_ues: int, num_aps: int, antennas: int) -> None:
     check_count("the number of UEs", num_ues, MAX_UES)
     check_count("the number of APs", num_aps, MAX_APS)
     check_count("UEs x APs x antennas^2", num_ues * num_aps * antennas**2, MAX_CORRELATION_ENTRIES)
+
+
+def too_large_to_solve(operation: str, num_ues: int, num_aps: int) -> bool:
+    """Whether a network is past the solvers' limit in distributed operation. It can be scored."""
+    return operation == "distributed" and num_ues**2 * num_aps > MAX_LOCAL_ENTRIES

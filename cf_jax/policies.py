@@ -235,12 +235,18 @@ def _check_fit(kind: _Kind, system: System, method: Method, network: Network) ->
 
 
 def _check_served(kind: _Kind, system: System, allocation: Allocation) -> None:
-    """Refuse an allocation that had to leave UEs out. Under `jit` they are empty rows."""
-    if kind.keeps_cap and not is_traced(allocation.serves):
-        left_out = np.flatnonzero(~np.asarray(allocation.serves).any(1))
-        if left_out.size:
-            raise InputError(
-                f"no feasible allocation: too few APs hear some UEs to serve them with at most "
-                f"{system.pilot_symbols} (tau_p) each; {left_out.size} would be left "
-                f"out, such as UE {left_out[0]} (counting from 0)"
-            )
+    """Refuse or warn if UEs had to be left out. Under `jit` they are empty rows."""
+    is_local = kind.card is not None and kind.card.model == "edge-local"
+    if not (kind.keeps_cap or is_local) or is_traced(allocation.serves):
+        return
+    left_out = np.flatnonzero(~np.asarray(allocation.serves).any(1))
+    if not left_out.size:
+        return
+    which = f"such as UE {left_out[0]} (counting from 0)"
+    if not is_local:
+        raise InputError(
+            f"no feasible allocation: too few APs hear some UEs to serve them with at most "
+            f"{system.pilot_symbols} (tau_p) each; {left_out.size} would be left out, {which}"
+        )
+    message = f"edge-local found no AP with room for {left_out.size} UEs, {which}"
+    warnings.warn(message, RangeWarning, stacklevel=4)

@@ -47,6 +47,8 @@ def test_policies_along_a_track_and_at_each_ap_lower():
     assert_lowers(lambda track: cf.follow(KEY, SYSTEM, track, "edge-temporal"), track)
     local = cf.load_policy("edge-local", cf.System(operation="distributed"))
     assert_lowers(jax.vmap(partial(local, KEY)), track)
+    large = cf.Network(None, None, jax.ShapeDtypeStruct((800, 2000), np.float32))
+    assert_lowers(lambda x: cf.evaluate(KEY, local.system, x, local(KEY, x)), large)
 
 
 @pytest.mark.parametrize(

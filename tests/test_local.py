@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
-from benchmarks.local import window
+from cf_jax.models import local
+from cf_jax.models.local_access import access
 from tests.support import KEY, SMALL, assert_feasible
 
 RADIO = dataclasses.replace(SMALL, operation="distributed", antennas=1)
@@ -45,7 +46,8 @@ def test_a_change_at_one_end_of_a_long_network_changes_nothing_at_the_other():
 def test_ues_that_find_no_room_are_left_out_and_silent():
     gain_db = along_a_road(LENGTH)
     gain_db[:30] = gain_db[0]
-    chosen = decided(gain_db)
+    with pytest.warns(cf.RangeWarning, match="no AP with room for .* such as UE"):
+        chosen = decided(gain_db)
     left_out = ~chosen.serves.any(1)
     assert 0 < left_out[:30].sum() < 30 and not left_out[50:].any()
     assert chosen.serves.sum(0).max() == RADIO.pilot_symbols
@@ -72,14 +74,25 @@ def test_an_ap_talks_only_to_aps_nearby():
     assert apart.min() == 1 and np.median(apart) <= 16 and not talks[0, -1]
 
 
+def test_blocks_of_aps_decide_as_all_at_once(monkeypatch):
+    # 53 APs leave the last block short.
+    network = cf.Network(None, None, along_a_road(53))
+    module = cf.models.load_module("edge-local")
+    in_blocks = jax.jit(lambda network: module(RADIO, network))(network)
+    monkeypatch.setattr(local, "_BLOCK", 53)
+    at_once = jax.jit(lambda network: module(RADIO, network))(network)
+    chex.assert_trees_all_close(in_blocks, at_once, rtol=1e-3, atol=1e-5)
+
+
+def test_choosing_clusters_sorts_no_row_of_gains():
+    gain = np.ones((37, 53), np.float32)
+    program = jax.jit(access, static_argnums=1).lower(gain, 3).compile().as_text()
+    sorted_shapes = [
+        line.partition(" sort(")[0] for line in program.splitlines() if " sort(" in line
+    ]
+    assert sorted_shapes and not any("53" in shape.partition("=")[2] for shape in sorted_shapes)
+
+
 def test_centralised_operation_is_refused():
     with pytest.raises(cf.InputError, match="--operation distributed"):
         cf.load_policy("edge-local", SMALL)
-
-
-def test_a_window_keeps_what_each_ap_sends():
-    share = np.float32([[0.5, 0.25, 0.25], [0, 0, 1]])
-    chosen = cf.Allocation(share > 0, np.arange(2), *np.full((3, 2), 8.0), share)
-    network = cf.Network(np.zeros((3, 2)), np.zeros((2, 2)), -share)
-    part = window(network, chosen, np.arange(2), np.arange(2))[1]
-    np.testing.assert_allclose(part.downlink_mw[:, None] * part.downlink_share, [[4, 2], [0, 0]])

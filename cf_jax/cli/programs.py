@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 import cf_jax as cf
 from cf_jax.cli.compiling import Programs
+from cf_jax.limits import too_large_to_solve
 from cf_jax.names import CLASSICAL, DISTRIBUTED_ONLY, SHIPPED
 
 # Up to this many links, a model decides in a moment even by unoptimised code.
@@ -68,7 +69,8 @@ def scorer(
         seed: Array, system: cf.System, network: cf.Network, weights: Any, chosen: Any
     ) -> Any:
         _, solve, fresh = _keys(seed)
-        if by_solver:
+        solvable = not too_large_to_solve(system.operation, *network.gain_db.shape)
+        if by_solver or not solvable:
             result = best = cf.evaluate(fresh, system, network, chosen, args.score_draws)
         else:
             options = args.draws, args.score_draws, args.objective, weights
@@ -82,20 +84,28 @@ def scorer(
             figures[f"solver_worst_{link}_se"] = solvers.min()
             for prefix, se in ("", ours), ("solver_", solvers):
                 figures[f"{prefix}{link}_score"] = cf.objective_value(args.objective, se, weights)
+        if not solvable:
+            figures |= {label: None for label in figures if label.startswith("solver_")}
         return vars(result), figures
 
     def scored(network: cf.Network) -> Scored:
-        given = np.uint32(args.seed), system, network, weights
-        # The simulator takes longest to compile, so it starts first, for the likely allocation.
-        split = system.operation == "distributed" and (by_solver or args.power == "scalable")
-        programs.start(scoring, False, score, *given, _blank(network, split))
+        given: Any = np.uint32(args.seed), system, network, weights
+        large = too_large_to_solve(system.operation, *network.gain_db.shape)
+        if not large:
+            # The simulator takes longest to compile, so it starts first, for the likely allocation.
+            split = system.operation == "distributed" and (by_solver or args.power == "scalable")
+            programs.start(scoring, False, score, *given, _blank(network, split))
         light = is_model and args.power is None and network.gain_db.size <= _FEW_LINKS
         fields, converged = programs.start(deciding, light, decide, *given)()
         chosen = spelled = cf.Allocation(**fields)
         if chosen.design_mw is None:
             full_mw = np.full_like(chosen.uplink_mw, system.uplink_max_mw)
             spelled = dataclasses.replace(chosen, design_mw=full_mw)
-        result, figures = programs.start(scoring, False, score, *given, spelled)()
+        if large:
+            # Outside `jit`, where `evaluate` can see whether the clusters fit.
+            result, figures = jax.device_get(score(given[0], system, network, weights, spelled))
+        else:
+            result, figures = programs.start(scoring, False, score, *given, spelled)()
         return Scored(chosen, cf.Result(**result), {"converged": converged} | figures)
 
     return scored

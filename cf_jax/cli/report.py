@@ -56,8 +56,11 @@ def _print_scores(record: dict[str, Any], args: argparse.Namespace) -> None:
     rows = [
         [label, *(f"{record[f'{prefix}{link}_score']:.3f}" for link in _LINKS)]
         for prefix, label in labels.items()
+        if record[f"{prefix}uplink_score"] is not None
     ]
     print_table([f"{title}, b/s/Hz", "Uplink", "Downlink"], rows, 1)
+    if len(rows) < len(labels):
+        print("The network is too large for the solver, so there is no comparison with it.")
 
 
 def print_track(policy: str, steps: dict[str, np.ndarray], summary: dict[str, Any]) -> None:

@@ -148,6 +148,8 @@ def _run(
             chosen = own if power == "own" else stages.with_power(power, *given, own)
             result = stages.score(*given, chosen)
             if not _is_finite(result):
+                with _blaming(entry):
+                    stages.check(given[1], chosen)
                 refuse_nan(stages.system, "combiner", np.nan)
                 raise InputError(
                     f"{label} overflowed at K={group.num_ues}: check the gains and powers"

@@ -22,7 +22,7 @@ from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.evaluation import checked as checked_allocation
 from cf_jax.link.links import Links
-from cf_jax.link.statistics import links_of, local_statistics
+from cf_jax.link.statistics import downlink_share, links_of, local_statistics
 from cf_jax.system import System
 
 
@@ -120,8 +120,8 @@ def _by_rule(
     share = allocation.downlink_share
     if method.rule != "scalable":
         weight = rules.fractional(gain, serves, *exponent or (rules.EXPONENTS[method.rule],))
-        links = links_of(key, system, network, allocation, method.draws)
-        uplink_mw, downlink_mw = rules.by_weight(system, links, weight)
+        limits = _downlink_limits(key, system, network, allocation, method.draws)
+        uplink_mw, downlink_mw = rules.by_weight(system, limits, weight)
     else:
         uplink_mw = rules.scalable_uplink(system, gain, serves, *exponent)
         if system.operation == "distributed":
@@ -134,6 +134,16 @@ def _by_rule(
         allocation, uplink_mw=uplink_mw, downlink_mw=downlink_mw, downlink_share=share
     )
     return Decision(new, jnp.bool_(True))
+
+
+def _downlink_limits(
+    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, draws: int
+) -> Float[Array, "ap ue"]:
+    """Only a centralised precoder needs a simulation to tell each AP's share."""
+    share = downlink_share(system, network, allocation)
+    if share is None:
+        return links_of(key, system, network, allocation, draws).downlink.limits
+    return (share * (gain_over_noise(system, network) > 0)).T / system.ap_max_mw
 
 
 def matched(

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.link.links import Link, Links, at_limit, weighted_rows
+from cf_jax.link.links import Link, weighted_rows
+from cf_jax.numerics.linalg import greatest
 from cf_jax.system import System
 
 EXPONENTS = {"equal": 0.0, "fractional": -0.5}
@@ -12,7 +13,7 @@ EXPONENTS = {"equal": 0.0, "fractional": -0.5}
 def _raised(values: Array, exponent: Array | float, axis: int | None = None) -> Array:
     """`values ** exponent` as a share of the greatest along `axis`, with 0 left as 0."""
     logs = jnp.where(values > 0, exponent * jnp.log(jnp.where(values > 0, values, 1)), -1e30)
-    return jnp.where(values > 0, jnp.exp(logs - logs.max(axis, keepdims=True)), 0)
+    return jnp.where(values > 0, jnp.exp(logs - greatest(logs, axis)), 0)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -26,9 +27,11 @@ def fractional(
     return _raised((gain * serves).sum(1), exponent)
 
 
-def by_weight(system: System, links: Links, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
-    """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1."""
-    return system.uplink_max_mw * weight, at_limit(links.downlink, weight)
+def by_weight(system: System, limits: Array, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
+    """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1. The
+    downlink just meets the tightest of its `limits`."""
+    load = weighted_rows(limits, weight).max()
+    return system.uplink_max_mw * weight, weight / jnp.maximum(load, 1e-30)
 
 
 def scalable_uplink(

@@ -17,6 +17,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.channel.draws import Source
+from cf_jax.errors import InputError
+from cf_jax.limits import MAX_LOCAL_ENTRIES, too_large_to_solve
 from cf_jax.link.combiners import neighbours
 from cf_jax.link.links import Link
 from cf_jax.link.local_combining import traces
@@ -44,20 +46,36 @@ class Local(NamedTuple):
     downlink: LocalMoments
 
 
+def check_pairs(num_ues: int, num_aps: int) -> None:
+    """Refuse a network whose `LocalMoments` would not fit."""
+    if too_large_to_solve("distributed", num_ues, num_aps):
+        raise InputError(
+            f"UEs^2 x APs is {num_ues**2 * num_aps:,}, past the limit of {MAX_LOCAL_ENTRIES:,} for "
+            "network-wide powers in distributed operation: use edge-local, or textbook-dcc with "
+            "the scalable rule"
+        )
+
+
 def local_moments(source: Source, drawn: Moments) -> LocalMoments:
-    """Add the estimation errors to the moments of the estimates, and scale to unit power."""
+    """From the moments of the estimates, with a row for each UE."""
+    # Without a line of sight, another pilot's signal has a uniform phase and so no mean.
+    coherent = (source.pilot[:, None] == source.pilot[None]) | (source.mean is not None)
+    return LocalMoments(*at_unit_power(source, drawn, coherent[..., None]), coherent)
+
+
+def at_unit_power(
+    source: Source, drawn: Moments, coherent: Bool[Array, "row other #ap"]
+) -> tuple[Array, Array, Array]:
+    """Add the estimation errors, and scale to unit power. Gives the mean, variance and norm."""
     outer, scale = drawn.others
     power = jnp.trace(outer, axis1=1, axis2=2).real
     factor = unit_power_factors(power)
-    # Without a line of sight, another pilot's signal has a uniform phase and so no mean.
-    coherent = (source.pilot[:, None] == source.pilot[None]) | (source.mean is not None)
-    noise = jnp.where(coherent[..., None], 0, squared_modulus(drawn.mean))
+    noise = jnp.where(coherent, 0, squared_modulus(drawn.mean))
     variance = drawn.variance + noise + traces(jnp.moveaxis(outer, 0, 2), source.error)
-    return LocalMoments(
-        scaled(drawn.mean, factor[:, None] * coherent[..., None]),
+    return (
+        scaled(drawn.mean, factor[:, None] * coherent),
         variance * factor[:, None] ** 2,
         power * factor / jnp.where(scale > 0, scale, 1),
-        coherent,
     )
 
 
@@ -84,9 +102,16 @@ def root_share(gain: Float[Array, "ue ap"], serves: Bool[Array, "ue ap"]) -> Flo
 
 
 def _weighted(moments: LocalMoments, weights: Complex[Array, "ue ap"]) -> tuple[Array, Array]:
-    coherent = squared_modulus(jnp.einsum("kil,kl->ki", moments.mean, weights.conj()))
-    spread = jnp.einsum("kil,kl->ki", moments.variance, squared_modulus(weights))
-    return jnp.diagonal(coherent), spread + jnp.where(jnp.eye(len(spread), dtype=bool), 0, coherent)
+    mean = jnp.einsum("kil,kl->ki", moments.mean, weights.conj())
+    return link_terms(mean, jnp.einsum("kil,kl->ki", moments.variance, squared_modulus(weights)))
+
+
+def link_terms(
+    mean: Complex[Array, "ue other"], variance: Float[Array, "ue other"]
+) -> tuple[Array, Array]:
+    """The signal and the coupling, from the moments of each UE's weighted sum over its APs."""
+    coherent = squared_modulus(mean)
+    return jnp.diagonal(coherent), variance + jnp.where(jnp.eye(len(mean), dtype=bool), 0, coherent)
 
 
 def lsfd_weights(

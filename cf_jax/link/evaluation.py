@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.draws import checked_pilot
 from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError
-from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, check_count
+from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, check_count, too_large_to_solve
 from cf_jax.link.allocation import Allocation, Result
+from cf_jax.link.by_links import check_room
 from cf_jax.link.links import Links, bits, load, sinr, weighted_rows
 from cf_jax.link.moments import unit_power_factors
 from cf_jax.link.statistics import Statistics, links_of, simulate
@@ -38,7 +39,7 @@ def evaluate(
     up. A UE that no AP serves gets SE 0. Use a key that the policy did not see.
     """
     check_count("draws", draws, MAX_DRAWS)
-    allocation = checked(system, network, allocation)
+    allocation = _scorable(system, network, allocation)
     result = _evaluate(key, system, network, allocation, max(int(draws), LEAST_DRAWS))
     refuse_nan(system, "combiner", result)
     return result
@@ -57,9 +58,16 @@ def link_statistics(
     made for its uplink powers.
     """
     check_count("draws", draws, MAX_DRAWS)
-    links = links_of(key, system, network, checked(system, network, allocation), int(draws))
+    links = links_of(key, system, network, _scorable(system, network, allocation), int(draws))
     refuse_nan(system, "combiner", links)
     return links
+
+
+def _scorable(system: System, network: Network, allocation: Allocation) -> Allocation:
+    allocation = checked(system, network, allocation)
+    if too_large_to_solve(system.operation, *network.gain_db.shape):
+        check_room(system, allocation.serves)
+    return allocation
 
 
 @partial(jax.jit, static_argnames="draws")

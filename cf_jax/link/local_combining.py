@@ -41,24 +41,24 @@ class Places(NamedTuple):
     scale: Float[Array, "block place ap"]  # far from underflow, and zero in an empty place
 
 
-def places(source: Source, design: Design) -> Places:
-    """Lay out the served links."""
+def places(source: Source, design: Design, room: int | None = None) -> Places:
+    """Lay out the served links, in `room` places at each AP or in one for every UE."""
     received = 1 + design.power_mw @ source.energy
     scale = design.serves * unit_power_factors(source.energy) * jnp.sqrt(received)[None]
-    ue = jnp.argsort(~design.serves, axis=0, stable=True).astype(jnp.int32)
+    ue = jnp.argsort(~design.serves, axis=0, stable=True)[:room].astype(jnp.int32)
     spare = ((0, -len(ue) % _BLOCK_PLACES), (0, 0))
     laid_out = ue, jnp.take_along_axis(lax.stop_gradient(scale), ue, 0)
     return Places(*(jnp.pad(x, spare).reshape(-1, _BLOCK_PLACES, ue.shape[1]) for x in laid_out))
 
 
 def simulator(
-    device: Device, system: System, source: Source, design: Design
+    device: Device, system: System, source: Source, design: Design, room: int | None = None
 ) -> Callable[[Estimates], Moments]:
     """A function from a chunk of estimates to its moments, for each kind of `centralised.Means`.
 
     The gain is `[block, place, kind, other, ap]`, and the other mean `v v^H`.
     """
-    layout = places(source, design)
+    layout = places(source, design, room)
     counted = design.serves if system.combiner == "local_partial_mmse" else True
     amplitude = jnp.sqrt(design.power_mw)[:, None] * counted
     noise = scaled(source.error, amplitude[None, None] ** 2).sum(2)

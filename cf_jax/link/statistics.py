@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.draws import Source, estimates_drawer, source_of
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
-from cf_jax.link import centralised, combining, distributed, local_combining
+from cf_jax.limits import too_large_to_solve
+from cf_jax.link import by_links, centralised, combining, distributed, local_combining
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.control_variate import control
 from cf_jax.link.design import Design, designs
@@ -20,10 +20,11 @@ from cf_jax.link.distributed import Local
 from cf_jax.link.links import Links
 from cf_jax.link.moments import Moments, merged, pooled
 from cf_jax.numerics.batching import Device, on_device
-from cf_jax.numerics.sampling import schedule
+from cf_jax.numerics.sampling import Schedule, schedule
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
+T = TypeVar("T")
 # The moments of each of `designs`.
 Means = tuple[Moments, ...]
 
@@ -49,6 +50,7 @@ def local_statistics(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, draws: int
 ) -> Local:
     """Each served link's moments in distributed operation, which no power or split changes."""
+    distributed.check_pairs(*network.gain_db.shape)
     source, chosen = source_of(system, network, allocation.pilot), designs(system, allocation)
     means, _ = _means(key, system, source, chosen, None, draws, None, None)
     return _local(system, source, chosen, means)
@@ -103,9 +105,22 @@ def _statistics(
         downlink = centralised.downlink_link(system, source, means[-1])
         return Statistics(Links(uplink, downlink), means[0].others.bits)
     assert share is not None
+    if _by_links(system, source):
+        assert means is not None
+        up, down = _both(
+            system,
+            chosen,
+            lambda index, kind: by_links.rows(system, source, chosen[index], means[index], kind),
+        )
+        uplink = by_links.uplink_link(system, up, allocation.uplink_mw, share.shape[1])
+        return Statistics(Links(uplink, by_links.downlink_link(system, down, share)), None)
     local = _local(system, source, chosen, means)
     uplink = distributed.uplink_link(system, local, allocation.uplink_mw)
     return Statistics(Links(uplink, distributed.downlink_link(system, local, share)), None)
+
+
+def _by_links(system: System, source: Source) -> bool:
+    return too_large_to_solve(system.operation, *source.mixing.shape[2:])
 
 
 def _local(
@@ -118,9 +133,14 @@ def _local(
             drawn = local_combining.by_ue(source, chosen[index], means[index], kind)
         return distributed.local_moments(source, drawn)
 
+    return Local(*_both(system, chosen, of))
+
+
+def _both(system: System, chosen: tuple[Design, ...], of: Callable[[int, int], T]) -> tuple[T, T]:
+    """`of(design, kind)` for the combiners and for the precoders; once, if they are the same."""
     uplink, downlink = (0, 0), (len(chosen) - 1, int(system.precoder == "per_draw"))
     each = {which: of(*which) for which in dict.fromkeys([uplink, downlink])}
-    return Local(each[uplink], each[downlink])
+    return each[uplink], each[downlink]
 
 
 def _means(
@@ -133,13 +153,10 @@ def _means(
     of_replicate: Callable[[Any, Means], Any] | None,
     context: Any,
 ) -> tuple[Means | None, Any]:
-    if system.operation == "distributed":
-        num_ues, num_aps = chosen[0].serves.shape
-        check_count(
-            "UEs^2 x APs, in distributed operation,", num_ues**2 * num_aps, MAX_LOCAL_ENTRIES
-        )
-        if system.combiner == "mr" and system.precoder == "average":
-            return None, None
+    if _by_links(system, source):
+        by_links.check_room(system, chosen[0].serves)
+    elif (system.operation, system.combiner, system.precoder) == ("distributed", "mr", "average"):
+        return None, None
     average = partial(_averaged, draws, of_replicate)
     return on_device(average, key, system, source, chosen, sent_mw, context)
 
@@ -156,22 +173,16 @@ def _averaged(
     sent_mw: Array | None,
     context: Any,
 ) -> tuple[Means, Any]:
-    size, _, num_ues, num_aps = source.mixing.shape
-    plan = schedule(draws, size * num_ues * num_aps)
-    if system.operation == "centralised":
-        simulators = [_controlled(device, system, source, x, sent_mw) for x in chosen]
-        entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
+    if _by_links(system, source):
+        # One replicate fills any device.
+        plan, entries = schedule(draws), max(device.entries, 1)
+        of_chunk = by_links.simulator(device, key, system, source, chosen, plan)
     else:
-        simulators = [local_combining.simulator(device, system, source, x) for x in chosen]
-        entries = plan.size * num_ues * num_aps * max(2 * num_ues, 8 * size)
-
-    draw = estimates_drawer(key, system, source, plan)
-
+        plan, entries, of_chunk = _all_aps_at_once(
+            draws, device, key, system, source, chosen, sent_mw
+        )
     # A gradient keeps each chunk's result, and not its draws.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def of_chunk(replicate: Array, chunk: Array) -> Means:
-        estimates = draw(replicate, chunk)
-        return tuple(simulator(estimates) for simulator in simulators)
+    of_chunk = jax.checkpoint(of_chunk)  # pyright: ignore[reportPrivateImportUsage]
 
     def one(replicate: Array) -> tuple[Means, Any]:
         means, _ = _running_mean(lambda chunk: (of_chunk(replicate, chunk), None), plan.chunks)
@@ -185,6 +196,33 @@ def _averaged(
 
     means, scores = _running_mean(several, plan.replicates // width)
     return means, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), scores)
+
+
+def _all_aps_at_once(
+    draws: int,
+    device: Device,
+    key: PRNGKeyArray,
+    system: System,
+    source: Source,
+    chosen: tuple[Design, ...],
+    sent_mw: Array | None,
+) -> tuple[Schedule, int, Callable[[Array, Array], Means]]:
+    """The chunks, how many numbers one holds, and the function of a replicate and a chunk."""
+    size, _, num_ues, num_aps = source.mixing.shape
+    plan = schedule(draws, size * num_ues * num_aps)
+    if system.operation == "centralised":
+        simulators = [_controlled(device, system, source, x, sent_mw) for x in chosen]
+        entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
+    else:
+        simulators = [local_combining.simulator(device, system, source, x) for x in chosen]
+        entries = plan.size * num_ues * num_aps * max(2 * num_ues, 8 * size)
+    draw = estimates_drawer(key, system, source, plan)
+
+    def of_chunk(replicate: Array, chunk: Array) -> Means:
+        estimates = draw(replicate, chunk)
+        return tuple(simulator(estimates) for simulator in simulators)
+
+    return plan, entries, of_chunk
 
 
 def _controlled(

@@ -28,7 +28,7 @@ from cf_jax.models.local_access import Access, access, check_operation
 from cf_jax.models.local_power import ROUNDS, Downlink, Pace, Problem, Uplink
 from cf_jax.models.local_statistics import LocalStatistics, Predicted
 from cf_jax.models.proposal import BuiltIn, Proposal
-from cf_jax.numerics.batching import in_blocks
+from cf_jax.numerics.batching import in_cached_blocks
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -70,12 +70,12 @@ class LocalEdge(BuiltIn):
         gain = gain_over_noise(system, network)
         chosen = access(gain, system.pilot_symbols)
         num_aps, ap = gain.shape[1], jnp.arange(gain.shape[1])[:, None]
-        known = in_blocks(partial(_known, system, network, chosen), num_aps, _BLOCK)
+        known = in_cached_blocks(partial(_known, system, network, chosen), num_aps, _BLOCK)
 
         def with_design(last: tuple[Uplink, Downlink], turns: Array) -> tuple[tuple, Array]:
             design_mw = _uplink_mw(system, chosen, last[0])
             at_aps = partial(_problems, system, predict, chosen, known, design_mw)
-            up, down = in_blocks(at_aps, num_aps, _BLOCK)
+            up, down = in_cached_blocks(at_aps, num_aps, _BLOCK)
 
             def one_round(last: tuple[Uplink, Downlink], turn: Array) -> tuple[tuple, None]:
                 uplink = local_power.uplink_round(self.uplink, chosen, up, turn, last[0])
@@ -106,8 +106,8 @@ def _problems(
 ) -> tuple[Problem, Problem]:
     """The moments of these APs, as the uplink's rounds and the downlink's take them."""
     chosen = chosen.at(aps)
-    estimates = jax.tree.map(lambda x: jnp.moveaxis(x[aps], 0, -2), known)
-    heard = Heard(*estimates, _pilots(system, chosen), chosen.place)
+    mixing, mean, error = jax.tree.map(lambda x: jnp.moveaxis(x[aps], 0, -2), known)
+    heard = Heard(mixing, mean, error, _pilots(system, chosen), chosen.place)
     moments = predict(system, heard, chosen.live, design_mw[chosen.tracked])
     return (
         local_power.problem(chosen, moments, system.uplink_max_mw),

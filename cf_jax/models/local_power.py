@@ -28,7 +28,7 @@ from cf_jax.link.moments import unit_power_factors
 from cf_jax.models._flax import nnx
 from cf_jax.models.local_access import Access
 from cf_jax.models.local_statistics import Predicted
-from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.numerics.linalg import greatest, squared_modulus
 
 ROUNDS = 8
 _FEATURES, _WIDTH, _MEMORY, _OUTPUTS = 10, 32, 4, 3
@@ -152,8 +152,8 @@ def first_uplink(access: Access, gain: Float[Array, "ap place"]) -> Uplink:
     greatest among the UEs that share an AP with it."""
     weight = -0.5 * _log(_of_cluster(access, gain * access.live))
     at_ap = jnp.where(access.live, weight[access.served], -99).max(1, keepdims=True)
-    greatest = weight.at[access.served].max(jnp.where(access.live, at_ap, -99))
-    return Uplink(_first_state(access, weight - greatest), jnp.zeros_like(weight))
+    strongest = weight.at[access.served].max(jnp.where(access.live, at_ap, -99))
+    return Uplink(_first_state(access, weight - strongest), jnp.zeros_like(weight))
 
 
 def first_downlink(access: Access, gain: Float[Array, "ap place"]) -> Downlink:
@@ -247,7 +247,7 @@ def _within_budget(wanted: Array, felt: Array) -> tuple[Array, Array]:
     squares' sum to 1. Newton's steps on one over the norm rise to it from below."""
     unit = jnp.maximum(lax.stop_gradient((wanted + felt).max(1, keepdims=True)), _TINY)
     wanted, felt = wanted / unit, felt / unit + 1e-8
-    price = jnp.maximum(wanted - felt, 0).max(1, keepdims=True)
+    price = greatest(jnp.maximum(wanted - felt, 0), 1)
     for _ in range(_PRICE_STEPS):
         each = (wanted / (felt + price)) ** 2
         load = jnp.maximum(each.sum(1, keepdims=True), 1)

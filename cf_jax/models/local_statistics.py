@@ -26,7 +26,7 @@ from cf_jax.control.distributed import downlink_powers, uplink_powers
 from cf_jax.control.rules import fractional
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.design import designs
-from cf_jax.link.distributed import Local, LocalMoments
+from cf_jax.link.distributed import Local, LocalMoments, check_pairs
 from cf_jax.link.local_equivalent import Heard, LocalEquivalent, Pairs, local_equivalent
 from cf_jax.link.statistics import local_statistics
 from cf_jax.models._flax import nnx
@@ -184,6 +184,7 @@ class _View(NamedTuple):
 
 
 def _view(system: System, network: Network, serves: Array, pilot: Array) -> _View:
+    check_pairs(*serves.shape)
     if system.pilots == "ideal":
         pilot = jnp.arange(len(pilot), dtype=jnp.int32)
     correlation, mean = fading(system, network)

@@ -11,6 +11,7 @@ from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import OWN, Card
 from cf_jax.models.skeleton import Skeleton, taken_apart
+from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System
 
@@ -62,7 +63,7 @@ def called(skeleton: Skeleton, module: Any, system: System, network: Network) ->
             )
     allocation = _shaped(skeleton.name, allocation, *network.gain_db.shape)
     # Or the loss would reward power that a UE does not have.
-    excess = jnp.maximum(allocation.uplink_mw.max() / system.uplink_max_mw, 1)
+    excess = jnp.maximum(greatest(allocation.uplink_mw) / system.uplink_max_mw, 1)
     uplink_mw = jnp.minimum(allocation.uplink_mw / excess, system.uplink_max_mw)
     uplink_mw = jnp.where(excess > 1, uplink_mw, allocation.uplink_mw)
     return dataclasses.replace(allocation, uplink_mw=uplink_mw.astype(jnp.float32))

@@ -55,13 +55,6 @@ class Workings(NamedTuple):
     odds: Float[Array, "ap place"] | None
 
 
-class Favour(NamedTuple):
-    """For links in use: a lead in log odds, and the log SINR that a change must gain."""
-
-    lead: Float[Array, "ue ap"]
-    toll: Float[Array, "ue ap"]
-
-
 class PricedEdge(BuiltIn):
     """The model behind `edge`. It reads gains, and directions if the network has positions.
 
@@ -97,12 +90,15 @@ class PricedEdge(BuiltIn):
 
     @full_precision
     def link_scores(
-        self, system: System, network: Network, pilot: Array, favour: Favour | None = None
+        self, system: System, network: Network, pilot: Array, toll: Array | None = None
     ) -> Float[Array, "ue ap"]:
-        """Log odds that each link is served. An AP takes its tau_p best."""
+        """Log odds that each link is served. An AP takes its tau_p best.
+
+        `toll`, for each link in use, is the log SINR that a change must gain.
+        """
         gain = gain_over_noise(system, network)
         layout = layout_of(system, fading(system, network), pilot, gain > 0)
-        return self._scores(system, layout, gain, favour)[0]
+        return self._scores(system, layout, gain, toll)[0]
 
     @full_precision
     def powered(
@@ -113,15 +109,15 @@ class PricedEdge(BuiltIn):
         return self._powers(system, network, layout, serves, pilot)[0]
 
     def _scores(
-        self, system: System, layout: Places, gain: Array, favour: Favour | None = None
+        self, system: System, layout: Places, gain: Array, toll: Array | None = None
     ) -> tuple[Array, Prices | None, Array | None]:
         if len(gain) <= system.pilot_symbols:
             return log_share(gain), None, None
         # Clusters are a mask, so no derivative is lost.
         system, layout, gain = jax.lax.stop_gradient((system, layout, gain))
-        prices = first_prices(system, layout, gain, 0 if favour is None else favour.lead)
-        if favour is not None:
-            prices = prices._replace(toll=at_places(prices.layout, favour.toll.T))
+        prices = first_prices(system, layout, gain, 0 if toll is None else toll > 0)
+        if toll is not None:
+            prices = prices._replace(toll=at_places(prices.layout, toll.T))
         prices = ascended(system, prices, _PRICE_ROUNDS, self.objective, None)
         odds = self.scorer(system, prices, gain)
         return rounded_scores(system, prices, jax.lax.stop_gradient(odds), gain), prices, odds

@@ -13,6 +13,7 @@ from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.errors import InputError
 from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
+from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
@@ -44,7 +45,7 @@ def bounded_log(values: Array) -> Array:
 def relative_power(log_power: Float[Array, " ue"], served: Bool[Array, " ue"]) -> Array:
     """Powers as shares of the greatest, and zero for a UE that no AP serves."""
     log_power = jnp.where(served, log_power, -1e30)
-    return jnp.exp(jnp.maximum(log_power - log_power.max(), -30)) * served
+    return jnp.exp(jnp.maximum(log_power - greatest(log_power), -30)) * served
 
 
 @full_precision

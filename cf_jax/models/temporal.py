@@ -6,7 +6,6 @@ for the second estimate, starting from those in use, and powers for the first.
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.fading import second_moment
@@ -17,7 +16,7 @@ from cf_jax.control.pilots import harm
 from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
 from cf_jax.models.memory import Memory, TimeAttention, sight_of
-from cf_jax.models.priced_edge import Favour, PricedEdge
+from cf_jax.models.priced_edge import PricedEdge
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -48,7 +47,6 @@ class TemporalEdge(BuiltIn):
         linked = gain_over_noise(system, network) > 0
         losses = harm(second_moment(system, ahead))
         pilot = kept_pilots(losses, linked.any(1), before, _PILOT_TOLL * cost, system.pilot_symbols)
-        held = before.serves.astype(jnp.float32)
-        score = self.edge.link_scores(system, ahead, pilot, Favour((cost > 0) * held, cost * held))
+        score = self.edge.link_scores(system, ahead, pilot, cost * before.serves)
         serves = capped(score, linked, system.pilot_symbols)
         return memory, self.edge.powered(system, now, serves, pilot)

@@ -85,24 +85,31 @@ def one_at_a_time(function: Callable[[Any], T], batch: Any) -> T:
     return by_platform(functools.partial(lax.map, traced_once), jax.vmap(traced_once), batch)
 
 
-def in_blocks(function: Callable[[Array], T], count: int, most: int) -> T:
-    """`function(arange(count))`, for results whose row i depends on index i alone. A CPU takes
-    at most `most` indices at a time."""
+def block_by_block(function: Callable[[Array], T], count: int, most: int) -> T:
+    """`function(arange(count))`, at most `most` indices at a time. Each result has a row for each
+    index."""
+    blocks = math.ceil(count / most)
+    if blocks == 1:
+        return function(jnp.arange(count))
+    # Repeating the last index gives every block one shape, and so one compilation.
+    index = jnp.pad(jnp.arange(count), (0, -count % blocks), "edge").reshape(blocks, -1)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], lax.map(function, index))
+
+
+def in_cached_blocks(function: Callable[[Array], T], count: int, most: int) -> T:
+    """`block_by_block` on a CPU, and all at once elsewhere."""
     if count <= most:
         return function(jnp.arange(count))
-    blocks = math.ceil(count / most)
-
-    def in_turn(index: Array) -> T:
-        # Repeating the last index gives every block one shape, and so one compilation.
-        index = jnp.pad(index, (0, -count % blocks), "edge").reshape(blocks, -1)
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], lax.map(function, index))
-
-    return by_platform(in_turn, function, jnp.arange(count))
+    return by_platform(
+        lambda: block_by_block(function, count, most), lambda: function(jnp.arange(count))
+    )
 
 
 def largest(values: Array, count: int) -> tuple[Array, Array]:
     """`lax.top_k`, for a result that will be sliced: XLA:CPU would then sort each whole row."""
-    return tuple(lax.optimization_barrier(lax.top_k(values, count)))  # pyright: ignore[reportReturnType]
+    best, index = lax.top_k(values, count)
+    # One barrier around both aborts XLA on several devices.
+    return lax.optimization_barrier(best), lax.optimization_barrier(index)
 
 
 def differentiated_as(plain: Callable[..., T], quick: Callable[..., T]) -> Callable[..., T]:

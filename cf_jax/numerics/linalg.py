@@ -51,6 +51,12 @@ def materialised(array: Array) -> Array:
     return lax.cond(always, lambda: array, lambda: jnp.zeros_like(array))
 
 
+def greatest(values: Array, axis: int | None = None) -> Array:
+    """`max`, which keeps the axis. JAX finds its derivative by equality, and so gets NaN where XLA
+    computes `values` twice and rounds the two differently."""
+    return materialised(values).max(axis, keepdims=axis is not None)
+
+
 def apart(compute: Callable[[], Array]) -> Array:
     """`materialised(compute())`, without the copy that that takes."""
     always, like = lax.optimization_barrier(jnp.bool_(True)), jax.eval_shape(compute)

@@ -32,6 +32,7 @@ class Course(NamedTuple):
         decided: A network of this size, and the model's allocation, which validation scores.
         first_weights: The weights before the first step.
         system_at: The system of the steps that take `card.sizes[index]`.
+        frozen: How the names begin of the arrays that no step changes, not even by weight decay.
     """
 
     settings: dict[str, Any]
@@ -41,6 +42,7 @@ class Course(NamedTuple):
     decided: Callable[[Card, Weights, PRNGKeyArray, Size], tuple[Network, Allocation]]
     first_weights: Callable[[Card, PRNGKeyArray], Weights] = initial_weights
     system_at: Callable[[Card, int], System] = lambda card, index: card.system
+    frozen: Callable[[Card], tuple[str, ...]] = lambda card: ()
 
 
 def shipped_part(name: str, prefix: str = "") -> Weights:

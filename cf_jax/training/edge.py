@@ -129,4 +129,5 @@ COURSE = Course(
     _decided,
     _first_weights,
     _system_at,
+    lambda card: ("statistics/",) if card.system.operation == "centralised" else (),
 )

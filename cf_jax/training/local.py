@@ -117,10 +117,9 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, item: Lesson | Networ
 def _rounds_loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
     """Minus the log of the objective on each link."""
     module: LocalEdge = skeleton_of(card).filled(weights)
-    fixed: LocalEdge = skeleton_of(card).filled(lax.stop_gradient(weights))
 
     def predict(*given: Any) -> Any:
-        return fixed.statistics(*lax.stop_gradient(given))
+        return module.statistics(*lax.stop_gradient(given))
 
     system, allocation = card.system, module.decide(card.system, network, predict)
     assert allocation.downlink_share is not None
@@ -159,4 +158,5 @@ COURSE = Course(
     _decided,
     _first_weights,
     _system_at,
+    lambda card: () if card.recipe == "any-system" else ("statistics/",),
 )

@@ -19,6 +19,7 @@ from cf_jax.models.amendments import amended
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
+from cf_jax.numerics.linalg import greatest
 from cf_jax.system import System
 from cf_jax.training import mask_gradient, teacher
 
@@ -98,7 +99,8 @@ def _label_loss(card: Card, uplink: Array, downlink: Array) -> Array:
 
 
 def _min_max(values: Array) -> Array:
-    return (values - values.min()) / (values.max() - values.min() + 1e-3)
+    least = -greatest(-values)
+    return (values - least) / (greatest(values) - least + 1e-3)
 
 
 def with_data(system: System) -> Array:
@@ -119,7 +121,7 @@ def _log_error(card: Card, power: Array, label: Array) -> Array:
     if card.objective == "max_min":
         return jnp.var(jnp.log(power + 1e-6) - jnp.log(label + 1e-6))
     # Other objectives may silence a UE, and how deep its silence is must not count.
-    ours, theirs = (jnp.log(x / (x.max() + 1e-6) + _SILENT) for x in (power, label))
+    ours, theirs = (jnp.log(x / (greatest(x) + 1e-6) + _SILENT) for x in (power, label))
     return jnp.var(ours - theirs)
 
 

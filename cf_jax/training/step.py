@@ -47,9 +47,11 @@ def _optimiser(card: Card) -> optax.GradientTransformation:
 
 
 def _learned(card: Card, weights: Weights) -> Weights:
-    """The parameters. A user's module may hold other arrays too, which stay as they are."""
-    stored = skeleton_of(card).stored
-    return {name: array for name, array in weights.items() if stored[name].kind == "learned"}
+    """The parameters that are not frozen. A user's module may hold other arrays too."""
+    stored, course = skeleton_of(card).stored, course_of(card.model, card.revision)
+    frozen = course.frozen(card) if course else ()
+    names = [x for x in weights if stored[x].kind == "learned" and not x.startswith(frozen)]
+    return {name: weights[name] for name in names}
 
 
 def initial_state(card: Card, weights: Weights) -> State:

@@ -143,4 +143,5 @@ COURSE = Course(
     loss=_loss,
     decided=_decided,
     first_weights=_first_weights,
+    frozen=lambda card: ("edge/",),
 )

@@ -1,0 +1,52 @@
+"""The models that have a loss of their own learn from it, and keep what they borrowed."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import cf_jax as cf
+from cf_jax.models.card import read_card
+from cf_jax.models.store import read_weights
+from cf_jax.training import loop
+from cf_jax.training.course import course_of
+from tests.support import KEY, SMALL
+
+RADIO = dataclasses.replace(SMALL, antennas=1)
+SETTINGS = {"num_ues": [5], "num_aps": 4, "steps": 40, "batch_size": 2, "draws": 16}
+
+
+@pytest.mark.parametrize(
+    ("model", "operation", "learned", "kept"),
+    [
+        ("edge", "centralised", ("scorer/", "corrector/"), ("statistics/",)),
+        ("edge-local", "distributed", ("uplink/", "downlink/"), ("statistics/",)),
+        ("edge-temporal", "centralised", ("attention/",), ("edge/",)),
+    ],
+)
+def test_a_short_run_lowers_a_held_out_loss(model, operation, learned, kept, tmp_path, monkeypatch):
+    # Validation would compile the simulator and the solver once more. Each score beats the last.
+    scores = iter(range(1, 100))
+    monkeypatch.setattr(loop, "validate", lambda *_: np.full(2, next(scores), np.float32))
+    before, run = {}, loop._run
+
+    def noting(folder, card, weights, *rest):
+        before.update(jax.device_get(weights))
+        return run(folder, card, weights, *rest)
+
+    monkeypatch.setattr(loop, "_run", noting)
+    cf.train(tmp_path, model, dataclasses.replace(RADIO, operation=operation), **SETTINGS)
+    card = read_card(tmp_path)
+    course, after = course_of(model, card.revision), read_weights(tmp_path, card)
+
+    @jax.jit
+    def loss(weights, key):
+        return course.loss(card, weights, key, course.sample(key, card, card.sizes[0]))
+
+    keys = jax.random.split(jax.random.fold_in(KEY, 99), 32)
+    gains = np.array([loss(before, key) - loss(after, key) for key in keys])
+    assert gains.mean() > 2 * gains.std() / len(gains) ** 0.5
+    moved = [name for name in before if (before[name] != after[name]).any()]
+    assert all(any(name.startswith(part) for name in moved) for part in learned)
+    assert not [name for name in moved if name.startswith(kept)]
