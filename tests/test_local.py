@@ -9,7 +9,7 @@ import pytest
 
 import cf_jax as cf
 from cf_jax.models import local
-from cf_jax.models.local_access import access
+from cf_jax.models.local_access import TRACKERS, access
 from tests.support import KEY, SMALL, assert_feasible
 
 RADIO = dataclasses.replace(SMALL, operation="distributed", antennas=1)
@@ -74,6 +74,16 @@ def test_an_ap_talks_only_to_aps_nearby():
     assert apart.min() == 1 and np.median(apart) <= 16 and not talks[0, -1]
 
 
+@pytest.mark.parametrize("spread_db", [0, 4])
+def test_few_aps_follow_a_ue_that_all_hear_alike(spread_db):
+    gain_db = along_a_road(100)
+    gain_db[50] = -80 + spread_db * np.random.default_rng(0).standard_normal(100)
+    chosen = jax.jit(access, static_argnums=1)(10 ** (gain_db / 10 + 9), 3)
+    asking = np.asarray(chosen.tracked == 50)
+    assert asking.sum() > 90 and (asking & chosen.heard).sum() == TRACKERS
+    assert (np.take_along_axis(chosen.heard, chosen.place, 1) >= chosen.live).all()
+
+
 def test_blocks_of_aps_decide_as_all_at_once(monkeypatch):
     # 53 APs leave the last block short.
     network = cf.Network(None, None, along_a_road(53))
@@ -85,12 +95,12 @@ def test_blocks_of_aps_decide_as_all_at_once(monkeypatch):
 
 
 def test_choosing_clusters_sorts_no_row_of_gains():
-    gain = np.ones((37, 53), np.float32)
+    gain = np.ones((37, 153), np.float32)
     program = jax.jit(access, static_argnums=1).lower(gain, 3).compile().as_text()
     sorted_shapes = [
         line.partition(" sort(")[0] for line in program.splitlines() if " sort(" in line
     ]
-    assert sorted_shapes and not any("53" in shape.partition("=")[2] for shape in sorted_shapes)
+    assert sorted_shapes and not any("153" in shape.partition("=")[2] for shape in sorted_shapes)
 
 
 def test_centralised_operation_is_refused():

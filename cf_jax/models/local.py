@@ -122,7 +122,9 @@ def _pilots(system: System, chosen: Access) -> Array:
 def _known(system: System, network: Network, chosen: Access, aps: Array) -> tuple:
     """Each AP's mixing, mean and error, from a network of just that AP and the UEs it tracks."""
 
-    def at_ap(ap: Array, ues: Array, pilot: Array) -> tuple[Array, Array | None, Array]:
+    def at_ap(
+        ap: Array, ues: Array, heard: Array, pilot: Array
+    ) -> tuple[Array, Array | None, Array]:
         def part(array: Array | None, *index: Array) -> Array | None:
             return None if array is None else jnp.asarray(array)[index]
 
@@ -130,7 +132,7 @@ def _known(system: System, network: Network, chosen: Access, aps: Array) -> tupl
         alone = Network(
             part(network.ap_xy_m, ap[None]),
             part(network.ue_xy_m, ues),
-            jnp.asarray(network.gain_db)[link],
+            jnp.where(heard[:, None], jnp.asarray(network.gain_db)[link], -jnp.inf),
             part(network.correlation, *link),
             part(network.line_of_sight, *link),
             part(network.ap_height_m, ap[None]),
@@ -143,4 +145,4 @@ def _known(system: System, network: Network, chosen: Access, aps: Array) -> tupl
         return jax.tree.map(lambda x: x[..., 0], (mixing, mean, error))
 
     chosen = chosen.at(aps)
-    return jax.vmap(at_ap)(aps, chosen.tracked, _pilots(system, chosen))
+    return jax.vmap(at_ap)(aps, chosen.tracked, chosen.heard, _pilots(system, chosen))

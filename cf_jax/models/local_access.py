@@ -18,14 +18,16 @@ from cf_jax.system import System
 
 # The APs that a UE measures, how many of them it may ask, and how many judge its pilot.
 MEASURED, REQUESTS, _JUDGES = 8, 6, 4
-TRACKED, PILOT_ROUNDS, MATES = 32, 3, 4
+# The UEs that an AP may track, and the APs that may track a UE.
+TRACKED, TRACKERS = 32, 64
+PILOT_ROUNDS, MATES = 3, 4
 
 
 class Access(NamedTuple):
     """Whom each AP tracks and serves, and what each UE's master has settled."""
 
     tracked: Int[Array, "ap other"]
-    heard: Bool[Array, "ap other"]  # false in a spare slot
+    heard: Bool[Array, "ap other"]  # false in a spare slot, and where the master did not answer
     place: Int[Array, "ap place"]  # the slots of the UEs that it serves
     live: Bool[Array, "ap place"]  # false in an empty place
     master: Int[Array, " ue"]  # or, for a UE that found no room, its best AP
@@ -68,9 +70,9 @@ def access(gain: Float[Array, "ue ap"], num_pilots: int) -> Access:
     own = admitted[None] & (master[None] == ap)
     loudness = jnp.where(own, jnp.inf, gain.T * lax.rsqrt(total)[None])
     loudness, tracked = lax.top_k(loudness, min(max(TRACKED, 2 * num_pilots), num_ues))
-    heard = loudness > 0
-
     reported = jnp.zeros_like(gain).at[tracked, ap].set(gain[tracked, ap])
+    heard = (loudness == jnp.inf) | ((loudness > 0) & _answered(reported, tracked))
+
     others = tracked[master]
     counted = heard[master] & (others != jnp.arange(num_ues)[:, None])
     conflict = _conflicts(reported, best[:, :_JUDGES], best_aps[:, :_JUDGES], others) * counted
@@ -78,7 +80,7 @@ def access(gain: Float[Array, "ue ap"], num_pilots: int) -> Access:
     nearness, nearest = lax.top_k(conflict * (pilot[others] == pilot[:, None]), min(MATES, num_ues))
     mate = jnp.where(nearness > 0, jnp.take_along_axis(others, nearest, 1), -1)
 
-    share = gain[tracked, ap] / total[tracked] * admitted[tracked]
+    share = gain[tracked, ap] / total[tracked] * (admitted[tracked] & heard)
     score, place = lax.top_k(
         jnp.where(loudness == jnp.inf, jnp.inf, share), min(num_pilots, num_ues)
     )
@@ -105,6 +107,15 @@ def _masters(share: Array, best_aps: Array, num_aps: int, cap: int) -> tuple[Arr
 
     first = best_aps[:, 0], jnp.zeros(len(ue), bool), jnp.full(num_aps, cap, jnp.int32)
     return lax.fori_loop(0, REQUESTS, request, first)[:2]
+
+
+def _answered(reported: Float[Array, "ue ap"], tracked: Array) -> Bool[Array, "ap other"]:
+    """Of the APs that ask to track its UE, a master answers those that hear it best. Otherwise
+    hundreds would follow one faint UE."""
+    ap = jnp.arange(len(tracked))[:, None]
+    least, last = (x[:, -1][tracked] for x in largest(reported, min(TRACKERS, len(ap))))
+    own = reported[tracked, ap]
+    return (own > least) | ((own == least) & (ap <= last))
 
 
 def _conflicts(reported: Array, best: Array, best_aps: Array, others: Array) -> Array:
