@@ -27,6 +27,8 @@ MARGINS_DB = (0, 3, 6, 10, 15)
 COSTS = (0.0003, 0.0012, 0.004, 0.012)
 # A first choice stays good for a while, which would flatter a policy that never changes.
 _STEPS, _SETTLING, _SCORED_EVERY, _DRAWS, _ERROR_DB = 60, 20, 5, 128, 3.0
+# Past the tracks on which the default settings were chosen.
+_FIRST_SEED = 1_000_000
 _VIEWS = {"exact": "Exact gains", "stale": "A step old, 3 dB in error"}
 _UNTRAINED = "edge-temporal, untrained"
 _MEASURES = "handovers", "pilot_changes", "least_pilot_changes", "uplink_se", "downlink_se"
@@ -36,7 +38,7 @@ Row = dict[str, Any]
 
 def tracks_of(number: int, speed_mps: float, view: str) -> tuple[cf.Network, cf.Network]:
     """A track as a policy is shown it, and as it is."""
-    key = jax.random.key(number)
+    key = jax.random.key(_FIRST_SEED + number)
     whole = cf.random_track(key, SYSTEM, NUM_UES, steps=_STEPS + 1, speed_mps=speed_mps)
     true, old = (jax.tree.map(lambda x, s=s: np.asarray(x)[s], whole) for s in np.s_[1:, :-1])
     if view == "exact":

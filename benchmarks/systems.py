@@ -75,7 +75,10 @@ SITES = {
 }
 # Past the range of the training, one way at a time.
 BEYOND = {
+    "16 antennas": Site(radio(16, 10), 20, 4),
     "2 pilots": Site(radio(4, 2), 12, 16),
+    "40 pilots": Site(radio(2, 40), 60, 9),
+    "Ideal pilots": Site(radio(4, 10, pilots="ideal"), 20, 16),
     "Half of the places taken": Site(radio(4, 10), 20, 4),
     "Every place taken": Site(radio(4, 10), 40, 4),
     "Noise -54 dBm": Site(radio(4, 10, noise_dbm=-54), 20, 16),
