@@ -106,6 +106,12 @@ def handovers_at_equal_se(rows: Sequence[Row], se: float) -> float | None:
     return float(min([*blends, *(count for _, count in above)])) if above else None
 
 
+def _style(policy: str) -> dict[str, Any]:
+    if policy == _UNTRAINED:
+        return plots.style("edge-temporal") | {"markerfacecolor": "white", "linestyle": ""}
+    return plots.style(policy)
+
+
 def draw(rows: list[Row]) -> Figure:
     """A panel for each view and speed."""
     speeds = list(dict.fromkeys(row["speed_mps"] for row in rows))
@@ -117,7 +123,7 @@ def draw(rows: list[Row]) -> Figure:
             for policy in dict.fromkeys(row["policy"] for row in here):
                 own = [row for row in here if row["policy"] == policy]
                 points = [row["relative_handovers"] for row in own], list(map(_se, own))
-                ax.plot(*points, label=policy, **plots.style(policy))
+                ax.plot(*points, label=policy, **_style(policy))
             ax.set(title=f"{title}, {speed_mps:g} m/s", xlabel="Handovers / edge's", xlim=0)
             ax.grid(alpha=0.3)
         strip[0].set_ylabel("Worst SE / edge's, mean of both links")

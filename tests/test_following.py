@@ -51,12 +51,17 @@ def test_any_policy_follows_as_it_would_step_by_step(track):
 def test_a_step_has_not_seen_the_future_and_remembers_the_past(policy, track):
     chosen = followed(track, policy)
     assert_feasible(SMALL, chosen)
-    swapped = np.concatenate([track.gain_db[:12, ::-1], track.gain_db[12:]])
-    other_past = followed(dataclasses.replace(track, gain_db=swapped), policy)
-    assert any((vars(other_past)[x][12] != vars(chosen)[x][12]).any() for x in ("serves", "pilot"))
-    swapped = np.concatenate([track.gain_db[:12], track.gain_db[12:, ::-1]])
-    other_future = followed(dataclasses.replace(track, gain_db=swapped), policy)
-    chex.assert_trees_all_equal(*at(slice(12), (other_future, chosen)))
+    # Links, since pilots can differ by their numbers alone. One step may have a clear best choice.
+    remembered = []
+    for now in 8, 12, 16, 20:
+        past, future = np.split(track.gain_db, [now])
+        other_past, other_future = (
+            followed(dataclasses.replace(track, gain_db=np.concatenate(parts)), policy)
+            for parts in ([past[:, ::-1], future], [past, future[:, ::-1]])
+        )
+        remembered.append((other_past.serves[now] != chosen.serves[now]).any())
+        chex.assert_trees_all_equal(*at(slice(now), (other_future, chosen)))
+    assert sum(remembered) >= 2
 
 
 @pytest.mark.parametrize(
