@@ -69,8 +69,9 @@ def scorer(
         seed: Array, system: cf.System, network: cf.Network, weights: Any, chosen: Any
     ) -> Any:
         _, solve, fresh = _keys(seed)
-        solvable = not too_large_to_solve(system.operation, *network.gain_db.shape)
-        if by_solver or not solvable:
+        if too_large_to_solve(system.operation, *network.gain_db.shape):
+            result, best = cf.evaluate(fresh, system, network, chosen, args.score_draws), None
+        elif by_solver:
             result = best = cf.evaluate(fresh, system, network, chosen, args.score_draws)
         else:
             options = args.draws, args.score_draws, args.objective, weights
@@ -80,12 +81,11 @@ def scorer(
             "bits_per_joule": cf.energy_efficiency(system, chosen, result).bits_per_joule,
         }
         for link in "uplink", "downlink":
-            ours, solvers = (getattr(each, f"{link}_se") for each in (result, best))
-            figures[f"solver_worst_{link}_se"] = solvers.min()
+            ours, solvers = getattr(result, f"{link}_se"), getattr(best, f"{link}_se", None)
+            figures[f"solver_worst_{link}_se"] = None if solvers is None else solvers.min()
             for prefix, se in ("", ours), ("solver_", solvers):
-                figures[f"{prefix}{link}_score"] = cf.objective_value(args.objective, se, weights)
-        if not solvable:
-            figures |= {label: None for label in figures if label.startswith("solver_")}
+                value = None if se is None else cf.objective_value(args.objective, se, weights)
+                figures[f"{prefix}{link}_score"] = value
         return vars(result), figures
 
     def scored(network: cf.Network) -> Scored:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.link.links import Link, weighted_rows
+from cf_jax.link.links import Link, at_tightest, weighted_rows
 from cf_jax.numerics.linalg import greatest
 from cf_jax.system import System
 
@@ -30,8 +30,7 @@ def fractional(
 def by_weight(system: System, limits: Array, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
     """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1. The
     downlink just meets the tightest of its `limits`."""
-    load = weighted_rows(limits, weight).max()
-    return system.uplink_max_mw * weight, weight / jnp.maximum(load, 1e-30)
+    return system.uplink_max_mw * weight, at_tightest(limits, weight)
 
 
 def scalable_uplink(

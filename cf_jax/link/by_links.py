@@ -21,7 +21,7 @@ from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
 from cf_jax.link import local_combining
 from cf_jax.link.combiners import neighbours
 from cf_jax.link.design import Design
-from cf_jax.link.distributed import at_unit_power, link_terms
+from cf_jax.link.distributed import at_unit_power, coherent_pairs, link_terms
 from cf_jax.link.links import Link
 from cf_jax.link.moments import Moments, unit_power_factors
 from cf_jax.numerics.batching import Device, block_by_block
@@ -113,9 +113,7 @@ def rows(system: System, source: Source, design: Design, drawn: Moments, kind: i
     mean, variance, outer = (
         lax.collapse(jnp.moveaxis(x[:, :, :, kind], 0, -1), 0, 2) for x in drawn
     )
-    coherent = (source.pilot[ue][:, None] == source.pilot[None, :, None]) | (
-        source.mean is not None
-    )
+    coherent = coherent_pairs(source.pilot, source.mean)[ue].swapaxes(1, 2)
     mean, variance, norm = at_unit_power(source, Moments(mean, variance, (outer, scale)), coherent)
     variance += jnp.where(design.serves.sum(0).max() > room(system), jnp.nan, 0)
     ap = jnp.broadcast_to(jnp.arange(ue.shape[1])[None], ue.shape)

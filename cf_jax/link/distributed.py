@@ -56,10 +56,14 @@ def check_pairs(num_ues: int, num_aps: int) -> None:
         )
 
 
+def coherent_pairs(pilot: Array, mean: Array | None) -> Bool[Array, "ue other"]:
+    """Without a line of sight, another pilot's signal has a uniform phase and so no mean."""
+    return (pilot[:, None] == pilot[None]) | (mean is not None)
+
+
 def local_moments(source: Source, drawn: Moments) -> LocalMoments:
     """From the moments of the estimates, with a row for each UE."""
-    # Without a line of sight, another pilot's signal has a uniform phase and so no mean.
-    coherent = (source.pilot[:, None] == source.pilot[None]) | (source.mean is not None)
+    coherent = coherent_pairs(source.pilot, source.mean)
     return LocalMoments(*at_unit_power(source, drawn, coherent[..., None]), coherent)
 
 

@@ -38,8 +38,13 @@ def load(link: Link, power_mw: Float[Array, " ue"]) -> Float[Array, ""]:
 
 
 def at_limit(link: Link, weight: Float[Array, " ue"]) -> Float[Array, " ue"]:
-    """`weight` scaled so that the tightest limit is just met."""
-    return weight / jnp.maximum(load(link, weight), 1e-30)
+    """`weight` scaled so that the link's tightest limit is just met."""
+    return at_tightest(link.limits, weight)
+
+
+def at_tightest(limits: Float[Array, "limit ue"], weight: Array) -> Float[Array, " ue"]:
+    """`at_limit`, where only the limits are known."""
+    return weight / jnp.maximum(weighted_rows(limits, weight).max(), 1e-30)
 
 
 def weighted_rows(matrix: Float[Array, "row ue"], power_mw: Array) -> Float[Array, " row"]:

@@ -26,7 +26,7 @@ from cf_jax.control.distributed import downlink_powers, uplink_powers
 from cf_jax.control.rules import fractional
 from cf_jax.link.allocation import Allocation
 from cf_jax.link.design import designs
-from cf_jax.link.distributed import Local, LocalMoments, check_pairs
+from cf_jax.link.distributed import Local, LocalMoments, check_pairs, coherent_pairs
 from cf_jax.link.local_equivalent import Heard, LocalEquivalent, Pairs, local_equivalent
 from cf_jax.link.statistics import local_statistics
 from cf_jax.models._flax import nnx
@@ -197,7 +197,7 @@ def _view(system: System, network: Network, serves: Array, pilot: Array) -> _Vie
         jnp.broadcast_to(pilot[None], serves.T.shape),
         place,
     )
-    return _View(heard, live > 0, (pilot[:, None] == pilot[None]) | (mean is not None))
+    return _View(heard, live > 0, coherent_pairs(pilot, mean))
 
 
 def _moments(
