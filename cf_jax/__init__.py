@@ -7,7 +7,7 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.system import System
 
 if TYPE_CHECKING:
-    from cf_jax.channel.draws import Channels, draw_channels
+    from cf_jax._kernels.draws import Channels, draw_channels
     from cf_jax.channel.network import Network, make_network, random_network, without_ues
     from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, compare
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from cf_jax.control.max_min import Solution, max_min_power
     from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
     from cf_jax.control.power import assign_power
+    from cf_jax.evaluation.costs import PowerModel, energy_efficiency, fronthaul_load
+    from cf_jax.evaluation.scoring import evaluate, link_statistics
     from cf_jax.following.changes import count_changes
     from cf_jax.following.follower import follow, load_follower
-    from cf_jax.link.allocation import Allocation, Result
-    from cf_jax.link.costs import PowerModel, energy_efficiency, fronthaul_load
-    from cf_jax.link.evaluation import evaluate, link_statistics
-    from cf_jax.link.links import Link, Links
+    from cf_jax.phy.allocation import Allocation, Result
+    from cf_jax.phy.sinr import Link, Links
     from cf_jax.policies import check_policy, load_policy
     from cf_jax.training.loop import train
 
@@ -66,8 +66,8 @@ __all__ = [
 
 # Loaded on first use, so that `cf-jax --help` imports no JAX.
 _HOME = {
-    "Channels": "channel.draws",
-    "draw_channels": "channel.draws",
+    "Channels": "_kernels.draws",
+    "draw_channels": "_kernels.draws",
     "Network": "channel.network",
     "make_network": "channel.network",
     "random_network": "channel.network",
@@ -86,21 +86,21 @@ _HOME = {
     "count_changes": "following.changes",
     "follow": "following.follower",
     "load_follower": "following.follower",
-    "Allocation": "link.allocation",
-    "Result": "link.allocation",
-    "PowerModel": "link.costs",
-    "energy_efficiency": "link.costs",
-    "fronthaul_load": "link.costs",
-    "evaluate": "link.evaluation",
-    "link_statistics": "link.evaluation",
-    "Link": "link.links",
-    "Links": "link.links",
+    "Allocation": "phy.allocation",
+    "Result": "phy.allocation",
+    "PowerModel": "evaluation.costs",
+    "energy_efficiency": "evaluation.costs",
+    "fronthaul_load": "evaluation.costs",
+    "evaluate": "evaluation.scoring",
+    "link_statistics": "evaluation.scoring",
+    "Link": "phy.sinr",
+    "Links": "phy.sinr",
     "check_policy": "policies",
     "load_policy": "policies",
     "train": "training.loop",
 }
 _MODULES = {
-    "combiners": "link.combiners",
+    "combiners": "phy.combiners",
     "console": "console",
     "files": "files",
     "limits": "limits",

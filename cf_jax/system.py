@@ -30,7 +30,7 @@ _USUAL = {
 }
 _WITH_STATES = ("umi", "uma", "inh")
 # The modules whose functions a name stands for.
-_BUILT_IN = {"combiner": "cf_jax.link.combiners", "path_loss": "cf_jax.channel.path_loss"}
+_BUILT_IN = {"combiner": "cf_jax.phy.combiners", "path_loss": "cf_jax.channel.path_loss"}
 
 
 class _Usual(float):

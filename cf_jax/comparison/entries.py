@@ -12,8 +12,8 @@ from cf_jax.comparison.batches import batches, taken
 from cf_jax.comparison.networks import Group
 from cf_jax.comparison.stages import Stages
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Policy
 from cf_jax.names import CLASSICAL, POLICIES, POWER_RULES
+from cf_jax.phy.allocation import Policy
 from cf_jax.policies import check_policy, load_policy
 from cf_jax.system import System, part_name
 

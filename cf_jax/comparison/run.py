@@ -20,9 +20,9 @@ from cf_jax.console import progress_bar
 from cf_jax.control.hopeless import hopeless_ues
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
-from cf_jax.link.allocation import Allocation, Result
 from cf_jax.names import OBJECTIVES
 from cf_jax.parts import refuse_nan
+from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.system import System
 
 

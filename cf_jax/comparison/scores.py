@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation, Result
+from cf_jax.phy.allocation import Allocation, Result
 
 LINKS = ("uplink", "downlink")
 Measures = Mapping[str, Float[np.ndarray, " network"]]

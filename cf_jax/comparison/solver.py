@@ -13,11 +13,18 @@ from cf_jax.comparison.batches import taken
 from cf_jax.control.objectives import objective_named
 from cf_jax.control.power import assign_power, solved
 from cf_jax.control.problem import checked_weights
+from cf_jax.evaluation.scoring import (
+    LEAST_DRAWS,
+    both_se,
+    checked,
+    evaluate,
+    result_of,
+    with_errors,
+)
+from cf_jax.evaluation.statistics import downlink_share, simulate
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
-from cf_jax.link.allocation import Allocation, Result
-from cf_jax.link.evaluation import LEAST_DRAWS, both_se, checked, evaluate, result_of, with_errors
-from cf_jax.link.statistics import downlink_share, simulate
 from cf_jax.parts import refuse_nan
+from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.system import System
 
 

@@ -20,8 +20,8 @@ from cf_jax.control.objectives import objective_value
 from cf_jax.control.power import assign_power
 from cf_jax.control.rules import EXPONENTS, fractional
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation, Policy, Result
-from cf_jax.link.evaluation import evaluate
+from cf_jax.evaluation.scoring import evaluate
+from cf_jax.phy.allocation import Allocation, Policy, Result
 from cf_jax.policies import LoadedPolicy
 from cf_jax.system import System
 

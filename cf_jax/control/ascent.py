@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from cf_jax.control.dense import solve_positive
 from cf_jax.control.max_min import Solution
-from cf_jax.link.links import Link, at_limit, sinr
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.sinr import Link, at_limit, sinr
 
 # An objective's value, from each UE's SE and weight.
 Value = Callable[[Array, Array], Array]

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.channel.estimation import estimator
+from cf_jax._kernels.estimation import estimator
+from cf_jax.asymptotic.equivalent import Equivalent, refine, start
+from cf_jax.asymptotic.slots import Places, places
 from cf_jax.channel.fading import Fading
 from cf_jax.control.objectives import marginal_values
-from cf_jax.link.equivalent import Equivalent, refine, start
-from cf_jax.link.links import Link, Links, at_limit, sinr, weighted_rows
-from cf_jax.link.places import Places, places
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.sinr import Link, Links, at_limit, sinr, weighted_rows
 from cf_jax.system import System
 
 # Moves powers some steps towards the best on a link.

@@ -10,7 +10,7 @@ from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
 from cf_jax.control.method import Decision, Method
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.power import powered
-from cf_jax.link.allocation import at_full_power
+from cf_jax.phy.allocation import at_full_power
 from cf_jax.system import System
 
 _DCC_APS = 8

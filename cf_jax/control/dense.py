@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cf_jax.link.links import weighted_rows
 from cf_jax.numerics.batching import by_platform
+from cf_jax.phy.sinr import weighted_rows
 
 
 def solve_general(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:

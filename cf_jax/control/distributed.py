@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from cf_jax._kernels.distributed import Local, downlink_link, uplink_link
 from cf_jax.channel.network import Network
 from cf_jax.control.objectives import best_power, objective_value
 from cf_jax.control.repeat import repeat_while
 from cf_jax.control.rules import total_and_share
 from cf_jax.control.split import best_split
-from cf_jax.link.distributed import Local, downlink_link, uplink_link
-from cf_jax.link.links import sinr
+from cf_jax.phy.sinr import sinr
 from cf_jax.system import System
 
 _ROUNDS = 20

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from cf_jax.asymptotic.slots import Places, reseated
 from cf_jax.channel.fading import fading, second_moment
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.balance import (
@@ -27,10 +28,9 @@ from cf_jax.control.power import matched, powered
 from cf_jax.control.precoders import designed_precoders, has_own_precoders
 from cf_jax.control.priced import ascended, burden, first_prices, rounded_scores
 from cf_jax.control.problem import without_derivative
-from cf_jax.link.allocation import Allocation, at_full_power
-from cf_jax.link.links import Links, sinr
-from cf_jax.link.places import Places, reseated
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation, at_full_power
+from cf_jax.phy.sinr import Links, sinr
 from cf_jax.system import System
 
 # The first trial prices the links, and so does every `_REPRICED`th after it.

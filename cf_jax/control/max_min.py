@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from cf_jax.control.dense import solve_general
 from cf_jax.control.problem import checked_problem
-from cf_jax.link.links import Link, sinr, weighted_rows
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.sinr import Link, sinr, weighted_rows
 
 _ROUNDS = 40
 

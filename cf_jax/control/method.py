@@ -12,10 +12,10 @@ from cf_jax.control.objectives import objective_named
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
-from cf_jax.link.allocation import Allocation
 from cf_jax.names import POWER_RULES
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import refuse_nan
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 _STATIC = {"static": True}

@@ -16,8 +16,8 @@ from cf_jax.control.ascent import Value, ascend, log_value
 from cf_jax.control.max_min import Solution, max_min_power
 from cf_jax.control.problem import checked_problem, checked_weights, without_derivative
 from cf_jax.errors import InputError
-from cf_jax.link.links import Link
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.sinr import Link
 
 
 def _least(se: Array, weights: Array) -> Array:

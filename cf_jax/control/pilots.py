@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from cf_jax.link.links import weighted_rows
 from cf_jax.numerics.batching import by_platform
 from cf_jax.numerics.linalg import contract, squared_modulus
+from cf_jax.phy.sinr import weighted_rows
 
 # Smaller savings, as a share of the worst conflict, are near rounding error.
 _LEAST_SAVING = 1e-5

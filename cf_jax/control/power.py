@@ -18,11 +18,11 @@ from cf_jax.control.method import (
 )
 from cf_jax.control.objectives import best_power
 from cf_jax.control.problem import checked_weights
+from cf_jax.evaluation.scoring import checked as checked_allocation
+from cf_jax.evaluation.statistics import downlink_share, links_of, local_statistics
 from cf_jax.limits import SOLVER_DRAWS
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.evaluation import checked as checked_allocation
-from cf_jax.link.links import Links
-from cf_jax.link.statistics import downlink_share, links_of, local_statistics
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 
 

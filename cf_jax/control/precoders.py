@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from cf_jax.asymptotic.equivalent import Equivalent, refine
+from cf_jax.asymptotic.slots import Places
 from cf_jax.control.balance import Estimate, Improver
-from cf_jax.link.equivalent import Equivalent, refine
-from cf_jax.link.links import Link, weighted_rows
-from cf_jax.link.places import Places
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.sinr import Link, weighted_rows
 from cf_jax.system import System
 
 # The equivalent overrates receivers that are designed for little noise, and how far a load answers

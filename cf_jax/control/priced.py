@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from cf_jax.asymptotic.equivalent import refine_and_value
+from cf_jax.asymptotic.slots import Places
 from cf_jax.control.balance import Estimate, balanced, damped, first_estimate, towards
 from cf_jax.control.clusters import log_share, top
 from cf_jax.control.objectives import marginal_values
-from cf_jax.link.equivalent import refine_and_value
-from cf_jax.link.links import sinr
-from cf_jax.link.places import Places
 from cf_jax.numerics.batching import largest
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.sinr import sinr
 from cf_jax.system import System
 
 # An AP considers this many UEs for each of its places, so the work stays linear in the links.

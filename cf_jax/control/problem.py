@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from cf_jax.errors import InputError
-from cf_jax.link.links import Link
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.sinr import Link
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.link.links import Link, at_tightest, weighted_rows
 from cf_jax.numerics.linalg import greatest
+from cf_jax.phy.sinr import Link, at_tightest, weighted_rows
 from cf_jax.system import System
 
 EXPONENTS = {"equal": 0.0, "fractional": -0.5}

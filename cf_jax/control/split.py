@@ -22,8 +22,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.control.objectives import marginal_values, objective_value
 from cf_jax.control.repeat import repeat_while
-from cf_jax.link.links import weighted_rows
 from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.phy.sinr import weighted_rows
 
 _STEPS = 200
 # Under max-min the search ends this near to its bound; otherwise when a step changes this little.

@@ -7,7 +7,7 @@ import numpy as np
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation, Result
+from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.system import System
 
 # The variable that holds each stored format's version, and the newest. Every older one opens.

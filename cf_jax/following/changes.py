@@ -8,8 +8,8 @@ from jaxtyping import Int
 from cf_jax.channel.network import Network
 from cf_jax.channel.tracks import present
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.allocation import Allocation
 
 
 class Changes(NamedTuple):

@@ -12,8 +12,8 @@ from cf_jax.channel.tracks import check_track
 from cf_jax.errors import InputError
 from cf_jax.following.reluctant import Hysteresis, Temporal
 from cf_jax.following.steps import Follower, all_steps
-from cf_jax.link.allocation import Allocation
 from cf_jax.numerics.tracing import check_array
+from cf_jax.phy.allocation import Allocation
 from cf_jax.policies import LoadedPolicy, load_any
 from cf_jax.system import System
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cf_jax.link.equivalent import Equivalent
-from cf_jax.link.links import Link, Links, weighted_rows
-from cf_jax.link.places import Places, at_places, by_link, total, traced, traces
+from cf_jax.asymptotic.equivalent import Equivalent
+from cf_jax.asymptotic.slots import Places, at_places, by_link, total, traced, traces
 from cf_jax.models._flax import nnx
 from cf_jax.models.proposal import bounded_log
+from cf_jax.phy.sinr import Link, Links, weighted_rows
 from cf_jax.system import System
 
 _LINK_FEATURES, _PAIR_FEATURES, _UE_FEATURES = 12, 8, 16

@@ -12,7 +12,6 @@ from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.control.clusters import capped, log_share, top
 from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
 from cf_jax.models.amendments import amended
 from cf_jax.models.attention import attend
@@ -20,6 +19,7 @@ from cf_jax.models.proposal import BuiltIn, Proposal, from_log_powers
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS
 from cf_jax.numerics.batching import largest
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 WIDTH, HEADS, FEED_FORWARD = 64, 4, 256

@@ -15,21 +15,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cf_jax.channel.estimation import Estimator, estimator
+from cf_jax._kernels.estimation import Estimator, estimator
+from cf_jax.asymptotic.equivalent import lagging_refine
+from cf_jax.asymptotic.slots import Places, places
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.control.balance import Estimate, balanced, first_estimate
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.equivalent import lagging_refine
-from cf_jax.link.links import Link, at_limit, sinr, weighted_rows
-from cf_jax.link.places import Places, places
 from cf_jax.models._flax import nnx
 from cf_jax.models.attention import link_attention
 from cf_jax.models.proposal import BuiltIn, Proposal, bounded_log, relative_power
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.sinr import Link, at_limit, sinr, weighted_rows
 from cf_jax.system import System
 
 _WIDTH, _HEADS, _HEAD_SIZE, _UE_WIDTH = 24, 2, 4, 96

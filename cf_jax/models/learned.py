@@ -7,11 +7,11 @@ from typing import Any
 import jax
 
 from cf_jax.channel.network import Network
-from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import OWN, Card, model_folder, read_card
 from cf_jax.models.own import check_values, handed_back
 from cf_jax.models.skeleton import Skeleton, Weights
 from cf_jax.models.store import proposal_of, read_weights, skeleton_of
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 _STATIC = {"static": True}

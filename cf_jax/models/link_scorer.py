@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cf_jax.asymptotic.slots import at_places, total
 from cf_jax.control.clusters import log_share
 from cf_jax.control.priced import Prices, centred
-from cf_jax.link.places import at_places, total
 from cf_jax.models._flax import nnx
 from cf_jax.models.proposal import bounded_log
 from cf_jax.system import System

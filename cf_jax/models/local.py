@@ -16,12 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from cf_jax.channel.estimation import estimator
+from cf_jax._kernels.estimation import estimator
+from cf_jax.asymptotic.local_equivalent import Heard
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.rules import total_and_share
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.local_equivalent import Heard
 from cf_jax.models import local_power
 from cf_jax.models._flax import nnx
 from cf_jax.models.local_access import Access, access, check_operation
@@ -30,6 +29,7 @@ from cf_jax.models.local_statistics import LocalStatistics, Predicted
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.batching import in_cached_blocks
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 _DESIGNS = 2

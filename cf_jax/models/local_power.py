@@ -24,11 +24,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cf_jax.link.moments import unit_power_factors
 from cf_jax.models._flax import nnx
 from cf_jax.models.local_access import Access
 from cf_jax.models.local_statistics import Predicted
 from cf_jax.numerics.linalg import greatest, squared_modulus
+from cf_jax.numerics.moments import unit_power_factors
 
 ROUNDS = 8
 _FEATURES, _WIDTH, _MEMORY, _OUTPUTS = 10, 32, 4, 3

@@ -19,19 +19,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from cf_jax.channel.estimation import estimator
+from cf_jax._kernels.design import designs
+from cf_jax._kernels.distributed import Local, LocalMoments, check_pairs, coherent_pairs
+from cf_jax._kernels.estimation import estimator
+from cf_jax.asymptotic.local_equivalent import Heard, LocalEquivalent, Pairs, local_equivalent
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.distributed import downlink_powers, uplink_powers
 from cf_jax.control.rules import fractional
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.design import designs
-from cf_jax.link.distributed import Local, LocalMoments, check_pairs, coherent_pairs
-from cf_jax.link.local_equivalent import Heard, LocalEquivalent, Pairs, local_equivalent
-from cf_jax.link.statistics import local_statistics
+from cf_jax.evaluation.statistics import local_statistics
 from cf_jax.models._flax import nnx
 from cf_jax.numerics.linalg import scaled, squared_modulus
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 _PAIR_FEATURES, _PLACE_FEATURES, _POOLS = 14, 14, 3

@@ -8,11 +8,11 @@ import numpy as np
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import OWN, Card
 from cf_jax.models.skeleton import Skeleton, taken_apart
 from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cf_jax.asymptotic.slots import Places, at_places, reseated
 from cf_jax.channel.fading import fading, second_moment
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.balance import (
@@ -27,15 +28,14 @@ from cf_jax.control.objectives import objective_named
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.control.precoders import designed_precoders, has_own_precoders
 from cf_jax.control.priced import Prices, ascended, first_prices, rounded_scores
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.links import Links
-from cf_jax.link.places import Places, at_places, reseated
 from cf_jax.models._flax import nnx
 from cf_jax.models.corrector import Corrector, Receivers
 from cf_jax.models.link_scorer import LinkScorer
 from cf_jax.models.local_statistics import LocalStatistics, network_wide
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 
 _PRICE_ROUNDS, _RECEIVER_ROUNDS, _PRECODER_ROUNDS, _BALANCE_STEPS = 4, 7, 6, 24

@@ -11,10 +11,10 @@ from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.pilots import harm, refined_pilots
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
 from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 

@@ -13,12 +13,12 @@ from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import capped
 from cf_jax.control.kept import InUse, kept_pilots
 from cf_jax.control.pilots import harm
-from cf_jax.link.allocation import Allocation
 from cf_jax.models._flax import nnx
 from cf_jax.models.memory import Memory, TimeAttention, sight_of
 from cf_jax.models.priced_edge import PricedEdge
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 # The harm that a pilot change must save, for each unit of a handover's cost.

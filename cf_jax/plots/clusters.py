@@ -11,7 +11,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
+from cf_jax.phy.allocation import Allocation
 from cf_jax.plots.axes import LITERAL, given_or_new
 
 _MOST_NAMES = 60

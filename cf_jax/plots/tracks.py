@@ -12,7 +12,7 @@ from cf_jax.channel.network import Network
 from cf_jax.channel.tracks import present
 from cf_jax.errors import InputError
 from cf_jax.limits import check_count
-from cf_jax.link.allocation import Allocation
+from cf_jax.phy.allocation import Allocation
 from cf_jax.plots.axes import finish, given_or_new
 from cf_jax.plots.looks import style
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
-from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import initial_weights, read_weights
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 # K, L, and whether the network has positions.

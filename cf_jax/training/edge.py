@@ -10,15 +10,15 @@ from jaxtyping import Array, PRNGKeyArray
 from cf_jax.channel.network import Network
 from cf_jax.control.priced import ascended
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.links import Link, Links, at_limit, sinr, weighted_rows
-from cf_jax.link.statistics import links_of
+from cf_jax.evaluation.statistics import links_of
 from cf_jax.models.card import Card
 from cf_jax.models.local_statistics import moment_loss
 from cf_jax.models.priced_edge import Workings
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import initial_weights, propose, skeleton_of
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.sinr import Link, Links, at_limit, sinr, weighted_rows
 from cf_jax.system import System
 from cf_jax.training.course import Course, Size, shipped_part
 from cf_jax.training.recipes import usual_sizes

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from cf_jax._kernels.distributed import downlink_link, uplink_link
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.network import Network, shadowed_network
 from cf_jax.control.objectives import objective_value
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.distributed import downlink_link, uplink_link
-from cf_jax.link.evaluation import result_of
-from cf_jax.link.links import Links
-from cf_jax.link.statistics import local_statistics
+from cf_jax.evaluation.scoring import result_of
+from cf_jax.evaluation.statistics import local_statistics
 from cf_jax.models.card import Card
 from cf_jax.models.local import LocalEdge
 from cf_jax.models.local_access import check_operation
@@ -29,6 +27,8 @@ from cf_jax.models.local_statistics import moment_loss, network_wide
 from cf_jax.models.proposal import clusters_and_pilots
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import initial_weights, propose, skeleton_of
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 from cf_jax.training.course import Course, Size, shipped_part
 from cf_jax.training.dice import Dice

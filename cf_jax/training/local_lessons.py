@@ -13,7 +13,7 @@ from cf_jax.channel.scattering import array_response, local_scattering
 from cf_jax.control.clusters import log_share, top
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.rules import fractional
-from cf_jax.link.allocation import Allocation
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 from cf_jax.training.dice import Dice
 

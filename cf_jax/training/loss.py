@@ -11,15 +11,15 @@ from cf_jax.channel.network import Network, gain_over_noise, with_position_error
 from cf_jax.control.clusters import capped, log_share
 from cf_jax.control.objectives import objective_value
 from cf_jax.control.power import solved
-from cf_jax.link.allocation import Allocation, Result
-from cf_jax.link.evaluation import result_of
-from cf_jax.link.links import Links
-from cf_jax.link.statistics import links_of
+from cf_jax.evaluation.scoring import result_of
+from cf_jax.evaluation.statistics import links_of
 from cf_jax.models.amendments import amended
 from cf_jax.models.card import Card
 from cf_jax.models.proposal import Proposal
 from cf_jax.models.store import Weights, propose
 from cf_jax.numerics.linalg import greatest
+from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 from cf_jax.training import mask_gradient, teacher
 

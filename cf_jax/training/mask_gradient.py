@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from cf_jax.channel.draws import Estimates, draw_channels
+from cf_jax._kernels.by_ue_rows import Problem, all_at_once
+from cf_jax._kernels.draws import Estimates, draw_channels
 from cf_jax.channel.network import Network
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.by_ue_rows import Problem, all_at_once
-from cf_jax.link.links import Link, bits, sinr
 from cf_jax.numerics.batching import CPU, largest
 from cf_jax.numerics.linalg import identity_like, loaded, squared_modulus, whitener
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.sinr import Link, bits, sinr
 from cf_jax.system import System
 
 Weight = Float[Array, "ue ap"]

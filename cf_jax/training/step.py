@@ -11,13 +11,13 @@ from jaxtyping import Array
 
 from cf_jax.channel.network import Network
 from cf_jax.control.objectives import objective_value
-from cf_jax.link.allocation import Allocation
-from cf_jax.link.evaluation import evaluate
+from cf_jax.evaluation.scoring import evaluate
 from cf_jax.models.card import OWN, Card
 from cf_jax.models.own import check_values
 from cf_jax.models.store import Weights, propose, skeleton_of
 from cf_jax.numerics.sharding import sharded_gradient, sharded_map
 from cf_jax.parts import own_parts, refuse_nan
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 from cf_jax.training.course import Size, course_of
 from cf_jax.training.loss import network_loss

@@ -17,11 +17,11 @@ from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.network import Network
 from cf_jax.channel.tracks import shadowed_track, walk
 from cf_jax.errors import InputError
-from cf_jax.link.allocation import Allocation
 from cf_jax.models.card import Card
 from cf_jax.models.memory import Sight, TimeAttention, blank_memory, sight_of
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import initial_weights, skeleton_of
+from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 from cf_jax.training.course import Course, Size, shipped_part
 

@@ -287,7 +287,7 @@ def test_a_users_function_is_named_and_the_results_open(quick):
 
 
 def test_released_results_are_read_as_a_network_and_replaced(quick):
-    shutil.copytree(Path(__file__).parents[1] / "released" / "results", OUT)
+    shutil.copytree(Path(__file__).parents[1] / "released" / "62a5380" / "results", OUT)
     saved = read_results(OUT)
     for name in ("results.npz", "results.mat"):
         (setup,) = read_setups(saved.system, network=OUT / name)

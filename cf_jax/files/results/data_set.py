@@ -15,7 +15,7 @@ from cf_jax.files.formats.source import MAX_SETUPS, MAX_VARIABLE_ENTRIES, notice
 from cf_jax.files.records import DATA_SET_FORMAT, VERSIONS
 from cf_jax.files.results.folder import local_path, writing
 from cf_jax.files.results.stored import ENCODERS, arrays_of, record_of
-from cf_jax.link.allocation import Allocation, Result
+from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.system import System
 
 

@@ -13,8 +13,8 @@ from cf_jax import __version__
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.files.records import Outcome, Setup, checked, reported
-from cf_jax.link.allocation import Allocation, Result
 from cf_jax.parts import system_record
+from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.system import System
 
 

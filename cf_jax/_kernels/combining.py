@@ -1,0 +1,164 @@
+"""Which way to a centralised combiner is cheapest, for this network and these clusters."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex
+
+from cf_jax._kernels import by_antenna_rows
+from cf_jax._kernels.by_antenna_rows import Clusters
+from cf_jax._kernels.by_ue_rows import (
+    Combined,
+    Problem,
+    all_at_once,
+    each_ue,
+    with_care,
+    with_gains,
+)
+from cf_jax._kernels.centralised import Sent, moments
+from cf_jax._kernels.design import Design, error_and_noise
+from cf_jax._kernels.draws import Estimates, Source
+from cf_jax.errors import InputError
+from cf_jax.numerics.batching import Device, batch_max, differentiated_as, one_at_a_time
+from cf_jax.numerics.linalg import loaded, matmul, scaled, squared_modulus, whitener
+from cf_jax.numerics.moments import Moments, unit_power_factors
+from cf_jax.phy import combiners
+from cf_jax.system import Part, System, part_name
+
+# The combiners that have quicker ways than their equations.
+_MMSE = ("cluster_mmse", "masked_mmse", "partial_mmse", "partial_rzf")
+# Up to this many UEs, a row for each UE is cheap whatever the clusters are.
+_FEW_UES = 24
+# Two UEs this far above the noise at one AP can cancel in a Gram matrix past float32's digits.
+_STIFF_SNR = 1e5
+
+
+class _Plan(NamedTuple):
+    """What the MMSE combiners need that does not change from draw to draw."""
+
+    system: System
+    problem: Problem
+    noise: Complex[Array, "n n view ap"]  # Z
+    stiff: Bool[Array, ""]
+    sent: Sent | None
+
+
+def simulator(
+    device: Device, system: System, source: Source, design: Design, uplink_mw: Array | None
+) -> Callable[[Estimates], Moments]:
+    """A function from a chunk of estimates to its moments. With `uplink_mw` they include the
+    instantaneous bound."""
+    sent, combiner = None, system.combiner
+    if uplink_mw is not None:
+        true_noise = jnp.ones_like(design.noise)
+        sent = Sent(uplink_mw, error_and_noise(source, uplink_mw[None], true_noise))
+    if combiner not in _MMSE:
+        plain = combiner if callable(combiner) else getattr(combiners, combiner)
+        return partial(_as_written, plain, system, source, design, sent)
+    problem, noise = _problem(system, source, design)
+    plan = _Plan(system, problem, noise, batch_max(_stiff(problem, source)), sent)
+    if combiner == "masked_mmse":
+        return partial(_by_ue_rows, device, [all_at_once, with_care], plan, plan.stiff)
+    for_each = partial(_by_ue_rows, device, [each_ue, with_care])
+    if len(design.serves) <= _FEW_UES:
+        return partial(for_each, plan, plan.stiff)
+    # Loops whose bounds are data have no reverse mode, so derivatives take a row for each UE.
+    quick = differentiated_as(
+        lambda plan, _, estimates: for_each(plan, plan.stiff, estimates), partial(_cheapest, device)
+    )
+    return partial(quick, plan, by_antenna_rows.clusters(system, design.serves))
+
+
+def _problem(system: System, source: Source, design: Design) -> tuple[Problem, Array]:
+    """The combiner as MMSE on some APs against some UEs, and its Z."""
+    aps, counts, errors_mw = design.serves, None, design.power_mw[None]
+    if system.combiner == "masked_mmse":
+        aps = jnp.ones_like(aps)
+    elif system.combiner != "cluster_mmse":
+        counts = combiners.neighbours(aps)
+        errors_mw = errors_mw * (counts if system.combiner == "partial_mmse" else 0)
+    noise = error_and_noise(source, errors_mw, design.noise)
+    energy = (source.energy * design.serves).sum(1)
+    # No statistic depends on the scale.
+    scale = lax.stop_gradient(unit_power_factors(energy) * (1 + design.power_mw * energy))
+    return Problem(
+        aps, counts, design.power_mw, whitener(loaded(noise)), design.serves, scale
+    ), noise
+
+
+def _stiff(problem: Problem, source: Source) -> Bool[Array, ""]:
+    spanned = source.spanned
+    snr = problem.power_mw[:, None] * squared_modulus(matmul(problem.whitener, spanned)).sum((0, 1))
+    return ((snr > _STIFF_SNR).sum(0) > 1).any()
+
+
+def _cheapest(device: Device, plan: _Plan, blocks: Clusters, estimates: Estimates) -> Moments:
+    """By the clusters' sizes. A batch takes the one way that serves all its networks."""
+    system, serves = plan.system, plan.problem.serves
+    (num_ues, num_aps), room = serves.shape, blocks.aps.shape[2]
+    differ = batch_max((serves != serves[:1]).any())
+    fixed = device, system, blocks, plan.problem, plan.noise, plan.sent
+    by_antennas = partial(by_antenna_rows.cluster_moments, *fixed)
+    if num_aps <= room:
+        # No cluster can be much dearer this way, so the other ways need not be compiled.
+        together = partial(_by_ue_rows, device, [all_at_once], plan, jnp.int32(0))
+        return lax.cond(differ | plan.stiff, by_antennas, together, estimates)
+    aps = serves.sum(1, dtype=jnp.float32)
+    large = batch_max((aps.max() > room) | (((aps * system.antennas / num_ues) ** 3).mean() > 1))
+    way = jnp.where(plan.stiff, 2, differ)
+    by_ues = partial(_by_ue_rows, device, [all_at_once, each_ue, with_care], plan, way)
+    return lax.cond(large, by_ues, by_antennas, estimates)
+
+
+def _by_ue_rows(
+    device: Device,
+    ways: list[Callable[..., Combined]],
+    plan: _Plan,
+    way: Array,
+    estimates: Estimates,
+) -> Moments:
+    branches = [partial(function, device, plan.problem) for function in ways]
+    combined = lax.switch(way.astype(jnp.int32), branches, estimates)
+    return moments(
+        plan.system, combined.vectors, combined.gains, jnp.arange(estimates.shape[1]), plan.sent
+    )
+
+
+def _as_written(
+    combiner: Part,
+    system: System,
+    source: Source,
+    design: Design,
+    sent: Sent | None,
+    estimates: Estimates,
+) -> Moments:
+    """A combiner from its plain function, such as a user's. That takes the noise to be 1, so each
+    AP's signals are scaled to make it so."""
+    level = lax.rsqrt(design.noise)
+    error = scaled(source.error, level[None, None, None] ** 2).transpose(2, 3, 0, 1)
+    by_draw = scaled(estimates, level[None, None, None]).swapaxes(2, 3)
+
+    def one(estimate: Array) -> Array:
+        found = combiner(estimate, error, design.serves, design.power_mw)
+        if getattr(found, "shape", None) != estimate.shape:
+            raise InputError(
+                f"the combiner {part_name(combiner)} must return an array [UEs, APs, antennas], "
+                f"here {estimate.shape}; got {getattr(found, 'shape', type(found).__name__)}"
+            )
+        return found.astype(jnp.complex64)
+
+    try:
+        # A user's function may call LAPACK.
+        found = jax.vmap(one)(by_draw) if combiner is combiners.mr else one_at_a_time(one, by_draw)
+    except jax.errors.JAXTypeError as error_:
+        raise InputError(
+            f"the combiner {part_name(combiner)} is compiled, so it must use jax.numpy, and no "
+            "Python `if` on an array's values"
+        ) from error_
+    vectors = jnp.where(design.serves[None, :, None], found.swapaxes(2, 3), 0)
+    combined = with_gains(scaled(vectors, level[None, None, None]), estimates)
+    return moments(system, *combined, jnp.arange(estimates.shape[1]), sent)

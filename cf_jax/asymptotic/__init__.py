@@ -1,0 +1,1 @@
+"""Deterministic equivalents: link statistics with no Monte Carlo simulation."""

@@ -1,1 +1,0 @@
-"""From an allocation to its SE: combiners, link statistics and `evaluate`."""

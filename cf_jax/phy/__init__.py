@@ -1,0 +1,1 @@
+"""The signal chain, as the textbook writes it."""
