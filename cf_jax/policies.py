@@ -25,7 +25,8 @@ from cf_jax.control.power import powered
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import SOLVER_DRAWS
-from cf_jax.models.card import Card, check_fit, check_system, model_folder, read_card
+from cf_jax.models.card import Card, model_folder, read_card
+from cf_jax.models.fit import check_fit, check_system
 from cf_jax.names import CLASSICAL, TRACKS_ONLY
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import refuse_nan

@@ -1,29 +1,17 @@
-"""The commands' flags."""
+"""The parser of all commands, and the `System` that its flags describe."""
 
 import argparse
 import dataclasses
 import difflib
+import importlib
+import pkgutil
 import tomllib
 from pathlib import Path
 from typing import Any, NoReturn
 
 from cf_jax import InputError, System, __version__
-from cf_jax.cli import inputs
-from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
-from cf_jax.names import (
-    DISTRIBUTED_ONLY,
-    DOWNLINK_HEADS,
-    MODELS,
-    OBJECTIVES,
-    POLICIES,
-    POWER_RULES,
-    RECIPES,
-    TRACKS_ONLY,
-)
+from cf_jax.cli import flags, inputs
 
-_POLICY_HELP = f"{', '.join(POLICIES + DISTRIBUTED_ONLY)}, or a folder from `cf-jax train`"
-# Fewer than for one network, since a track's score is a mean over its steps.
-_STEP_DRAWS = 256
 _FIELDS = {spec.name: spec for spec in dataclasses.fields(System)}
 _ONE_FOR_EACH_LAW = [System(path_loss=law) for law in _FIELDS["path_loss"].metadata["choices"]]
 
@@ -42,152 +30,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="cf-jax", description="Clusters and powers for cell-free massive MIMO.")
     parser.add_argument("--version", action="version", version=f"cf-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
-    for name, add, about in (
-        ("allocate", _allocate, "decide clusters, pilots and powers for a network"),
-        ("follow", _follow, "run a policy along the tracks of moving UEs"),
-        ("train", _train, "train a model; run again on the same folder to resume"),
-        ("evaluate", _evaluate, "compare policies on random networks"),
-        ("export", _export, "write networks with solved powers as a data set"),
-    ):
-        command = commands.add_parser(name, help=about, description=about)
-        add(command)
-        _number(command, "--seed", 0, "fixes every random draw")
+    for found in pkgutil.iter_modules(flags.__path__):
+        module = importlib.import_module(f"{flags.__name__}.{found.name}")
+        command = commands.add_parser(found.name, help=module.__doc__, description=module.__doc__)
+        module.add(command)
+        flags.add_count(command, "--seed", 0, "fixes every random draw")
         _system(command)
     return parser
-
-
-def _number(parser: Any, flag: str, default: int | None, about: str) -> None:
-    shown = "" if default is None else f" (default {default})"
-    parser.add_argument(flag, type=int, default=default, metavar="N", help=about + shown)
-
-
-def _json(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
-
-
-def _objective(parser: argparse.ArgumentParser) -> None:
-    about = "what a solver maximises (default max_min)"
-    parser.add_argument("--objective", choices=OBJECTIVES, default="max_min", help=about)
-
-
-def _scoring(parser: argparse.ArgumentParser) -> None:
-    _objective(parser)
-    about = "each UE's weight in the objective, in the UEs' order"
-    parser.add_argument("--weights", type=float, nargs="+", metavar="W", help=about)
-    _number(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
-    _number(parser, "--score-draws", SCORE_DRAWS, "fresh channel draws for the score")
-
-
-def _allocate(parser: argparse.ArgumentParser) -> None:
-    about = f"{_POLICY_HELP} (default edge, or edge-positions with only positions)"
-    parser.add_argument("--policy", metavar="NAME_OR_FOLDER", help=about)
-    parser.add_argument("--power", choices=POWER_RULES, help="replace the policy's own powers")
-    parser.add_argument("--out", metavar="FOLDER", help="write tables, arrays and a picture here")
-    about = "leave out the UEs that are so faint that max-min would starve all others"
-    parser.add_argument("--drop-hopeless", action="store_true", help=about)
-    _json(parser)
-    _scoring(parser)
-    _one_size(parser)
-
-
-def _follow(parser: argparse.ArgumentParser) -> None:
-    about = f"{', '.join(TRACKS_ONLY)}, {_POLICY_HELP} (default edge-temporal)"
-    parser.add_argument("--policy", default="edge-temporal", metavar="NAME_OR_FOLDER", help=about)
-    about = "for hysteresis: how much better a link must be to replace one in use (default 6)"
-    parser.add_argument("--margin-db", type=float, metavar="DB", help=about)
-    about = "for edge-temporal: the share of SINR that a handover must gain (default 0.0012)"
-    parser.add_argument("--handover-cost", type=float, metavar="X", help=about)
-    parser.add_argument("--power", choices=POWER_RULES, help="replace the policy's own powers")
-    parser.add_argument("--out", metavar="FOLDER", help="write tables, arrays and pictures here")
-    about = "count a UE as absent while it is so faint that max-min would starve all others"
-    parser.add_argument("--drop-hopeless", action="store_true", help=about)
-    _json(parser)
-    _objective(parser)
-    _number(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
-    _number(parser, "--score-draws", _STEP_DRAWS, "fresh channel draws for each step's score")
-    about = "seconds between steps (default 1, or a table's usual gap between a UE's rows)"
-    parser.add_argument("--step-s", type=float, metavar="S", help=about)
-    drawn = parser.add_argument_group("a random track, when no file is given")
-    _number(drawn, "--num-ues", None, "UEs (default 20)")
-    _number(drawn, "--num-aps", None, "APs (default 16)")
-    _number(drawn, "--steps", None, "steps (default 60)")
-    drawn.add_argument("--speed-mps", type=float, metavar="X", help="the UEs' speed (default 1.5)")
-    inputs.add_track_arguments(parser)
-
-
-def _export(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", metavar="FILE", required=True, help="an .npz or .mat file")
-    about = f"whose clusters and pilots: {_POLICY_HELP} (default dcc)"
-    parser.add_argument("--policy", default="dcc", metavar="NAME_OR_FOLDER", help=about)
-    about = "whose powers (default solver)"
-    parser.add_argument("--power", choices=("own", *POWER_RULES), default="solver", help=about)
-    _scoring(parser)
-    _number(parser, "--networks", None, "networks to draw when no file is given (default 1000)")
-    _one_size(parser)
-    _hosts(parser)
-
-
-def _one_size(parser: argparse.ArgumentParser) -> None:
-    _number(parser, "--num-ues", None, "UEs to draw when no file is given (default 20)")
-    _number(parser, "--num-aps", None, "APs to draw when no file is given (default 16)")
-    inputs.add_arguments(parser)
-
-
-def _train(parser: argparse.ArgumentParser) -> None:
-    parser.description = f"{parser.description}. Unset numbers take the recipe's values."
-    parser.add_argument("--model", choices=MODELS, required=True)
-    parser.add_argument("--out", metavar="FOLDER", required=True, help="where the run is kept")
-    parser.add_argument("--recipe", choices=RECIPES, default="default")
-    _objective(parser)
-    _number(parser, "--steps", None, "the total, which also fixes the learning-rate schedule")
-    _number(parser, "--batch-size", None, "networks in a step, over all devices")
-    _number(parser, "--draws", None, "channel draws for each network; 0 takes a teacher's labels")
-    parser.add_argument("--learning-rate", type=float, metavar="X", help="its peak")
-    parser.add_argument("--num-ues", type=int, nargs="+", metavar="K", help="taken in turn")
-    _number(parser, "--num-aps", None, "APs in each network")
-    parser.add_argument("--aps", metavar="FILE", help="train for the AP positions in this table")
-    parser.add_argument("--downlink-head", choices=DOWNLINK_HEADS, default="per-ap")
-    parser.add_argument(
-        "--amend",
-        nargs="+",
-        default=(),
-        dest="amendments",
-        metavar="CHANGE",
-        help="to the published recipe, such as mask-gradient, threshold=0 or lambda=1",
-    )
-    parser.add_argument("--start-from", metavar="NAME_OR_FOLDER", help="begin with its weights")
-    inputs.add_options(parser, ("position_unit", "decimal", "encoding"))
-    _hosts(parser)
-
-
-def _evaluate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--policy", nargs="+", required=True, metavar="NAME_OR_FOLDER", help=_POLICY_HELP
-    )
-    parser.add_argument(
-        "--power",
-        nargs="+",
-        choices=("own", *POWER_RULES),
-        help="powers to score on each policy's clusters (default own; for a model, also equal and "
-        "fractional)",
-    )
-    parser.add_argument(
-        "--num-ues", type=int, nargs="+", default=[10, 20, 40], metavar="K", help="default 10 20 40"
-    )
-    _number(parser, "--num-aps", 16, "APs in each network")
-    _number(parser, "--networks", 200, "networks for each K")
-    about = "leave out all-aps and the relative scores, which is faster on large networks"
-    parser.add_argument("--no-reference", action="store_true", help=about)
-    _json(parser)
-    _scoring(parser)
-    _hosts(parser)
-
-
-def _hosts(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("several hosts (run the same command on each)")
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    _number(group, "--num-processes", None, "how many processes take part")
-    _number(group, "--process-id", None, "this process's number, from 0")
 
 
 def _system(parser: argparse.ArgumentParser) -> None:

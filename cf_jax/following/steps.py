@@ -16,7 +16,7 @@ from cf_jax.control.kept import InUse, nothing_in_use
 from cf_jax.control.method import Decision, check_decision
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.evaluation.scoring import checked
-from cf_jax.models.card import check_fit
+from cf_jax.models.fit import check_fit
 from cf_jax.names import ENCODERS
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.allocation import Allocation

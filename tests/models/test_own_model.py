@@ -13,7 +13,8 @@ from flax import linen, nnx
 from jax.interpreters.partial_eval import dce_jaxpr
 
 import cf_jax as cf
-from cf_jax.models.card import check_system, model_folder
+from cf_jax.models.card import model_folder
+from cf_jax.models.fit import check_system
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import initial_weights, propose, read_weights, weights_bytes
 from cf_jax.numerics.sharding import replicated

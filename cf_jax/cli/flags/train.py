@@ -1,0 +1,42 @@
+"""Train a model; run again on the same folder to resume."""
+
+import argparse
+
+from cf_jax.cli import inputs
+from cf_jax.cli.flags import (
+    add_count,
+    add_hosts,
+    add_objective,
+)
+from cf_jax.names import (
+    DOWNLINK_HEADS,
+    MODELS,
+    RECIPES,
+)
+
+
+def add(parser: argparse.ArgumentParser) -> None:
+    parser.description = f"{parser.description} Unset numbers take the recipe's values."
+    parser.add_argument("--model", choices=MODELS, required=True)
+    parser.add_argument("--out", metavar="FOLDER", required=True, help="where the run is kept")
+    parser.add_argument("--recipe", choices=RECIPES, default="default")
+    add_objective(parser)
+    add_count(parser, "--steps", None, "the total, which also fixes the learning-rate schedule")
+    add_count(parser, "--batch-size", None, "networks in a step, over all devices")
+    add_count(parser, "--draws", None, "channel draws for each network; 0 takes a teacher's labels")
+    parser.add_argument("--learning-rate", type=float, metavar="X", help="its peak")
+    parser.add_argument("--num-ues", type=int, nargs="+", metavar="K", help="taken in turn")
+    add_count(parser, "--num-aps", None, "APs in each network")
+    parser.add_argument("--aps", metavar="FILE", help="train for the AP positions in this table")
+    parser.add_argument("--downlink-head", choices=DOWNLINK_HEADS, default="per-ap")
+    parser.add_argument(
+        "--amend",
+        nargs="+",
+        default=(),
+        dest="amendments",
+        metavar="CHANGE",
+        help="to the published recipe, such as mask-gradient, threshold=0 or lambda=1",
+    )
+    parser.add_argument("--start-from", metavar="NAME_OR_FOLDER", help="begin with its weights")
+    inputs.add_options(parser, ("position_unit", "decimal", "encoding"))
+    add_hosts(parser)

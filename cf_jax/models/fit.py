@@ -1,0 +1,118 @@
+"""Whether a trained model suits a system and a network."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from cf_jax.channel.geometry import grid_xy_m, path_gain_db
+from cf_jax.channel.network import Network, positions
+from cf_jax.errors import InputError, RangeWarning
+from cf_jax.models import any_system
+from cf_jax.models.card import Card
+from cf_jax.models.local_access import check_operation
+from cf_jax.names import ENCODERS
+from cf_jax.numerics.tracing import is_traced
+from cf_jax.parts import own_parts, system_record
+from cf_jax.system import System
+
+# The median UE's best gain over the noise, in dB per mW, in the edge models' training networks.
+_BEST_GAIN_DB = (-25.0, 15.0)
+# These change how SE is reported, and no decision.
+_REPORTING = ("uplink_bound", "coherence_symbols", "uplink_symbols", "downlink_symbols")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"{message}; its allocations may be poor", RangeWarning, stacklevel=4)
+
+
+def check_system(card: Card, system: System, objective: str = "max_min") -> None:
+    """Ask for the user's functions that the weights were trained with, and warn if they were
+    trained for other physics or another objective. Traced numbers cannot be compared."""
+    for name, function in own_parts(card.system).items():
+        if name not in own_parts(system):
+            raise InputError(
+                f"{card.name} was trained with the user's own {name} {function}, and functions are "
+                f"not stored: hand it back from Python, as in System({name}={function})"
+            )
+    if card.model == "edge-local":
+        check_operation(system)
+    if card.any_system:
+        if cause := any_system.weak_setting(system):
+            _warn(f"{card.name} is weak with {cause}")
+    elif changes := _changes(card, system):
+        _warn(f"{card.name} was trained for a System with {'; '.join(changes)}")
+    if objective != card.objective:
+        _warn(f"{card.name} was trained for the objective {card.objective}, not {objective}")
+
+
+def _changes(card: Card, system: System) -> list[str]:
+    # The edge models see many areas and layouts; their range is checked on each network.
+    free = [*_REPORTING, *["ap_layout"] * card.is_edge, *["area_m"] * card.any_area]
+    trained, given = (system_record(each) | own_parts(each) for each in (card.system, system))
+    # A direction that had no data was not trained.
+    free = [name for name in free if trained[name] != 0]
+    return [
+        f"{name}={trained[name]}, not {value}"
+        for name, value in given.items()
+        if name not in free and not is_traced(value) and not _same(value, trained[name])
+    ]
+
+
+def _same(value: Any, trained: Any) -> bool:
+    # A System that has been through `jit` holds its numbers in float32.
+    return value == trained if isinstance(trained, str) else np.allclose(value, trained, 1e-6, 0)
+
+
+def check_fit(card: Card, system: System, network: Network) -> None:
+    """Refuse a network that the model cannot read, and warn of one unlike those it knows."""
+    if card.model in (*ENCODERS, "edge-positions"):
+        positions(network, card.model)
+    if card.model in ENCODERS:
+        _check_layout(card, network)
+    elif card.any_system:
+        if cause := any_system.weak_network(system, network):
+            _warn(f"{card.name} is weak with {cause}")
+    else:
+        _check_range(card, system, network)
+
+
+def _check_layout(card: Card, network: Network) -> None:
+    num_aps = network.gain_db.shape[1]
+    if num_aps != card.num_aps:
+        raise InputError(
+            f"this {card.model} checkpoint was made for L={card.num_aps} APs and the network has "
+            f"{num_aps}: train one for it, or use edge-positions"
+        )
+    if is_traced(network.ap_xy_m, network.ue_xy_m):
+        return
+    ap_xy_m, ue_xy_m = np.asarray(network.ap_xy_m), np.asarray(network.ue_xy_m)
+    shift, area_m = np.zeros(2), card.system.area_m
+    if card.ap_xy_m is not None or card.system.ap_layout == "grid":
+        known = np.array(card.ap_xy_m or grid_xy_m(card.system, num_aps))
+        shift = ap_xy_m.mean(0) - known.mean(0)
+        if np.abs(ap_xy_m - shift - known).max() > 0.01 * area_m:
+            return _warn(f"{card.model} was trained for another AP layout, or order of APs")
+    if np.abs(ue_xy_m - shift - area_m / 2).max() > 0.55 * area_m:
+        _warn(f"{card.model} was trained for UEs within a square of {area_m:g} m")
+
+
+def _check_range(card: Card, system: System, network: Network) -> None:
+    outside = []
+    for axis, name in enumerate(("UEs", "APs")):
+        counts, count = [size[axis] for size in card.sizes], network.gain_db.shape[axis]
+        if not min(counts) <= count <= max(counts):
+            outside.append(f"{min(counts)} to {max(counts)} {name}, not {count}")
+    if card.any_area and not is_traced(system, network):
+        gain_db = np.asarray(network.gain_db)
+        if card.model == "edge-positions":
+            places = network.ap_xy_m, network.ue_xy_m, network.ap_height_m, network.ue_height_m
+            with jax.ensure_compile_time_eval():
+                gain_db = np.asarray(path_gain_db(system, *jax.tree.map(np.asarray, places)))
+        best = np.median(gain_db.max(1))
+        least, most = (bound + system.noise_dbm for bound in _BEST_GAIN_DB)
+        if not least <= best <= most:
+            outside.append(f"a median best gain of {least:g} to {most:g} dB, not {best:.0f}")
+    if outside:
+        _warn(f"{card.name} is outside its range: it was trained on {'; '.join(outside)}")
