@@ -3,19 +3,9 @@
 import argparse
 from typing import Any
 
-from cf_jax import InputError as InputError, System as System, __version__ as __version__
 from cf_jax.cli import inputs
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
-from cf_jax.names import (
-    DISTRIBUTED_ONLY,
-    DOWNLINK_HEADS as DOWNLINK_HEADS,
-    MODELS as MODELS,
-    OBJECTIVES,
-    POLICIES,
-    POWER_RULES as POWER_RULES,
-    RECIPES as RECIPES,
-    TRACKS_ONLY as TRACKS_ONLY,
-)
+from cf_jax.names import DISTRIBUTED_ONLY, OBJECTIVES, POLICIES
 
 POLICY_HELP = f"{', '.join(POLICIES + DISTRIBUTED_ONLY)}, or a folder from `cf-jax train`"
 
