@@ -1,4 +1,4 @@
-"""The two promises: released names keep working, and what users stored keeps opening."""
+"""The two promises, for the first release: its names keep working, and its files keep opening."""
 
 import argparse
 import dataclasses
