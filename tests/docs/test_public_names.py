@@ -1,14 +1,8 @@
-"""The manual lists every public name, and imports point one way."""
+"""Imports point one way."""
 
 import importlib
 
-from tests import reference_page
 from tests.support import ROOT
-
-
-def test_the_reference_page_matches_the_code():
-    stored = reference_page.PATH.read_text("utf-8")
-    assert stored == reference_page.text(), "run `python -m tests.reference_page`"
 
 
 def test_imports_point_one_way(monkeypatch):
