@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, compare
     from cf_jax.comparison.solver import beside_solver
-    from cf_jax.control.hopeless import hopeless_ues
     from cf_jax.control.max_min import Solution, max_min_power
     from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
+    from cf_jax.control.outage import hopeless_ues
     from cf_jax.control.power import assign_power
     from cf_jax.evaluation.costs import PowerModel, energy_efficiency, fronthaul_load
     from cf_jax.evaluation.scoring import evaluate, link_statistics
@@ -76,7 +76,7 @@ _HOME = {
     "Comparison": "comparison",
     "compare": "comparison",
     "beside_solver": "comparison.solver",
-    "hopeless_ues": "control.hopeless",
+    "hopeless_ues": "control.outage",
     "Solution": "control.max_min",
     "max_min_power": "control.max_min",
     "proportional_fair_power": "control.objectives",

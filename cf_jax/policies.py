@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.network import Network, check_network
 from cf_jax.control.classical import classical
-from cf_jax.control.hopeless import warn_of_hopeless
 from cf_jax.control.joint import joint
 from cf_jax.control.method import (
     Decision,
@@ -21,6 +20,7 @@ from cf_jax.control.method import (
     checked_method,
     warn_if_rule_ignores,
 )
+from cf_jax.control.outage import warn_of_outage
 from cf_jax.control.power import powered
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError, RangeWarning
@@ -232,7 +232,7 @@ def _check_fit(kind: _Kind, system: System, method: Method, network: Network) ->
     if kind.card is not None:
         check_fit(kind.card, system, network)
     if method.rule == "solver" and method.objective == "max_min":
-        warn_of_hopeless(system, network, method.weights)
+        warn_of_outage(system, network, method.weights)
 
 
 def _check_served(kind: _Kind, system: System, allocation: Allocation) -> None:

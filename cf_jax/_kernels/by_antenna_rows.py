@@ -43,7 +43,7 @@ def _aps_in_tile(system: System) -> int:
     return max(TILE // system.antennas, 1)
 
 
-def room(system: System, num_ues: int, num_aps: int) -> int:
+def capacity(system: System, num_ues: int, num_aps: int) -> int:
     """The most APs in a cluster. Past this, a row for each UE is cheaper."""
     panel = _PANEL * _aps_in_tile(system)
     rows = min(2 * num_ues, max(num_ues, 256))
@@ -51,12 +51,12 @@ def room(system: System, num_ues: int, num_aps: int) -> int:
 
 
 def clusters(system: System, serves: Bool[Array, "ue ap"]) -> Clusters:
-    """Lay out `serves`, whose clusters must fit the `room`."""
-    (num_ues, num_aps), slots = serves.shape, room(system, *serves.shape)
+    """Lay out `serves`, whose clusters must fit the `capacity`."""
+    (num_ues, num_aps), slots = serves.shape, capacity(system, *serves.shape)
     width = min(max(_BLOCK_ENTRIES // (slots * system.antennas) ** 2, 1), _BLOCK_UES)
     # The last block is filled with copies of its last UE.
-    places = jnp.minimum(jnp.arange(-(-num_ues // width) * width), num_ues - 1)
-    ue = jnp.argsort(serves.sum(1)).astype(jnp.int32)[places].reshape(-1, width)
+    slots_of = jnp.minimum(jnp.arange(-(-num_ues // width) * width), num_ues - 1)
+    ue = jnp.argsort(serves.sum(1)).astype(jnp.int32)[slots_of].reshape(-1, width)
     mask = jnp.pad(serves, ((0, 0), (0, max(slots - num_aps, 0)))).astype(jnp.float32)
     live, aps = lax.top_k(mask[ue], slots)
     return Clusters(ue, jnp.minimum(aps, num_aps - 1), live > 0)

@@ -1,6 +1,6 @@
 """Distributed operation in a network too large for moments of every pair of UEs at every AP.
 
-The equations are those of `distributed`, with a row for each of an AP's places and not for each UE.
+The equations are those of `distributed`, with a row for each of an AP's slots and not for each UE.
 Every UE still interferes at every AP. Only the LSFD weights take a short cut: they null a UE's
 strongest coherent interferers, and reckon with the others as variance.
 """
@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 from cf_jax._kernels import local_combining
 from cf_jax._kernels.design import Design
 from cf_jax._kernels.distributed import at_unit_power, coherent_pairs, link_terms
-from cf_jax._kernels.draws import Source, estimates_drawer
+from cf_jax._kernels.draws import CsiStatistics, estimates_drawer
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
 from cf_jax.numerics.batching import Device, block_by_block
@@ -37,7 +37,7 @@ _LEAST_APS = 16
 
 
 class Rows(NamedTuple):
-    """The moments of `g` in each place of each AP. They are zero in an empty place."""
+    """The moments of `g` in each slot of each AP. They are zero in an empty slot."""
 
     ue: Int[Array, " link"]
     ap: Int[Array, " link"]
@@ -55,16 +55,16 @@ class Rows(NamedTuple):
         return nothing.at[self.ue, self.ap].add(values)
 
 
-def room(system: System) -> int:
+def capacity(system: System) -> int:
     """How many UEs an AP may serve. The textbook's clusters can go a little past tau_p."""
     return 4 * math.ceil(system.pilot_symbols / 2)
 
 
-def check_room(system: System, serves: Bool[Array, "ue ap"]) -> None:
+def check_load(system: System, serves: Bool[Array, "ue ap"]) -> None:
     """Refuse clusters that do not fit. Under `jit` their SE is NaN."""
-    most = room(system)
+    most = capacity(system)
     entries = most * math.prod(serves.shape)
-    check_count(f"UEs x APs x {most} places, in distributed operation,", entries, MAX_LOCAL_ENTRIES)
+    check_count(f"UEs x APs x {most} slots, in distributed operation,", entries, MAX_LOCAL_ENTRIES)
     if not is_traced(serves) and (load := np.asarray(serves).sum(0)).max() > most:
         raise InputError(
             f"where UEs^2 x APs is past {MAX_LOCAL_ENTRIES:,}, distributed operation allows an AP "
@@ -76,7 +76,7 @@ def simulator(
     device: Device,
     key: PRNGKeyArray,
     system: System,
-    source: Source,
+    csi: CsiStatistics,
     chosen: tuple[Design, ...],
     plan: Schedule,
 ) -> Callable[[Array, Array], tuple[Moments, ...]]:
@@ -84,19 +84,19 @@ def simulator(
 
     The APs' channels are independent, so each block of them is drawn and simulated alone.
     """
-    size, _, num_ues, num_aps = source.mixing.shape
-    entries = plan.size * num_ues * max(2 * room(system), 8 * size)
+    size, _, num_ues, num_aps = csi.estimate_root.shape
+    entries = plan.size * num_ues * max(2 * capacity(system), 8 * size)
 
     def of_chunk(replicate: Array, chunk: Array) -> tuple[Moments, ...]:
         def of_aps(aps: Array) -> tuple[Moments, ...]:
-            mixing, mean, error = jax.tree.map(lambda x: x[..., aps], source[:3])
-            part = Source(mixing, mean, error, source.pilot)
+            estimate_root, mean, error = jax.tree.map(lambda x: x[..., aps], csi[:3])
+            part = CsiStatistics(estimate_root, mean, error, csi.pilot)
             draw = estimates_drawer(jax.random.fold_in(key, aps[0]), system, part, plan)
             estimates = draw(replicate, chunk)
 
             def of_design(whole: Design) -> Moments:
                 design = Design(whole.serves[:, aps], whole.power_mw, whole.noise[aps])
-                simulate = local_combining.simulator(device, system, part, design, room(system))
+                simulate = local_combining.simulator(device, system, part, design, capacity(system))
                 return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), simulate(estimates))
 
             return tuple(map(of_design, chosen))
@@ -106,16 +106,16 @@ def simulator(
     return of_chunk
 
 
-def rows(system: System, source: Source, design: Design, drawn: Moments, kind: int) -> Rows:
+def rows(system: System, csi: CsiStatistics, design: Design, drawn: Moments, kind: int) -> Rows:
     """One kind of the `simulator`'s moments, for combiners of unit mean power."""
-    layout = local_combining.places(source, design, room(system))
+    layout = local_combining.slots_of(csi, design, capacity(system))
     ue, scale = (lax.collapse(x, 0, 2) for x in layout)
     mean, variance, outer = (
         lax.collapse(jnp.moveaxis(x[:, :, :, kind], 0, -1), 0, 2) for x in drawn
     )
-    coherent = coherent_pairs(source.pilot, source.mean)[ue].swapaxes(1, 2)
-    mean, variance, norm = at_unit_power(source, Moments(mean, variance, (outer, scale)), coherent)
-    variance += jnp.where(design.serves.sum(0).max() > room(system), jnp.nan, 0)
+    coherent = coherent_pairs(csi.pilot, csi.mean)[ue].swapaxes(1, 2)
+    mean, variance, norm = at_unit_power(csi, Moments(mean, variance, (outer, scale)), coherent)
+    variance += jnp.where(design.serves.sum(0).max() > capacity(system), jnp.nan, 0)
     ap = jnp.broadcast_to(jnp.arange(ue.shape[1])[None], ue.shape)
     mean, variance = (lax.collapse(x.swapaxes(1, 2), 0, 2) for x in (mean, variance))
     return Rows(ue.ravel(), ap.ravel(), mean, variance, norm.ravel())
@@ -151,11 +151,11 @@ def _best_weights(rows: Rows, power_mw: Float[Array, "#link other"]) -> Complex[
     """By Woodbury's identity, as in `distributed`."""
     link, ues = jnp.arange(len(rows.ue)), jnp.arange(rows.mean.shape[1])
     coherent = power_mw * squared_modulus(rows.mean) * (rows.ue[:, None] != ues[None])
-    felt = 1 + (power_mw * rows.variance).sum(1)
-    harm = lax.stop_gradient(rows.total(coherent / felt[:, None]))
-    nulled = lax.top_k(harm, min(_NULLED, len(ues)))[1]
-    others = jnp.ones(harm.shape, bool).at[ues[:, None], nulled].set(False)
-    level = lax.rsqrt(felt + (coherent * others[rows.ue]).sum(1))
+    interference = 1 + (power_mw * rows.variance).sum(1)
+    strength = lax.stop_gradient(rows.total(coherent / interference[:, None]))
+    nulled = lax.top_k(strength, min(_NULLED, len(ues)))[1]
+    others = jnp.ones(strength.shape, bool).at[ues[:, None], nulled].set(False)
+    level = lax.rsqrt(interference + (coherent * others[rows.ue]).sum(1))
 
     which = link[:, None], nulled[rows.ue]
     their_mw = jnp.broadcast_to(power_mw, rows.mean.shape)[which] * (which[1] != rows.ue[:, None])

@@ -170,7 +170,7 @@ def all_at_once(_: Device, problem: Problem, estimates: Estimates) -> Combined:
     return with_gains(_unwhitened(problem, vectors), estimates)
 
 
-def with_care(device: Device, problem: Problem, estimates: Estimates) -> Combined:
+def by_qr(device: Device, problem: Problem, estimates: Estimates) -> Combined:
     """Every UE's combiner with no Gram matrix to lose digits in, for extreme gains.
 
     With `[Q1; Q2]` an orthonormal basis of `[G; I]`, `G (I + G^H G)^-1` is `Q1 Q2^H`.

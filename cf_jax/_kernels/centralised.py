@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from cf_jax._kernels.control_variate import Control, correction, products, squared_norms
-from cf_jax._kernels.draws import Estimates, Source, apply
+from cf_jax._kernels.draws import CsiStatistics, Estimates, apply
 from cf_jax.numerics.linalg import contract, scaled, squared_modulus
 from cf_jax.numerics.moments import Moments, mean_outer, over_draws, unit_power_factors
 from cf_jax.phy.sinr import Link, bits
@@ -62,7 +62,7 @@ def moments(
     return over_draws(own, Means(cross, mean_outer(vectors), rate, by_draw))
 
 
-def controlled(known: Control, estimates: Estimates, chunk: Moments) -> Moments:
+def with_control_variate(known: Control, estimates: Estimates, chunk: Moments) -> Moments:
     """`chunk` with its products with the control variate."""
     means = products(known, estimates, *chunk.others.control)
     return chunk._replace(others=chunk.others._replace(control=means))
@@ -77,28 +77,28 @@ def _instantaneous(combiners: Array, gains: Array, ues: Array, sent: Sent) -> Ar
     return bits(jnp.where(is_own, received, 0).sum(2) / jnp.where(rest <= 0, 1, rest)).mean(0)
 
 
-def uplink_link(system: System, source: Source, mean: Moments) -> Link:
+def uplink_link(system: System, csi: CsiStatistics, mean: Moments) -> Link:
     """The uplink's problem: each UE has its own limit."""
-    signal, coupling, _ = _of_unit_power(source, mean, 0)
+    signal, coupling, _ = _of_unit_power(csi, mean, 0)
     return Link(signal, coupling, jnp.eye(len(signal), dtype=jnp.float32) / system.uplink_max_mw)
 
 
-def downlink_link(system: System, source: Source, mean: Moments) -> Link:
+def downlink_link(system: System, csi: CsiStatistics, mean: Moments) -> Link:
     """The downlink's problem: each AP carries its share of each precoder."""
-    signal, coupling, share = _of_unit_power(source, mean, mean.mean.shape[1] - 1)
+    signal, coupling, share = _of_unit_power(csi, mean, mean.mean.shape[1] - 1)
     return Link(signal, coupling.T, share.T / system.ap_max_mw)
 
 
-def _of_unit_power(source: Source, mean: Moments, kind: int) -> tuple[Array, Array, Array]:
+def _of_unit_power(csi: CsiStatistics, mean: Moments, kind: int) -> tuple[Array, Array, Array]:
     cross, outer = mean.others.cross[:, kind], mean.others.outer[:, kind]
     at_ap = jnp.trace(outer, axis1=1, axis2=2).real
     power = at_ap.sum(1, keepdims=True)
     power = jnp.where(power == 0, 1, power)
-    outer, error = (x.reshape(len(power), -1) for x in (outer, jnp.moveaxis(source.error, 2, 0)))
+    outer, error = (x.reshape(len(power), -1) for x in (outer, jnp.moveaxis(csi.error, 2, 0)))
     unknown = jnp.maximum(outer.real @ error.real.T + outer.imag @ error.imag.T, 0)
     known = jnp.where(jnp.eye(len(power), dtype=bool), mean.variance[:, kind, None], cross)
-    luck = correction(
+    adjustment = correction(
         mean.others.control, mean.mean, jnp.einsum("kwnnl->kw", mean.others.outer).real
     )
-    signal = luck[:, kind] * squared_modulus(mean.mean[:, kind]) / power[:, 0]
+    signal = adjustment[:, kind] * squared_modulus(mean.mean[:, kind]) / power[:, 0]
     return signal, (known + unknown) / power, at_ap / power

@@ -15,13 +15,13 @@ from cf_jax._kernels.by_ue_rows import (
     Combined,
     Problem,
     all_at_once,
+    by_qr,
     each_ue,
-    with_care,
     with_gains,
 )
 from cf_jax._kernels.centralised import Sent, moments
 from cf_jax._kernels.design import Design, error_and_noise
-from cf_jax._kernels.draws import Estimates, Source
+from cf_jax._kernels.draws import CsiStatistics, Estimates
 from cf_jax.errors import InputError
 from cf_jax.numerics.batching import Device, batch_max, differentiated_as, one_at_a_time
 from cf_jax.numerics.linalg import loaded, matmul, scaled, squared_modulus, whitener
@@ -34,7 +34,7 @@ _MMSE = ("cluster_mmse", "masked_mmse", "partial_mmse", "partial_rzf")
 # Up to this many UEs, a row for each UE is cheap whatever the clusters are.
 _FEW_UES = 24
 # Two UEs this far above the noise at one AP can cancel in a Gram matrix past float32's digits.
-_STIFF_SNR = 1e5
+_ILL_CONDITIONED_SNR = 1e5
 
 
 class _Plan(NamedTuple):
@@ -43,37 +43,38 @@ class _Plan(NamedTuple):
     system: System
     problem: Problem
     noise: Complex[Array, "n n view ap"]  # Z
-    stiff: Bool[Array, ""]
+    ill_conditioned: Bool[Array, ""]
     sent: Sent | None
 
 
 def simulator(
-    device: Device, system: System, source: Source, design: Design, uplink_mw: Array | None
+    device: Device, system: System, csi: CsiStatistics, design: Design, uplink_mw: Array | None
 ) -> Callable[[Estimates], Moments]:
     """A function from a chunk of estimates to its moments. With `uplink_mw` they include the
     instantaneous bound."""
     sent, combiner = None, system.combiner
     if uplink_mw is not None:
         true_noise = jnp.ones_like(design.noise)
-        sent = Sent(uplink_mw, error_and_noise(source, uplink_mw[None], true_noise))
+        sent = Sent(uplink_mw, error_and_noise(csi, uplink_mw[None], true_noise))
     if combiner not in _MMSE:
         plain = combiner if callable(combiner) else getattr(combiners, combiner)
-        return partial(_as_written, plain, system, source, design, sent)
-    problem, noise = _problem(system, source, design)
-    plan = _Plan(system, problem, noise, batch_max(_stiff(problem, source)), sent)
+        return partial(_as_written, plain, system, csi, design, sent)
+    problem, noise = _problem(system, csi, design)
+    plan = _Plan(system, problem, noise, batch_max(_is_ill_conditioned(problem, csi)), sent)
     if combiner == "masked_mmse":
-        return partial(_by_ue_rows, device, [all_at_once, with_care], plan, plan.stiff)
-    for_each = partial(_by_ue_rows, device, [each_ue, with_care])
+        return partial(_by_ue_rows, device, [all_at_once, by_qr], plan, plan.ill_conditioned)
+    for_each = partial(_by_ue_rows, device, [each_ue, by_qr])
     if len(design.serves) <= _FEW_UES:
-        return partial(for_each, plan, plan.stiff)
+        return partial(for_each, plan, plan.ill_conditioned)
     # Loops whose bounds are data have no reverse mode, so derivatives take a row for each UE.
     quick = differentiated_as(
-        lambda plan, _, estimates: for_each(plan, plan.stiff, estimates), partial(_cheapest, device)
+        lambda plan, _, estimates: for_each(plan, plan.ill_conditioned, estimates),
+        partial(_cheapest, device),
     )
     return partial(quick, plan, by_antenna_rows.clusters(system, design.serves))
 
 
-def _problem(system: System, source: Source, design: Design) -> tuple[Problem, Array]:
+def _problem(system: System, csi: CsiStatistics, design: Design) -> tuple[Problem, Array]:
     """The combiner as MMSE on some APs against some UEs, and its Z."""
     aps, counts, errors_mw = design.serves, None, design.power_mw[None]
     if system.combiner == "masked_mmse":
@@ -81,8 +82,8 @@ def _problem(system: System, source: Source, design: Design) -> tuple[Problem, A
     elif system.combiner != "cluster_mmse":
         counts = combiners.neighbours(aps)
         errors_mw = errors_mw * (counts if system.combiner == "partial_mmse" else 0)
-    noise = error_and_noise(source, errors_mw, design.noise)
-    energy = (source.energy * design.serves).sum(1)
+    noise = error_and_noise(csi, errors_mw, design.noise)
+    energy = (csi.energy * design.serves).sum(1)
     # No statistic depends on the scale.
     scale = lax.stop_gradient(unit_power_factors(energy) * (1 + design.power_mw * energy))
     return Problem(
@@ -90,27 +91,29 @@ def _problem(system: System, source: Source, design: Design) -> tuple[Problem, A
     ), noise
 
 
-def _stiff(problem: Problem, source: Source) -> Bool[Array, ""]:
-    spanned = source.spanned
+def _is_ill_conditioned(problem: Problem, csi: CsiStatistics) -> Bool[Array, ""]:
+    spanned = csi.spanned
     snr = problem.power_mw[:, None] * squared_modulus(matmul(problem.whitener, spanned)).sum((0, 1))
-    return ((snr > _STIFF_SNR).sum(0) > 1).any()
+    return ((snr > _ILL_CONDITIONED_SNR).sum(0) > 1).any()
 
 
 def _cheapest(device: Device, plan: _Plan, blocks: Clusters, estimates: Estimates) -> Moments:
     """By the clusters' sizes. A batch takes the one way that serves all its networks."""
     system, serves = plan.system, plan.problem.serves
-    (num_ues, num_aps), room = serves.shape, blocks.aps.shape[2]
+    (num_ues, num_aps), capacity = serves.shape, blocks.aps.shape[2]
     differ = batch_max((serves != serves[:1]).any())
     fixed = device, system, blocks, plan.problem, plan.noise, plan.sent
     by_antennas = partial(by_antenna_rows.cluster_moments, *fixed)
-    if num_aps <= room:
+    if num_aps <= capacity:
         # No cluster can be much dearer this way, so the other ways need not be compiled.
         together = partial(_by_ue_rows, device, [all_at_once], plan, jnp.int32(0))
-        return lax.cond(differ | plan.stiff, by_antennas, together, estimates)
+        return lax.cond(differ | plan.ill_conditioned, by_antennas, together, estimates)
     aps = serves.sum(1, dtype=jnp.float32)
-    large = batch_max((aps.max() > room) | (((aps * system.antennas / num_ues) ** 3).mean() > 1))
-    way = jnp.where(plan.stiff, 2, differ)
-    by_ues = partial(_by_ue_rows, device, [all_at_once, each_ue, with_care], plan, way)
+    large = batch_max(
+        (aps.max() > capacity) | (((aps * system.antennas / num_ues) ** 3).mean() > 1)
+    )
+    way = jnp.where(plan.ill_conditioned, 2, differ)
+    by_ues = partial(_by_ue_rows, device, [all_at_once, each_ue, by_qr], plan, way)
     return lax.cond(large, by_ues, by_antennas, estimates)
 
 
@@ -131,7 +134,7 @@ def _by_ue_rows(
 def _as_written(
     combiner: Part,
     system: System,
-    source: Source,
+    csi: CsiStatistics,
     design: Design,
     sent: Sent | None,
     estimates: Estimates,
@@ -139,7 +142,7 @@ def _as_written(
     """A combiner from its plain function, such as a user's. That takes the noise to be 1, so each
     AP's signals are scaled to make it so."""
     level = lax.rsqrt(design.noise)
-    error = scaled(source.error, level[None, None, None] ** 2).transpose(2, 3, 0, 1)
+    error = scaled(csi.error, level[None, None, None] ** 2).transpose(2, 3, 0, 1)
     by_draw = scaled(estimates, level[None, None, None]).swapaxes(2, 3)
 
     def one(estimate: Array) -> Array:

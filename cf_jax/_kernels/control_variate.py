@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from cf_jax._kernels.design import Design, error_and_noise
-from cf_jax._kernels.draws import Estimates, Source, apply
+from cf_jax._kernels.draws import CsiStatistics, Estimates, apply
 from cf_jax.numerics.linalg import (
     adjoint,
     factor,
@@ -60,11 +60,11 @@ class Products(NamedTuple):
 
 
 @jax.jit
-def control(source: Source, design: Design) -> Control:
+def control(csi: CsiStatistics, design: Design) -> Control:
     """Each UE's stand-in, for combiners of this design."""
-    size, power_mw = len(source.mixing), design.power_mw
-    spanned = materialised(scaled(source.spanned, jnp.sqrt(power_mw)[None, None, :, None]))
-    weight = _equivalent(matmul(spanned, adjoint(spanned)), source, design)
+    size, power_mw = len(csi.estimate_root), design.power_mw
+    spanned = materialised(scaled(csi.spanned, jnp.sqrt(power_mw)[None, None, :, None]))
+    weight = _equivalent(matmul(spanned, adjoint(spanned)), csi, design)
     white = materialised(matmul(weight, spanned))
     mean_q = squared_modulus(white).sum((0, 1, 3))
     boost = jnp.maximum(_LEAST_MEAN / jnp.maximum(mean_q, 1e-15), 1)
@@ -74,17 +74,17 @@ def control(source: Source, design: Design) -> Control:
     return Control(scaled(weight, jnp.sqrt(boost * power_mw)[None, None, :, None]), mean)
 
 
-def _equivalent(known: Complex[Array, "n n ue ap"], source: Source, design: Design) -> Array:
+def _equivalent(known: Complex[Array, "n n ue ap"], csi: CsiStatistics, design: Design) -> Array:
     """W on the served links, by the fixed point d_ki = sum_l tr(p_i Phi_il T_kl)."""
     size, _, num_ues, num_aps = known.shape
-    noise = error_and_noise(source, design.power_mw[None], design.noise)
+    noise = error_and_noise(csi, design.power_mw[None], design.noise)
     # Re + Im keeps both the sums and the inner products of Hermitian matrices.
     flat = materialised(jnp.moveaxis(known.real + known.imag, 2, 0)).reshape(num_ues, -1)
 
     def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        felt = materialised(state[0] @ flat).reshape(num_ues, size, size, num_aps)
-        felt = jnp.moveaxis(felt, 0, 2)
-        weight = whitener(materialised(loaded(noise + unpacked(felt, felt))))
+        interference = materialised(state[0] @ flat).reshape(num_ues, size, size, num_aps)
+        interference = jnp.moveaxis(interference, 0, 2)
+        weight = whitener(materialised(loaded(noise + unpacked(interference, interference))))
         weight = materialised(scaled(weight, design.serves[None, None]))
         inverse = materialised(matmul(adjoint(weight), weight))
         inverse = materialised(jnp.moveaxis(inverse.real + inverse.imag, 2, 0))

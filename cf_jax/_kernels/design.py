@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from cf_jax._kernels.draws import Source
+from cf_jax._kernels.draws import CsiStatistics
 from cf_jax.numerics.linalg import identity_like
 from cf_jax.phy.allocation import Allocation, design_powers
 from cf_jax.system import System
@@ -38,8 +38,8 @@ def designs(system: System, allocation: Allocation) -> tuple[Design, ...]:
 
 
 def error_and_noise(
-    source: Source, power_mw: Float[Array, "view ue"], noise: Float[Array, " ap"]
+    csi: CsiStatistics, power_mw: Float[Array, "view ue"], noise: Float[Array, " ap"]
 ) -> Complex[Array, "n n view ap"]:
     """Z = sum_i p_i C_i + noise I at each AP, for each row of powers."""
-    errors = jnp.einsum("mnil,vi->mnvl", source.error, power_mw.astype(jnp.complex64))
+    errors = jnp.einsum("mnil,vi->mnvl", csi.error, power_mw.astype(jnp.complex64))
     return errors + identity_like(errors) * noise[None, None, None]

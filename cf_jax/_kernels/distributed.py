@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from cf_jax._kernels.draws import Source
+from cf_jax._kernels.draws import CsiStatistics
 from cf_jax._kernels.local_combining import traces
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_LOCAL_ENTRIES, too_large_to_solve
@@ -61,21 +61,21 @@ def coherent_pairs(pilot: Array, mean: Array | None) -> Bool[Array, "ue other"]:
     return (pilot[:, None] == pilot[None]) | (mean is not None)
 
 
-def local_moments(source: Source, drawn: Moments) -> LocalMoments:
+def local_moments(csi: CsiStatistics, drawn: Moments) -> LocalMoments:
     """From the moments of the estimates, with a row for each UE."""
-    coherent = coherent_pairs(source.pilot, source.mean)
-    return LocalMoments(*at_unit_power(source, drawn, coherent[..., None]), coherent)
+    coherent = coherent_pairs(csi.pilot, csi.mean)
+    return LocalMoments(*at_unit_power(csi, drawn, coherent[..., None]), coherent)
 
 
 def at_unit_power(
-    source: Source, drawn: Moments, coherent: Bool[Array, "row other #ap"]
+    csi: CsiStatistics, drawn: Moments, coherent: Bool[Array, "row other #ap"]
 ) -> tuple[Array, Array, Array]:
     """Add the estimation errors, and scale to unit power. Gives the mean, variance and norm."""
     outer, scale = drawn.others
     power = jnp.trace(outer, axis1=1, axis2=2).real
     factor = unit_power_factors(power)
     noise = jnp.where(coherent, 0, squared_modulus(drawn.mean))
-    variance = drawn.variance + noise + traces(jnp.moveaxis(outer, 0, 2), source.error)
+    variance = drawn.variance + noise + traces(jnp.moveaxis(outer, 0, 2), csi.error)
     return (
         scaled(drawn.mean, factor[:, None] * coherent),
         variance * factor[:, None] ** 2,
@@ -142,10 +142,10 @@ def _best_weights(system: System, moments: LocalMoments, power_mw: Array) -> Arr
     power_mw, own = jnp.broadcast_to(power_mw, (num_ues,) * 2), jnp.arange(num_ues)
     level = lax.rsqrt(1 + jnp.einsum("kil,ki->kl", moments.variance, power_mw))
     wanted = scaled(moments.mean[own, own], level)
-    mates = moments.coherent & (own[:, None] != own[None])
+    copilots = moments.coherent & (own[:, None] != own[None])
 
-    def among(room: int) -> Array:
-        live, others = lax.top_k(mates.astype(jnp.float32), room)
+    def among(capacity: int) -> Array:
+        live, others = lax.top_k(copilots.astype(jnp.float32), capacity)
         their_mw = live * jnp.take_along_axis(power_mw, others, 1)
         factor = (their_mw * unit_power_factors(their_mw))[..., None] * level[:, None]
         columns = scaled(moments.mean[own[:, None], others], factor)
@@ -157,5 +157,5 @@ def _best_weights(system: System, moments: LocalMoments, power_mw: Array) -> Arr
     usual = 2 * math.ceil(num_ues / system.pilot_symbols)
     if num_ues <= max(usual, 12):
         return among(num_ues)
-    crowded = batch_max(mates.sum(1).max() > usual)
+    crowded = batch_max(copilots.sum(1).max() > usual)
     return lax.cond(crowded, lambda: among(num_ues), lambda: among(usual))

@@ -31,50 +31,50 @@ class Channels:
     error_covariance: Complex[Array, "ue ap n n"]
 
 
-class Source(NamedTuple):
-    """The distribution of the estimates: `mean + mixing @ z`, with a `z` for each pilot and AP."""
+class CsiStatistics(NamedTuple):
+    """An estimate is `mean + estimate_root @ z`, with a normal `z` for each pilot and AP."""
 
-    mixing: Complex[Array, "n n ue ap"]
+    estimate_root: Complex[Array, "n n ue ap"]
     mean: Complex[Array, "n ue ap"] | None
     error: Complex[Array, "n n ue ap"]
     pilot: Int[Array, " ue"]
 
     @property
     def spanned(self) -> Complex[Array, "n column ue ap"]:
-        """A root of each estimate's second moment: the mixing, and any mean as a last column."""
+        """A root of each estimate's second moment: `estimate_root`, and any mean as a column."""
         if self.mean is None:
-            return self.mixing
-        return jnp.concatenate([self.mixing, self.mean[:, None]], axis=1)
+            return self.estimate_root
+        return jnp.concatenate([self.estimate_root, self.mean[:, None]], axis=1)
 
     @property
     def energy(self) -> Float[Array, "ue ap"]:
         """The mean squared norm of each estimate."""
-        scattered = squared_modulus(self.mixing).sum((0, 1))
+        scattered = squared_modulus(self.estimate_root).sum((0, 1))
         return scattered if self.mean is None else scattered + squared_modulus(self.mean).sum(0)
 
 
-def source_of(system: System, network: Network, pilot: Int[Array, " ue"]) -> Source:
+def csi_statistics(system: System, network: Network, pilot: Int[Array, " ue"]) -> CsiStatistics:
     """What the APs learn of the channels. With ideal pilots each UE has one to itself."""
     if system.pilots == "ideal":
         pilot = jnp.arange(len(pilot), dtype=jnp.int32)
     correlation, mean = fading(system, network)
-    mixing, error, _ = aligned_estimator(system, correlation, pilot)
-    return Source(mixing, mean, error, pilot)
+    estimate_root, error, _ = aligned_estimator(system, correlation, pilot)
+    return CsiStatistics(estimate_root, mean, error, pilot)
 
 
 def estimates_drawer(
-    key: PRNGKeyArray, system: System, source: Source, plan: Schedule
+    key: PRNGKeyArray, system: System, csi: CsiStatistics, plan: Schedule
 ) -> Callable[[Array, Array], Estimates]:
     """A function from a replicate's and a chunk's number to that chunk's stratified draws."""
-    size, _, num_ues, num_aps = source.mixing.shape
+    size, _, num_ues, num_aps = csi.estimate_root.shape
     count = system.pilot_symbols if system.pilots == "shared" else num_ues
     visits = orders(plan.size, (count, size, num_aps))
 
     def draw(replicate: Array, chunk: Array) -> Estimates:
         signals = white = materialised(normal_chunk(key, plan, visits, replicate, chunk))
         if system.pilots == "shared":
-            signals = apart(lambda: white.at[:, source.pilot].get(mode="clip"))
-        return apart(lambda: _with_mean(source.mean, apply(source.mixing, signals)))
+            signals = apart(lambda: white.at[:, csi.pilot].get(mode="clip"))
+        return apart(lambda: _with_mean(csi.mean, apply(csi.estimate_root, signals)))
 
     return draw
 
@@ -118,7 +118,7 @@ def _draw_channels(
     scattered = apply(adjoint(factor(loaded(correlation), correlation[:, :0])), white[:, :num_ues])
     pilot = pilot if shared else jnp.arange(num_ues)
     received = white[:, num_ues:].at[:, pilot].add(energy**0.5 * scattered)[:, pilot]
-    mixing, error, _ = estimator(system, correlation, pilot)
-    estimates = apply(mixing, apply(pilot_whitener(system, correlation, pilot), received))
+    estimate_root, error, _ = estimator(system, correlation, pilot)
+    estimates = apply(estimate_root, apply(pilot_whitener(system, correlation, pilot), received))
     channel, estimate = (_with_mean(mean, x).swapaxes(2, 3) for x in (scattered, estimates))
     return Channels(channel, estimate, error.transpose(2, 3, 0, 1))

@@ -31,9 +31,9 @@ from cf_jax.system import System
 
 
 class Estimator(NamedTuple):
-    """An estimate is `mixing @ z`, with one standard normal `z` for each pilot and AP."""
+    """An estimate is `estimate_root @ z`, with one standard normal `z` for each pilot and AP."""
 
-    mixing: Complex[Array, "n n ue ap"]
+    estimate_root: Complex[Array, "n n ue ap"]
     error: Complex[Array, "n n ue ap"]
     pilot: Int[Array, " ue"]
 

@@ -3,7 +3,7 @@
     v_kl = (sum_i p_i (h_il h_il^H + C_il) + I)^-1 h_kl        local MMSE
 
 where h is an estimate. Local partial MMSE sums over the UEs that AP l serves, and MR is v = h.
-An AP's UEs take its first places, and the work stops at the last place that any AP uses.
+An AP's UEs take its first slots, and the work stops at the last slot that any AP uses.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from cf_jax._kernels.design import Design
-from cf_jax._kernels.draws import Estimates, Source
+from cf_jax._kernels.draws import CsiStatistics, Estimates
 from cf_jax.numerics.batching import Device, batch_max
 from cf_jax.numerics.linalg import (
     adjoint,
@@ -31,37 +31,37 @@ from cf_jax.numerics.linalg import (
 from cf_jax.numerics.moments import Moments, mean_outer, over_draws, unit_power_factors
 from cf_jax.system import System
 
-_BLOCK_PLACES = 4
+_BLOCK_SLOTS = 4
 
 
-class Places(NamedTuple):
-    """Who is in each AP's places, in blocks, and the factor that their combiners carry."""
+class Slots(NamedTuple):
+    """Who is in each AP's slots, in blocks, and the factor that their combiners carry."""
 
-    ue: Int[Array, "block place ap"]
-    scale: Float[Array, "block place ap"]  # far from underflow, and zero in an empty place
+    ue: Int[Array, "block slot ap"]
+    scale: Float[Array, "block slot ap"]  # far from underflow, and zero in an empty slot
 
 
-def places(source: Source, design: Design, room: int | None = None) -> Places:
-    """Lay out the served links, in `room` places at each AP or in one for every UE."""
-    received = 1 + design.power_mw @ source.energy
-    scale = design.serves * unit_power_factors(source.energy) * jnp.sqrt(received)[None]
-    ue = jnp.argsort(~design.serves, axis=0, stable=True)[:room].astype(jnp.int32)
-    spare = ((0, -len(ue) % _BLOCK_PLACES), (0, 0))
+def slots_of(csi: CsiStatistics, design: Design, capacity: int | None = None) -> Slots:
+    """Lay out the served links, in `capacity` slots at each AP or in one for every UE."""
+    received = 1 + design.power_mw @ csi.energy
+    scale = design.serves * unit_power_factors(csi.energy) * jnp.sqrt(received)[None]
+    ue = jnp.argsort(~design.serves, axis=0, stable=True)[:capacity].astype(jnp.int32)
+    spare = ((0, -len(ue) % _BLOCK_SLOTS), (0, 0))
     laid_out = ue, jnp.take_along_axis(lax.stop_gradient(scale), ue, 0)
-    return Places(*(jnp.pad(x, spare).reshape(-1, _BLOCK_PLACES, ue.shape[1]) for x in laid_out))
+    return Slots(*(jnp.pad(x, spare).reshape(-1, _BLOCK_SLOTS, ue.shape[1]) for x in laid_out))
 
 
 def simulator(
-    device: Device, system: System, source: Source, design: Design, room: int | None = None
+    device: Device, system: System, csi: CsiStatistics, design: Design, capacity: int | None = None
 ) -> Callable[[Estimates], Moments]:
     """A function from a chunk of estimates to its moments, for each kind of `centralised.Means`.
 
-    The gain is `[block, place, kind, other, ap]`, and the other mean `v v^H`.
+    The gain is `[block, slot, kind, other, ap]`, and the other mean `v v^H`.
     """
-    layout = places(source, design, room)
+    layout = slots_of(csi, design, capacity)
     counted = design.serves if system.combiner == "local_partial_mmse" else True
     amplitude = jnp.sqrt(design.power_mw)[:, None] * counted
-    noise = scaled(source.error, amplitude[None, None] ** 2).sum(2)
+    noise = scaled(csi.error, amplitude[None, None] ** 2).sum(2)
     noise = noise + identity_like(noise) * design.noise[None, None]
 
     def of_chunk(estimates: Estimates) -> Moments:
@@ -72,7 +72,7 @@ def simulator(
             gram = matmul(weighted.swapaxes(0, 1), weighted.conj())
             white = materialised(whitener(loaded(materialised(gram) + noise[:, :, None])))
 
-        def of_block(block: Places) -> Moments:
+        def of_block(block: Slots) -> Moments:
             own = jnp.take_along_axis(estimates, block.ue[None, :, None], 1, mode="clip")
             vectors = scaled(own, block.scale[None, :, None])
             if white is not None:
@@ -83,18 +83,18 @@ def simulator(
 
         shapes = jax.eval_shape(of_block, jax.tree.map(lambda x: x[0], layout))
 
-        def if_used(block: Places) -> Moments:
+        def if_used(block: Slots) -> Moments:
             nothing = lambda _: jax.tree.map(jnp.zeros_like, shapes)  # noqa: E731
             return lax.cond(batch_max(block.scale.any()), of_block, nothing, block)
 
         # A batch of blocks skips none, but an accelerator gains more from its width.
-        return device.map(if_used, layout, 2 * _BLOCK_PLACES * estimates.size)
+        return device.map(if_used, layout, 2 * _BLOCK_SLOTS * estimates.size)
 
     return of_chunk
 
 
 def _moments(
-    system: System, vectors: Complex[Array, "draw place n ap"], estimates: Array
+    system: System, vectors: Complex[Array, "draw slot n ap"], estimates: Array
 ) -> Moments:
     each = vectors[:, :, None]
     if system.precoder == "per_draw":
@@ -104,39 +104,39 @@ def _moments(
     return over_draws(gains, mean_outer(each))
 
 
-def by_ue(source: Source, design: Design, mean: Moments, kind: int) -> Moments:
-    """From places to UEs: a gain `[ue, other, ap]` and `v v^H` as `[ue, n, n, ap]`, with the
+def by_ue(csi: CsiStatistics, design: Design, mean: Moments, kind: int) -> Moments:
+    """From slots to UEs: a gain `[ue, other, ap]` and `v v^H` as `[ue, n, n, ap]`, with the
     factor that each link's combiner carries."""
-    layout, num_ues = places(source, design), len(design.serves)
-    place = jnp.argsort(layout.ue.reshape(-1, layout.ue.shape[2])[:num_ues], axis=0)
+    layout, num_ues = slots_of(csi, design), len(design.serves)
+    slot = jnp.argsort(layout.ue.reshape(-1, layout.ue.shape[2])[:num_ues], axis=0)
 
     def moved(values: Array) -> Array:
         values = values.reshape(-1, *values.shape[2:])
-        index = place.reshape(num_ues, *(1,) * (values.ndim - 2), -1)
+        index = slot.reshape(num_ues, *(1,) * (values.ndim - 2), -1)
         return jnp.take_along_axis(values, index, 0, mode="clip")
 
     gain, variance, outer = (moved(x[:, :, kind]) for x in mean)
     return Moments(gain, variance, (outer, moved(layout.scale)))
 
 
-def maximum_ratio(source: Source, design: Design) -> Moments:
+def maximum_ratio(csi: CsiStatistics, design: Design) -> Moments:
     """What `by_ue` gives, for MR, in closed form.
 
-    With m the line of sight, A the mixing and Phi = A A^H the covariance of an estimate,
+    With m the line of sight and Phi = A A^H the covariance of an estimate,
 
         E h_k^H h_i = m_k^H m_i + tr(A_k^H A_i) if they share a pilot,
         Var h_k^H h_i = tr(Phi_i E[h_k h_k^H]) + m_i^H Phi_k m_i.
     """
-    scale = design.serves * lax.stop_gradient(unit_power_factors(source.energy))
-    mixing = scaled(source.mixing, scale[None, None])
-    shared = (source.pilot[:, None] == source.pilot[None])[..., None]
-    gain = shared * jnp.einsum("mnkl,mnil->kil", mixing.conj(), source.mixing)
-    own, other = (matmul(x, adjoint(x)) for x in (mixing, source.mixing))
+    scale = design.serves * lax.stop_gradient(unit_power_factors(csi.energy))
+    estimate_root = scaled(csi.estimate_root, scale[None, None])
+    shared = (csi.pilot[:, None] == csi.pilot[None])[..., None]
+    gain = shared * jnp.einsum("mnkl,mnil->kil", estimate_root.conj(), csi.estimate_root)
+    own, other = (matmul(x, adjoint(x)) for x in (estimate_root, csi.estimate_root))
     variance, outer = 0, own
-    if source.mean is not None:
-        mean = scaled(source.mean, scale[None])
-        gain = gain + jnp.einsum("nkl,nil->kil", mean.conj(), source.mean)
-        variance = traces(own, source.mean[:, None] * source.mean[None].conj())
+    if csi.mean is not None:
+        mean = scaled(csi.mean, scale[None])
+        gain = gain + jnp.einsum("nkl,nil->kil", mean.conj(), csi.mean)
+        variance = traces(own, csi.mean[:, None] * csi.mean[None].conj())
         outer = own + mean[:, None] * mean[None].conj()
     return Moments(gain, variance + traces(outer, other), (jnp.moveaxis(outer, 2, 0), scale))
 

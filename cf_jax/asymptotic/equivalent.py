@@ -5,10 +5,10 @@ antennas, the matrix that UE k's combiner inverts behaves at each of its APs lik
 (Wagner, Couillet, Debbah and Slock, 2012, for independent channels). `refine` takes one step of the
 fixed point, in four parts that each give their equations. Sums over l run over UE k's APs.
 
-A line of sight counts as a part of Phi that is known, shared with no pilot mate, and never fades.
+A line of sight counts as a part of Phi that is known, shared with no co-pilot UE, and never fades.
 
-With four antennas this is only close; a model corrects it, and no score uses it. `places` holds the
-machinery: `mixed` is a weighted sum over UEs i, and `traced` a sum of traces over l.
+With four antennas this is only close; a model corrects it, and no score uses it. `slots` holds the
+machinery: `weighted_sum` is a weighted sum over UEs i, and `trace_sum` a sum of traces over l.
 """
 
 from collections.abc import Callable
@@ -19,23 +19,23 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from cf_jax.asymptotic.slots import (
-    Places,
-    at_places,
+    Slots,
+    at_slots,
     by_link,
     flat,
-    mixed,
     square,
     times_j,
     total,
-    traced,
+    trace_sum,
     traces,
+    weighted_sum,
 )
 from cf_jax.numerics.linalg import adjoint, identity_like, matmul, solve, squared_modulus
 from cf_jax.phy.sinr import Link, Links
 from cf_jax.system import System
 
 Pairs = Float[Array, "ue other"]
-Matrices = Complex[Array, "n n ap place"]
+Matrices = Complex[Array, "n n ap slot"]
 
 
 class Equivalent(NamedTuple):
@@ -44,17 +44,17 @@ class Equivalent(NamedTuple):
     strength: Float[Array, "ue ue"]  # s_ki
     leakage: Float[Array, "ue ue"]  # e_ki, before UE i is nulled
     links: Links
-    mate_loss: Float[Array, " ue"]  # the SINR is divided by 1 + this
+    copilot_loss: Float[Array, " ue"]  # the SINR is divided by 1 + this
     variation: Float[Array, " ue"]  # variance of the SINR over draws, relative to its mean squared
 
 
-class _Mates(NamedTuple):
+class _Copilots(NamedTuple):
     loss: Float[Array, " ue"]
     overlap: Complex[Array, "ue other"]  # c_ki
-    mixing: Matrices  # B_kl, over the root of s_kk
+    estimate_root: Matrices  # B_kl, over the root of s_kk
 
 
-def start(layout: Places) -> Equivalent:
+def start(layout: Slots) -> Equivalent:
     """A state from which `refine` converges: each UE's strength against plain noise."""
     trace = traces(layout.known)
     num_aps, num_ues = trace.shape
@@ -66,7 +66,7 @@ def start(layout: Places) -> Equivalent:
 
 def refine(
     system: System,
-    layout: Places,
+    layout: Slots,
     state: Equivalent,
     power_mw: Float[Array, " ue"],
     noise: Float[Array, " ap"] | None = None,
@@ -77,73 +77,75 @@ def refine(
 
 
 def lagging_refine(
-    system: System, layout: Places, state: Equivalent, power_mw: Float[Array, " ue"]
+    system: System, layout: Slots, state: Equivalent, power_mw: Float[Array, " ue"]
 ) -> Equivalent:
     """`refine` with the last step's leakage as it was. It has the same fixed point and overshoots
     at a high SNR, but the weights of `EdgeModel` were trained on it."""
-    return _refined(system, layout, state, power_mw, None, lambda _: state.leakage)[0]
+    return _refine(system, layout, state, power_mw, None, lambda _: state.leakage)[0]
 
 
 def refine_and_value(
     system: System,
-    layout: Places,
+    layout: Slots,
     state: Equivalent,
     power_mw: Float[Array, " ue"],
     noise: Float[Array, " ap"] | None = None,
-) -> tuple[Equivalent, Float[Array, "ap place"]]:
+) -> tuple[Equivalent, Float[Array, "ap slot"]]:
     """`refine`, and the derivative of each UE's log SINR by its place's `live`, which is
     (1 + loss_k) tr(T_kl^-1 O_kl)."""
     # Strengths can fall by orders of magnitude in a step, and each leakage goes with its own.
     leaked = state.leakage / (state.strength + 1e-15)
-    return _refined(system, layout, state, power_mw, noise, lambda strength: leaked * strength)
+    return _refine(system, layout, state, power_mw, noise, lambda strength: leaked * strength)
 
 
-def _refined(
+def _refine(
     system: System,
-    layout: Places,
+    layout: Slots,
     state: Equivalent,
     power_mw: Array,
     noise: Array | None,
     leakage_at: Callable[[Pairs], Pairs],
 ) -> tuple[Equivalent, Array]:
     own, p = jnp.eye(len(power_mw), dtype=bool), power_mw[None]
-    felt = jnp.where(own, 0, p / (1 + p * state.strength))
-    inverse = _inverse(system.antennas, layout, felt, power_mw, noise)
+    effective_mw = jnp.where(own, 0, p / (1 + p * state.strength))
+    inverse = _inverse(system.antennas, layout, effective_mw, power_mw, noise)
     # s_ki = sum_l tr(Phi_il T_kl). The combiner nulls UE i, and leaves 1 / (1 + p_i s_ki) of it.
-    strength = jnp.maximum(traced(layout, flat(inverse), layout.known), 0)
+    strength = jnp.maximum(trace_sum(layout, flat(inverse), layout.known), 0)
     alone, left = jnp.maximum(jnp.diagonal(strength), 1e-30), 1 / (1 + p * strength)
-    mates = _without_mates(layout, inverse, alone, left, p)
-    aimed = _aimed(layout, mates, alone, jnp.where(own, 0, (p * left) ** 2 * leakage_at(strength)))
-    half = matmul(inverse, aimed)
+    copilots = _project_out_copilots(layout, inverse, alone, left, p)
+    inner = _inner_covariance(
+        layout, copilots, alone, jnp.where(own, 0, (p * left) ** 2 * leakage_at(strength))
+    )
+    half = matmul(inverse, inner)
     outer = matmul(half, inverse)
     # e_ki = sum_l tr(Phi_il O_kl)
-    leakage = jnp.maximum(traced(layout, flat(outer), layout.known), 0)
+    leakage = jnp.maximum(trace_sum(layout, flat(outer), layout.known), 0)
     if layout.direct is not None:
         leakage = jnp.maximum(leakage - jnp.diag(_steady(layout, inverse) / alone), 0)
-    gain = alone / (1 + mates.loss)
+    gain = alone / (1 + copilots.loss)
     passed = jnp.where(own, 1 / (1 + power_mw * gain)[None], left**2) * leakage
-    coherent = squared_modulus(mates.overlap) / alone[:, None]
-    links = _links(system, layout, outer, gain / (1 + mates.loss), passed + coherent)
-    variation = jnp.diagonal(leakage) / alone * (1 + mates.loss) ** 2
-    value = jnp.maximum(jnp.trace(half).real, 0) * (1 + mates.loss)[layout.ue]
-    return Equivalent(strength, leakage, links, mates.loss, variation), value
+    coherent = squared_modulus(copilots.overlap) / alone[:, None]
+    links = _links(system, layout, outer, gain / (1 + copilots.loss), passed + coherent)
+    variation = jnp.diagonal(leakage) / alone * (1 + copilots.loss) ** 2
+    value = jnp.maximum(jnp.trace(half).real, 0) * (1 + copilots.loss)[layout.ue]
+    return Equivalent(strength, leakage, links, copilots.loss, variation), value
 
 
 def _inverse(
-    size: int, layout: Places, felt: Pairs, power_mw: Array, noise: Array | None
+    size: int, layout: Slots, effective_mw: Pairs, power_mw: Array, noise: Array | None
 ) -> Matrices:
     """T_kl = (noise_l I + sum_i p_i C_il + sum_{i != k} p_i Phi_il / (1 + p_i s_ki))^-1."""
     errors = jnp.einsum("i,lif->lf", power_mw, layout.error)[:, None]
-    matrix = square(mixed(layout, felt, layout.known) + errors, size)
+    matrix = square(weighted_sum(layout, effective_mw, layout.known) + errors, size)
     identity = jnp.broadcast_to(identity_like(matrix), matrix.shape)
     floor = identity if noise is None else identity * noise[None, None, :, None]
     return solve(matrix + floor, identity)
 
 
-def _without_mates(
-    layout: Places, inverse: Matrices, alone: Array, left: Pairs, p: Array
-) -> _Mates:
-    """Estimates on one pilot share their z, so k's pilot mates are projected out:
+def _project_out_copilots(
+    layout: Slots, inverse: Matrices, alone: Array, left: Pairs, p: Array
+) -> _Copilots:
+    """Estimates on one pilot share their z, so k's co-pilot UEs are projected out:
 
         o_ki = sum_l tr(A_il^H T_kl A_kl)               their overlap with k,
         t_ki = p_i |o_ki|^2 / (s_kk (1 + p_i s_ki))     the share of k's strength that one takes,
@@ -151,51 +153,54 @@ def _without_mates(
         c_ki = o_ki / ((1 + p_i s_ki) (1 - t_ki) (1 + loss_k)),
         B_kl = A_kl - sum_i p_i c_ki A_il.
 
-    This is exact for one mate, and for mates that are collinear.
+    This is exact for one co-pilot UE, and for co-pilot UEs that are collinear.
     """
     size = len(inverse)
-    mixing = jnp.take_along_axis(layout.mixing, layout.ue[..., None], axis=1)
-    filtered = flat(matmul(inverse, square(mixing, size)))
+    estimate_root = jnp.take_along_axis(layout.estimate_root, layout.ue[..., None], axis=1)
+    filtered = flat(matmul(inverse, square(estimate_root, size)))
     parts = [
-        traced(layout, x, layout.mixing) * layout.mates for x in (filtered, -times_j(filtered))
+        trace_sum(layout, x, layout.estimate_root) * layout.copilots
+        for x in (filtered, -times_j(filtered))
     ]
     taken = jnp.minimum((parts[0] ** 2 + parts[1] ** 2) / alone[:, None] * p * left, 0.9999)
     loss = (taken / (1 - taken)).sum(1)
     real, imag = (x * left / (1 - taken) / (1 + loss[:, None]) for x in parts)
-    mixing -= mixed(layout, real * p, layout.mixing) + times_j(
-        mixed(layout, imag * p, layout.mixing)
+    estimate_root -= weighted_sum(layout, real * p, layout.estimate_root) + times_j(
+        weighted_sum(layout, imag * p, layout.estimate_root)
     )
-    wanted = square(mixing * lax.rsqrt(alone)[layout.ue][..., None], size)
-    return _Mates(loss, lax.complex(real, imag), wanted)
+    wanted = square(estimate_root * lax.rsqrt(alone)[layout.ue][..., None], size)
+    return _Copilots(loss, lax.complex(real, imag), wanted)
 
 
-def _aimed(layout: Places, mates: _Mates, alone: Array, nulled: Pairs) -> Matrices:
+def _inner_covariance(layout: Slots, copilots: _Copilots, alone: Array, nulled: Pairs) -> Matrices:
     """E[v v^H] at each AP is O_kl = T X T, where X holds what points at k, and what the nulls add:
 
     X_kl = (B B^H + D_kl) / s_kk + sum_{i != k} (p_i / (1 + p_i s_ki))^2 e_ki Phi_il,
 
     and D is the line of sight's outer product.
     """
-    rest = mixed(layout, nulled, layout.known)
+    rest = weighted_sum(layout, nulled, layout.known)
     if layout.direct is not None:
-        rest += at_places(layout, layout.direct) / alone[layout.ue][..., None]
-    return matmul(mates.mixing, adjoint(mates.mixing)) + square(rest, len(mates.mixing))
+        rest += at_slots(layout, layout.direct) / alone[layout.ue][..., None]
+    return matmul(copilots.estimate_root, adjoint(copilots.estimate_root)) + square(
+        rest, len(copilots.estimate_root)
+    )
 
 
-def _steady(layout: Places, inverse: Matrices) -> Float[Array, " ue"]:
+def _steady(layout: Slots, inverse: Matrices) -> Float[Array, " ue"]:
     """sum_l tr(D_kl T_kl)^2: what e_kk s_kk would count as the fading of a line of sight."""
     assert layout.direct is not None
-    passed = (at_places(layout, layout.direct) * flat(inverse)).sum(-1, keepdims=True)
+    passed = (at_slots(layout, layout.direct) * flat(inverse)).sum(-1, keepdims=True)
     return total(layout, passed**2)[:, 0]
 
 
-def _links(system: System, layout: Places, outer: Matrices, signal: Array, known: Pairs) -> Links:
+def _links(system: System, layout: Slots, outer: Matrices, signal: Array, known: Pairs) -> Links:
     """As `centralised` makes them: add sum_l tr(C_il O_kl), and divide by sum_l tr O_kl."""
     at_ap = by_link(layout, jnp.maximum(jnp.trace(outer).real, 0))
     norm = jnp.maximum(at_ap.sum(0), 1e-30)
     # For a UE with no AP, both are floors, and their ratio would pass for a signal.
     signal *= at_ap.sum(0) > 0
-    unknown = jnp.maximum(traced(layout, flat(outer), layout.error), 0)
+    unknown = jnp.maximum(trace_sum(layout, flat(outer), layout.error), 0)
     coupling, each_ue = (unknown + known) / norm[:, None], jnp.eye(len(norm), dtype=bool)
     return Links(
         Link(signal / norm, coupling, each_ue / jnp.float32(system.uplink_max_mw)),

@@ -1,7 +1,7 @@
-"""The sums that the deterministic equivalent needs, as matrix products over each AP's places.
+"""The sums that the deterministic equivalent needs, as matrix products over each AP's slots.
 
-An AP has tau_p places for UEs, so the work is linear in the number of links. Matrices at the places
-are `[n, n, ap, place]`, and are flattened into real vectors for the products.
+An AP has tau_p slots for UEs, so the work is linear in the number of links. Matrices at the slots
+are `[n, n, ap, slot]`, and are flattened into real vectors for the products.
 """
 
 from typing import NamedTuple
@@ -18,15 +18,15 @@ from cf_jax.system import System
 _BLOCK_LINKS = 2**14
 
 
-class Places(NamedTuple):
-    """The UEs in each AP's places, and each link's matrices, flattened for matrix products."""
+class Slots(NamedTuple):
+    """The UEs in each AP's slots, and each link's matrices, flattened for matrix products."""
 
-    ue: Array  # [ap, place]
+    ue: Array  # [ap, slot]
     live: (
-        Array  # [ap, place]: 1 if the link is served, or the share of the AP's antennas that it has
+        Array  # [ap, slot]: 1 if the link is served, or the share of the AP's antennas that it has
     )
-    mates: Array  # [ue, ue]: other UEs on the same pilot
-    mixing: Array  # [ap, ue, 2 n n]
+    copilots: Array  # [ue, ue]: other UEs on the same pilot
+    estimate_root: Array  # [ap, ue, 2 n n]
     known: Array  # [ap, ue, 2 n n]: Phi
     error: Array  # [ap, ue, 2 n n]
     direct: Array | None = None  # [ap, ue, 2 n n]: the part of Phi that is a line of sight
@@ -50,58 +50,62 @@ def traces(vectors: Array) -> Array:
     return vectors[..., : size * size : size + 1].sum(-1)
 
 
-def places(
+def slots_of(
     system: System,
     estimator: Estimator,
     serves: Bool[Array, "ue ap"],
     mean: Complex[Array, "n ue ap"] | None = None,
-) -> Places:
+) -> Slots:
     """Lay out `serves`, in which no AP has more than tau_p UEs. `mean` is the line of sight."""
-    mates = (estimator.pilot[:, None] == estimator.pilot[None]) & ~jnp.eye(len(serves), dtype=bool)
-    mixing, error = estimator.mixing.swapaxes(2, 3), estimator.error.swapaxes(2, 3)
-    known, direct = flat(matmul(mixing, adjoint(mixing))), None
+    copilots = (estimator.pilot[:, None] == estimator.pilot[None]) & ~jnp.eye(
+        len(serves), dtype=bool
+    )
+    estimate_root, error = estimator.estimate_root.swapaxes(2, 3), estimator.error.swapaxes(2, 3)
+    known, direct = flat(matmul(estimate_root, adjoint(estimate_root))), None
     if mean is not None:
         direct = flat((mean[:, None] * mean[None].conj()).swapaxes(2, 3))
         known += direct
-    mates &= system.pilots == "shared"
-    return Places(*_seats(system, serves), mates, flat(mixing), known, flat(error), direct)
+    copilots &= system.pilots == "shared"
+    return Slots(
+        *_assign_slots(system, serves), copilots, flat(estimate_root), known, flat(error), direct
+    )
 
 
-def reseated(system: System, layout: Places, serves: Bool[Array, "ue ap"]) -> Places:
+def with_clusters(system: System, layout: Slots, serves: Bool[Array, "ue ap"]) -> Slots:
     """The same links, with other clusters."""
-    ue, live = _seats(system, serves)
+    ue, live = _assign_slots(system, serves)
     return layout._replace(ue=ue, live=live)
 
 
-def _seats(system: System, serves: Array) -> tuple[Array, Array]:
+def _assign_slots(system: System, serves: Array) -> tuple[Array, Array]:
     live, ue = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
     return ue, live
 
 
-def at_places(layout: Places, values: Array) -> Array:
-    """`[ap, ue, ...]` values of the UEs in the places."""
+def at_slots(layout: Slots, values: Array) -> Array:
+    """`[ap, ue, ...]` values of the UEs in the slots."""
     return values[jnp.arange(len(values))[:, None], layout.ue]
 
 
-def total(layout: Places, values: Array) -> Array:
-    """`[ap, place, ...]` values summed over each UE's cluster."""
+def total(layout: Slots, values: Array) -> Array:
+    """`[ap, slot, ...]` values summed over each UE's cluster."""
     values = (values * layout.live[..., None]).reshape(-1, values.shape[-1])
-    return jax.ops.segment_sum(values, layout.ue.ravel(), len(layout.mates))
+    return jax.ops.segment_sum(values, layout.ue.ravel(), len(layout.copilots))
 
 
-def traced(layout: Places, placed: Array, matrices: Array) -> Float[Array, "ue ue"]:
-    """`sum_l Re tr(A_kl^H B_il)` over UE k's APs, for `A` at the places and `B` at the links."""
+def trace_sum(layout: Slots, in_slots: Array, matrices: Array) -> Float[Array, "ue ue"]:
+    """`sum_l Re tr(A_kl^H B_il)` over UE k's APs, for `A` at the slots and `B` at the links."""
     num_aps, num_ues, _ = matrices.shape
     size = max(_BLOCK_LINKS // num_ues, 1)
     if num_aps <= size:
-        return total(layout, jnp.einsum("lsf,lif->lsi", placed, matrices))
+        return total(layout, jnp.einsum("lsf,lif->lsi", in_slots, matrices))
 
     # A block of APs at a time stays in the cache, so a link costs no more in a large network.
     def add_block(block: Array, sums: Array) -> Array:
         first = jnp.minimum(block * size, num_aps - size)
         ue, live, left, right = (
             lax.dynamic_slice_in_dim(x, first, size)
-            for x in (layout.ue, layout.live, placed, matrices)
+            for x in (layout.ue, layout.live, in_slots, matrices)
         )
         # The last block overlaps the one before it.
         live *= (first + jnp.arange(size) >= block * size)[:, None]
@@ -111,8 +115,8 @@ def traced(layout: Places, placed: Array, matrices: Array) -> Float[Array, "ue u
     return lax.fori_loop(0, -(-num_aps // size), add_block, nothing)
 
 
-def mixed(layout: Places, weights: Float[Array, "ue other"], matrices: Array) -> Array:
-    """`sum_i w_ki B_il` at the places, flat, for `B` at the links."""
+def weighted_sum(layout: Slots, weights: Float[Array, "ue other"], matrices: Array) -> Array:
+    """`sum_i w_ki B_il` at the slots, flat, for `B` at the links."""
     return jnp.einsum("lsi,lif->lsf", weights[layout.ue], matrices)
 
 
@@ -122,7 +126,7 @@ def times_j(matrices: Array) -> Array:
     return jnp.concatenate([-imag, real], axis=-1)
 
 
-def by_link(layout: Places, values: Float[Array, "ap place"]) -> Float[Array, "ap ue"]:
-    """Values at the places, with zero for a link that is not served."""
-    nothing = jnp.zeros((len(values), len(layout.mates)), jnp.float32)
+def by_link(layout: Slots, values: Float[Array, "ap slot"]) -> Float[Array, "ap ue"]:
+    """Values at the slots, with zero for a link that is not served."""
+    nothing = jnp.zeros((len(values), len(layout.copilots)), jnp.float32)
     return nothing.at[jnp.arange(len(values))[:, None], layout.ue].add(values * layout.live)

@@ -9,7 +9,7 @@ from cf_jax.channel.geometry import Paths, paths_between
 from cf_jax.channel.laws import traits_of
 from cf_jax.channel.network import Network, check_network, gain_over_noise
 from cf_jax.channel.scattering import FLOOR, array_response, local_scattering
-from cf_jax.channel.shadowing import sight_chance
+from cf_jax.channel.shadowing import los_probability
 from cf_jax.numerics.linalg import adjoint, identity_like, squared_modulus
 from cf_jax.system import System
 
@@ -59,15 +59,15 @@ def _rician(system: System, network: Network) -> Fading:
 
 def _direct_share(system: System, network: Network, paths: Paths) -> Float[Array, "ue ap"]:
     """K / (K + 1): the share of each link's gain that its mean carries."""
-    chance, sight = 1, traits_of(system).line_of_sight
+    chance, los = 1, traits_of(system).line_of_sight
     if network.rician_factor is not None:
         factor = network.rician_factor
-    elif sight is None:
+    elif los is None:
         # Özdogan, Björnson and Zhang (2019).
         factor = 10 ** (1.3 - 0.003 * paths.ground_m)
     else:
         # No state was drawn, so take the mean over the states, as the path gain does.
-        factor, chance = 10 ** (sight.rician_mean_db / 10), sight_chance(system, sight, paths)
+        factor, chance = 10 ** (los.rician_mean_db / 10), los_probability(system, los, paths)
     return jnp.asarray(chance * factor / (factor + 1))
 
 

@@ -17,7 +17,7 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
 
 
-class Dice(NamedTuple):
+class Sampler(NamedTuple):
     """Where the random numbers come from. Each gives `[point, count]` values.
 
     `field(key, system, xy_m, count, reach_m)` is standard normal, with shadowing's correlation
@@ -34,10 +34,10 @@ def draw_gains(
     system: System,
     ap_xy_m: Float[Array, "ap 2"],
     ue_xy_m: Float[Array, "ue 2"],
-    dice: Dice | None = None,
+    sampler: Sampler | None = None,
 ) -> tuple[Float[Array, "ue ap"], Float[Array, "ue ap"] | None]:
     """Shadowed gains in dB and, if the law has two states, each link's Rician factor."""
-    dice = dice or _ONE_DROP
+    sampler = sampler or _ONE_DROP
     traits, paths = traits_of(system), paths_between(system, ap_xy_m, ue_xy_m)
     links, reach_m = (system, ue_xy_m, len(ap_xy_m)), system.shadowing_distance_m
 
@@ -48,26 +48,26 @@ def draw_gains(
     if traits.two_terms_past_m is not None:
         ap_key, ue_key = jax.random.split(key)
         of_ap = _field(ap_key, system, ap_xy_m, 1, reach_m).T
-        both = of_ap + dice.field(ue_key, system, ue_xy_m, 1, reach_m)
+        both = of_ap + sampler.field(ue_key, system, ue_xy_m, 1, reach_m)
         return gain_db((paths.ground_m > traits.two_terms_past_m) * both / math.sqrt(2)), None
-    if (sight := traits.line_of_sight) is None:
-        return gain_db(dice.field(key, *links, reach_m)), None
+    if (los := traits.line_of_sight) is None:
+        return gain_db(sampler.field(key, *links, reach_m)), None
     state_key, clear_key, blocked_key, factor_key = jax.random.split(key, 4)
-    state = dice.uniform(state_key, *links, sight.state_distance_m)
-    clear = state < sight_chance(system, sight, paths)
-    clear_reach_m = sight.shadowing_distance * reach_m
-    in_sight = sight.shadowing * dice.field(clear_key, *links, clear_reach_m)
-    clear_db = gain_db(in_sight, link_state="line_of_sight")
-    blocked_db = gain_db(dice.field(blocked_key, *links, reach_m), link_state="blocked")
-    spread_db = sight.rician_spread_db * dice.normal(factor_key, *links, clear_reach_m)
-    factor = 10 ** ((sight.rician_mean_db + spread_db) / 10)
+    state = sampler.uniform(state_key, *links, los.state_distance_m)
+    clear = state < los_probability(system, los, paths)
+    clear_reach_m = los.shadowing_distance * reach_m
+    los_shadowing = los.shadowing * sampler.field(clear_key, *links, clear_reach_m)
+    clear_db = gain_db(los_shadowing, link_state="line_of_sight")
+    blocked_db = gain_db(sampler.field(blocked_key, *links, reach_m), link_state="blocked")
+    spread_db = los.rician_spread_db * sampler.normal(factor_key, *links, clear_reach_m)
+    factor = 10 ** ((los.rician_mean_db + spread_db) / 10)
     return jnp.where(clear, clear_db, blocked_db), jnp.where(clear, factor, 0)
 
 
-def sight_chance(system: System, sight: LineOfSight, paths: Paths) -> Float[Array, "ue ap"]:
+def los_probability(system: System, los: LineOfSight, paths: Paths) -> Float[Array, "ue ap"]:
     """The probability that each link has a line of sight, under `system.link_state`."""
     if system.link_state == "random":
-        return sight.chance(paths.ground_m)
+        return los.chance(paths.ground_m)
     return jnp.full_like(paths.ground_m, system.link_state == "line_of_sight")
 
 
@@ -78,19 +78,19 @@ def _field(
     apart_m = root((offsets_m(system, xy_m, xy_m) ** 2).sum(-1))
     white = jax.random.normal(key, (len(xy_m), count), jnp.float32)
     correlation = traits_of(system).shadowing_base ** (-apart_m / reach_m)
-    return _coloured(correlation.astype(jnp.float32), white)
+    return _correlate(correlation.astype(jnp.float32), white)
 
 
 def _independent(draw: Callable[..., Array]) -> Callable[..., Array]:
     return lambda key, system, xy_m, count, reach_m: draw(key, (len(xy_m), count), jnp.float32)
 
 
-_ONE_DROP = Dice(_field, _independent(jax.random.normal), _independent(jax.random.uniform))
+_ONE_DROP = Sampler(_field, _independent(jax.random.normal), _independent(jax.random.uniform))
 
 
 @jax.jit
 @full_precision
-def _coloured(correlation: Float[Array, "point point"], white: Array) -> Array:
+def _correlate(correlation: Float[Array, "point point"], white: Array) -> Array:
     factor = lax.platform_dependent(correlation, cpu=_root_by_columns, default=_root_at_once)
     # Wrapped distances need not give a valid correlation matrix; keep each variance at 1.
     return factor / jnp.linalg.norm(factor, axis=1, keepdims=True) @ white

@@ -22,7 +22,7 @@ from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.laws import traits_of
 from cf_jax.channel.network import Network, check_network
 from cf_jax.channel.ranges import warn_for_area
-from cf_jax.channel.shadowing import Dice, draw_gains
+from cf_jax.channel.shadowing import Sampler, draw_gains
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_STEPS, MAX_TRACK_ENTRIES, check_count, check_size
 from cf_jax.numerics.batching import ACCELERATOR, CPU, by_platform
@@ -58,13 +58,13 @@ def random_track(
     sizes = int(num_ues), int(num_aps), int(steps)
     # Outside `jit`, a user's law may be written with NumPy, and its values can be checked.
     if callable(system.path_loss) and not is_traced(key, system, stride_m):
-        shadow_key, ap_xy_m, ue_xy_m = _placed(key, system, stride_m, *sizes)
+        shadow_key, ap_xy_m, ue_xy_m = _positions(key, system, stride_m, *sizes)
         each = [_moment(shadow_key, system, ap_xy_m, xy_m) for xy_m in ue_xy_m]
         return jax.tree.map(lambda *arrays: jnp.stack(arrays), *each)
     return _random_track(key, system, stride_m, *sizes)
 
 
-def _placed(
+def _positions(
     key: PRNGKeyArray, system: System, stride_m: Any, num_ues: int, num_aps: int, steps: int
 ) -> tuple[PRNGKeyArray, Array, Array]:
     ap_key, ue_key, shadow_key, walk_key = jax.random.split(key, 4)
@@ -80,7 +80,7 @@ def _placed(
 def _random_track(
     key: PRNGKeyArray, system: System, stride_m: Array, num_ues: int, num_aps: int, steps: int
 ) -> Network:
-    shadow_key, ap_xy_m, ue_xy_m = _placed(key, system, stride_m, num_ues, num_aps, steps)
+    shadow_key, ap_xy_m, ue_xy_m = _positions(key, system, stride_m, num_ues, num_aps, steps)
     return shadowed_track(shadow_key, system, ap_xy_m, ue_xy_m)
 
 
@@ -118,7 +118,7 @@ def shadowed_track(
 
 
 def _moment(key: PRNGKeyArray, system: System, ap_xy_m: Array, ue_xy_m: Array) -> Network:
-    gain_db, rician_factor = draw_gains(key, system, ap_xy_m, ue_xy_m, _BY_PLACE)
+    gain_db, rician_factor = draw_gains(key, system, ap_xy_m, ue_xy_m, _BY_POSITION)
     return Network(ap_xy_m, ue_xy_m, gain_db, rician_factor=rician_factor)
 
 
@@ -138,7 +138,7 @@ def _waves(
     return math.sqrt(2 / _WAVES) * jnp.cos(2 * jnp.pi * (turns - jnp.round(turns))).sum(-1)
 
 
-_BY_PLACE = Dice(_waves, _waves, lambda *where: jax.scipy.special.ndtr(_waves(*where)))
+_BY_POSITION = Sampler(_waves, _waves, lambda *where: jax.scipy.special.ndtr(_waves(*where)))
 
 
 def check_length(steps: int, num_ues: int, num_aps: int) -> None:

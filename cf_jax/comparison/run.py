@@ -17,7 +17,7 @@ from cf_jax.comparison.networks import Group, groups_of
 from cf_jax.comparison.scores import Comparison, Measures
 from cf_jax.comparison.stages import Stages
 from cf_jax.console import progress_bar
-from cf_jax.control.hopeless import hopeless_ues
+from cf_jax.control.outage import hopeless_ues
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.names import OBJECTIVES

@@ -30,7 +30,7 @@ _LENGTHS = 2.0 ** np.array([2, 1, 0, -1, -2, -4, -6, -9])
 
 class _State(NamedTuple):
     power: Float[Array, " ue"]
-    price: Float[Array, " limit"]
+    multiplier: Float[Array, " limit"]
     barrier: Float[Array, ""]
     gap: Float[Array, ""]
     taken: Array
@@ -63,12 +63,12 @@ def ascend(value: Value, concave: bool, link: Link, weights: Array | None) -> So
 
 
 def _starts(link: Link, weights: Array) -> Float[Array, "start ue"]:
-    """Equal shares of a limit; UEs favoured by their worth alone; only the best; a mix; and each
+    """Equal shares of a limit; UEs favoured by their SE alone; only the best; a mix; and each
     UE heard at the level of the noise."""
     most = 1 / jnp.maximum(link.limits.max(0), 1e-30)
     snr = link.signal * most
-    worth = weights * jnp.log1p(snr / (jnp.diagonal(link.coupling) * most + 1))
-    rank = jnp.argsort(jnp.argsort(-worth)).astype(most.dtype)
+    utility = weights * jnp.log1p(snr / (jnp.diagonal(link.coupling) * most + 1))
+    rank = jnp.argsort(jnp.argsort(-utility)).astype(most.dtype)
     count = jnp.count_nonzero(weights).astype(most.dtype)
     # Multiples of the golden ratio spread evenly, and need no key.
     mixed = 1 - 0.618034 * rank % 1
@@ -82,12 +82,14 @@ def _climb(value: Value, link: Link, weights: Array, start: Array) -> tuple[Arra
     objective = partial(log_value, value, weights)
 
     def merit(barrier: Array, power: Array) -> Array:
-        room = jnp.log(jnp.where(served, power, 1)).sum() + jnp.log1p(-link.limits @ power).sum()
-        total = objective(log_sinr(link, weights, power)) + barrier * room
+        log_barrier = (
+            jnp.log(jnp.where(served, power, 1)).sum() + jnp.log1p(-link.limits @ power).sum()
+        )
+        total = objective(log_sinr(link, weights, power)) + barrier * log_barrier
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def improve(state: _State) -> _State:
-        power, price, barrier, _, taken = state
+        power, multiplier, barrier, _, taken = state
         steps, slope = _newton_steps(objective, link, weights, state)
         use, slack = link.limits * power[None], 1 - link.limits @ power
         # Stop short of a power of zero, and of a limit.
@@ -97,23 +99,27 @@ def _climb(value: Value, link: Link, weights: Array, start: Array) -> tuple[Arra
         moves = (lengths[..., None] * steps[:, None]).reshape(-1, len(power))
         merits = jax.vmap(partial(merit, barrier))(power[None] * (1 + moves))
         move = jnp.where(merits.max() > -jnp.inf, moves[jnp.argmax(merits)], 0)
-        price = (barrier + price * (use @ move)) / slack
+        multiplier = (barrier + multiplier * (use @ move)) / slack
         power = power * (1 + move)
         central = barrier / (1 - link.limits @ power)
-        price = jnp.clip(price, central / 10, central * 10)
+        multiplier = jnp.clip(multiplier, central / 10, central * 10)
         left = jnp.abs(steps[0] @ slope)
         lower = jnp.maximum(barrier / 5, _TOLERANCE / 2 / terms)
-        centred = left < 0.1 * barrier * terms
+        subtract_multiplier = left < 0.1 * barrier * terms
         return _State(
-            power, price, jnp.where(centred, lower, barrier), barrier * terms + left, taken + 1
+            power,
+            multiplier,
+            jnp.where(subtract_multiplier, lower, barrier),
+            barrier * terms + left,
+            taken + 1,
         )
 
     def unfinished(state: _State) -> Array:
         return (state.gap > 0.55 * _TOLERANCE) & (state.taken < _STEPS)
 
     power, barrier = 0.8 * at_limit(link, start), 0.02 / terms
-    price = barrier / (1 - link.limits @ power)
-    first = _State(power, price, barrier, jnp.ones_like(barrier), jnp.int32(0))
+    multiplier = barrier / (1 - link.limits @ power)
+    first = _State(power, multiplier, barrier, jnp.ones_like(barrier), jnp.int32(0))
     last = lax.while_loop(unfinished, improve, first)
     # More power for all lifts every SINR.
     return at_limit(link, last.power), last.gap
@@ -124,17 +130,17 @@ def _newton_steps(
 ) -> tuple[Float[Array, "2 ue"], Float[Array, " ue"]]:
     """Two steps, and the merit's slope. The first leaves out the objective's upward curvature, so
     it always climbs. The second keeps it, and is NaN away from a maximum."""
-    power, price, barrier = state[:3]
+    power, multiplier, barrier = state[:3]
     served, level = weights != 0, log_sinr(link, weights, power)
-    worth, bend = jax.grad(objective)(level), -jax.hessian(objective)(level)
+    utility, bend = jax.grad(objective)(level), -jax.hessian(objective)(level)
     # Each UE's part in each UE's interference, and so the derivative of log SINR by log power.
     part = link.coupling * power[None] / (link.coupling @ power + 1)[:, None]
     jacobian = jnp.diag(served.astype(power.dtype)) - part
     use, slack = link.limits * power[None], 1 - link.limits @ power
-    slope = worth @ jacobian + barrier * served - (barrier / slack) @ use
-    diagonal = (worth @ part + price @ use + barrier) * (1 + 1e-5) + ~served
-    base = jnp.diag(diagonal) - part.T @ (worth[:, None] * part)
-    base += use.T @ ((price / slack)[:, None] * use)
+    slope = utility @ jacobian + barrier * served - (barrier / slack) @ use
+    diagonal = (utility @ part + multiplier @ use + barrier) * (1 + 1e-5) + ~served
+    base = jnp.diag(diagonal) - part.T @ (utility[:, None] * part)
+    base += use.T @ ((multiplier / slack)[:, None] * use)
     bends = jnp.stack([jnp.diag(jnp.diagonal(bend).clip(0)), bend])
     steps = jax.vmap(lambda bend: solve_positive(base + jacobian.T @ bend @ jacobian, slope))(bends)
     return steps, slope

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from cf_jax._kernels.estimation import estimator
 from cf_jax.asymptotic.equivalent import Equivalent, refine, start
-from cf_jax.asymptotic.slots import Places, places
+from cf_jax.asymptotic.slots import Slots, slots_of
 from cf_jax.channel.fading import Fading
 from cf_jax.control.objectives import marginal_values
 from cf_jax.numerics.tracing import full_precision
@@ -22,7 +22,7 @@ from cf_jax.system import System
 Improver = Callable[[Link, Array, int], Array]
 
 
-def balanced(link: Link, power_mw: Float[Array, " ue"], steps: int) -> Float[Array, " ue"]:
+def balance(link: Link, power_mw: Float[Array, " ue"], steps: int) -> Float[Array, " ue"]:
     """`power_mw` moved towards the max-min powers. Unlike the closed form, this has a gradient
     and costs K^2 a step."""
     heard = link.signal > 1e-25
@@ -36,17 +36,17 @@ def balanced(link: Link, power_mw: Float[Array, " ue"], steps: int) -> Float[Arr
     return at_limit(link, lax.scan(step, at_limit(link, power_mw), length=steps)[0])
 
 
-def scaled_like(link: Link, target: Float[Array, " ue"], power_mw: Array, steps: int) -> Array:
+def balance_to(link: Link, target: Float[Array, " ue"], power_mw: Array, steps: int) -> Array:
     """`power_mw` moved towards the greatest SINRs that are in proportion to `target`."""
     signal = jnp.where(target > 1e-20, link.signal / jnp.maximum(target, 1e-20), 0)
-    return balanced(link._replace(signal=signal), power_mw, steps)
+    return balance(link._replace(signal=signal), power_mw, steps)
 
 
 def towards(objective: str, weights: Float[Array, " ue"] | None) -> Improver:
-    """Steps like those of `balanced`, for any objective. All but max-min suit only an uplink."""
+    """Steps like those of `balance`, for any objective. All but max-min suit only an uplink."""
     if objective != "max_min":
-        return partial(_ascended, objective, weights)
-    return balanced if weights is None else partial(_weighted, weights)
+        return partial(_ascend, objective, weights)
+    return balance if weights is None else partial(_weighted, weights)
 
 
 def _weighted(weights: Array, link: Link, power_mw: Array, steps: int) -> Array:
@@ -55,22 +55,22 @@ def _weighted(weights: Array, link: Link, power_mw: Array, steps: int) -> Array:
 
     def step(power: Array, _: None) -> tuple[Array, None]:
         level = (jnp.log1p(sinr(link, power)) * (counted > 0)).sum() / counted.sum().clip(1e-30)
-        return scaled_like(link, jnp.expm1((level * counted).clip(max=30)), power, 1), None
+        return balance_to(link, jnp.expm1((level * counted).clip(max=30)), power, 1), None
 
     return lax.scan(step, at_limit(link, power_mw), length=steps)[0]
 
 
-def _ascended(
+def _ascend(
     objective: str, weights: Array | None, link: Link, power_mw: Array, steps: int
 ) -> Array:
     """Each UE sends what its SINR is worth over what its interference costs, up to its limit."""
     most_mw = 1 / link.limits.max(0)
 
     def step(power: Array, _: None) -> tuple[Array, None]:
-        worth = marginal_values(objective, sinr(link, power), weights)
-        cost = weighted_rows(link.coupling.T, worth / (weighted_rows(link.coupling, power) + 1))
+        utility = marginal_values(objective, sinr(link, power), weights)
+        cost = weighted_rows(link.coupling.T, utility / (weighted_rows(link.coupling, power) + 1))
         # The floor lets a UE come back under other pilots or clusters.
-        return jnp.clip(worth / jnp.maximum(cost, 1e-30), 1e-4 * most_mw, most_mw), None
+        return jnp.clip(utility / jnp.maximum(cost, 1e-30), 1e-4 * most_mw, most_mw), None
 
     return lax.scan(step, power_mw, length=steps)[0]
 
@@ -84,7 +84,7 @@ def both_powers(
     if objective == "max_min":
         return uplink_mw, improved(links.downlink, near_mw, steps)
     # By duality, SINRs that suit the uplink suit the downlink.
-    return uplink_mw, scaled_like(links.downlink, sinr(links.uplink, uplink_mw), near_mw, steps)
+    return uplink_mw, balance_to(links.downlink, sinr(links.uplink, uplink_mw), near_mw, steps)
 
 
 def with_margins(link: Link, power_mw: Float[Array, " ue"], margin: float, steps: int) -> Array:
@@ -103,24 +103,24 @@ def with_margins(link: Link, power_mw: Float[Array, " ue"], margin: float, steps
 
     cost = lax.scan(step, tight, length=steps)[0] * power_mw
     cost = jnp.maximum(cost / jnp.maximum(cost.max(), 1e-30), 1e-4)
-    return scaled_like(link, cost**-margin, power_mw, steps)
+    return balance_to(link, cost**-margin, power_mw, steps)
 
 
 class Estimate(NamedTuple):
-    """The equivalent, and the uplink powers that its receivers are designed for."""
+    """The deterministic equivalent, and the uplink powers that its receivers are designed for."""
 
     state: Equivalent
     uplink_mw: Float[Array, " ue"]
 
 
-def first_estimate(system: System, layout: Places, served: Bool[Array, " ue"]) -> Estimate:
+def first_estimate(system: System, layout: Slots, served: Bool[Array, " ue"]) -> Estimate:
     """Where the fixed point starts: fractional powers, and no interference."""
     state = start(layout)
     power_mw = lax.rsqrt(jnp.maximum(jnp.diagonal(state.strength), 1e-20)) * served
     return Estimate(state, system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30))
 
 
-def damped(improved: Improver, link: Link, design_mw: Float[Array, " ue"]) -> Array:
+def damped_step(improved: Improver, link: Link, design_mw: Float[Array, " ue"]) -> Array:
     """The next powers to design receivers for: half way, in dB, to the best on `link`.
 
     At a high SNR a full step overshoots, and receivers and powers then swing for ever.
@@ -130,18 +130,18 @@ def damped(improved: Improver, link: Link, design_mw: Float[Array, " ue"]) -> Ar
 
 
 @full_precision
-def matched_estimate(
-    system: System, layout: Places, near: Estimate, rounds: int, improved: Improver = balanced
+def match_estimate(
+    system: System, layout: Slots, near: Estimate, rounds: int, improved: Improver = balance
 ) -> Estimate:
     """Balance the uplink and redesign the receivers in turn."""
 
     def redesign(_: Array, last: Estimate) -> Estimate:
         state = refine(system, layout, *last)
-        return Estimate(state, damped(improved, state.links.uplink, last.uplink_mw))
+        return Estimate(state, damped_step(improved, state.links.uplink, last.uplink_mw))
 
     return lax.fori_loop(0, rounds, redesign, near)
 
 
-def layout_of(system: System, fading: Fading, pilot: Array, serves: Array) -> Places:
-    """What the equivalent needs to know of these channels, pilots and clusters."""
-    return places(system, estimator(system, fading.correlation, pilot), serves, fading.mean)
+def layout_of(system: System, fading: Fading, pilot: Array, serves: Array) -> Slots:
+    """What the deterministic equivalent needs to know of these channels, pilots and clusters."""
+    return slots_of(system, estimator(system, fading.correlation, pilot), serves, fading.mean)

@@ -33,7 +33,7 @@ def log_share(gain: Float[Array, "ue ap"]) -> Float[Array, "ue ap"]:
     return jnp.log(jnp.maximum(gain / jnp.maximum(gain.sum(1, keepdims=True), 1e-30), 1e-30))
 
 
-def capped(
+def limit_load(
     score: Float[Array, "ue ap"], linked: Bool[Array, "ue ap"], cap: int
 ) -> Bool[Array, "ue ap"]:
     """Each AP's `cap` best UEs by `score`, except that first every UE is given one AP.
@@ -43,52 +43,54 @@ def capped(
     # The result is a mask, so no derivative is lost, and the loops below need none.
     score = lax.stop_gradient(score)
     score = jnp.where(linked, jnp.nan_to_num(score, neginf=-1e30, posinf=1e30), -jnp.inf)
-    anchored = _anchors(score, linked, cap)[:, None] == jnp.arange(score.shape[1])[None]
-    return top(jnp.where(anchored, jnp.inf, score).T, cap).T & linked
+    is_master = _master_aps(score, linked, cap)[:, None] == jnp.arange(score.shape[1])[None]
+    return top(jnp.where(is_master, jnp.inf, score).T, cap).T & linked
 
 
-def _anchors(score: Array, linked: Array, cap: int) -> Int[Array, " ue"]:
+def _master_aps(score: Array, linked: Array, cap: int) -> Int[Array, " ue"]:
     """A largest matching of UEs to APs, at most `cap` to an AP; -1 for a UE that is left out."""
     best = top(score, 1) & linked
     best = best & top(jnp.where(best, score, -jnp.inf).T, cap).T
-    anchor = jnp.where(best.any(1), best.argmax(1), -1).astype(jnp.int32)
+    master = jnp.where(best.any(1), best.argmax(1), -1).astype(jnp.int32)
 
     # Only the UEs that found their best AP full are left, and each one's chain may move the others.
     def place_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        anchor, waiting = state
+        master, waiting = state
         ue = jnp.argmax(jnp.where(waiting, score.max(1), -jnp.inf)).astype(jnp.int32)
-        return _augment(score, anchor, ue, cap), waiting.at[ue].set(False)
+        return _augment(score, master, ue, cap), waiting.at[ue].set(False)
 
-    state = anchor, (anchor < 0) & linked.any(1)
+    state = master, (master < 0) & linked.any(1)
     return lax.while_loop(lambda state: state[1].any(), place_next, state)[0]
 
 
-def _augment(score: Array, anchor: Array, ue: Array, cap: int) -> Array:
+def _augment(score: Array, master: Array, ue: Array, cap: int) -> Array:
     """Place `ue`, moving other UEs along the shortest chain that ends at an AP with room."""
     num_aps = score.shape[1]
     # Under `vmap` a finished network runs on with a UE that is placed, whose chain would loop.
-    anchor = anchor.at[ue].set(-1)
-    room = jnp.zeros(num_aps, jnp.int32).at[anchor].add((anchor >= 0).astype(jnp.int32)) < cap
+    master = master.at[ue].set(-1)
+    has_capacity = (
+        jnp.zeros(num_aps, jnp.int32).at[master].add((master >= 0).astype(jnp.int32)) < cap
+    )
 
     # `mover[l]` is the UE that would move to AP l, and `worth[l]` its score there.
     def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        mover, worth, _ = state
-        reached = worth > -jnp.inf
-        offers = jnp.where((reached[anchor] & (anchor >= 0))[:, None], score, -jnp.inf)
+        mover, utility, _ = state
+        reached = utility > -jnp.inf
+        offers = jnp.where((reached[master] & (master >= 0))[:, None], score, -jnp.inf)
         fresh = ~reached & (offers.max(0) > -jnp.inf)
         mover = jnp.where(fresh, offers.argmax(0).astype(jnp.int32), mover)
-        return mover, jnp.where(fresh, offers.max(0), worth), fresh.any()
+        return mover, jnp.where(fresh, offers.max(0), utility), fresh.any()
 
     def searching(state: tuple[Array, Array, Array]) -> Array:
-        return state[2] & ~(room & (state[1] > -jnp.inf)).any()
+        return state[2] & ~(has_capacity & (state[1] > -jnp.inf)).any()
 
     start = jnp.full(num_aps, ue), score[ue], jnp.bool_(True)
-    mover, worth, _ = lax.while_loop(searching, widen, start)
-    worth = jnp.where(room, worth, -jnp.inf)
+    mover, utility, _ = lax.while_loop(searching, widen, start)
+    utility = jnp.where(has_capacity, utility, -jnp.inf)
 
     def move(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        anchor, ap = state
-        return anchor.at[mover[ap]].set(ap), anchor[mover[ap]]
+        master, ap = state
+        return master.at[mover[ap]].set(ap), master[mover[ap]]
 
-    end = jnp.where(worth.max() > -jnp.inf, worth.argmax(), -1).astype(jnp.int32)
-    return lax.while_loop(lambda state: state[1] >= 0, move, (anchor, end))[0]
+    end = jnp.where(utility.max() > -jnp.inf, utility.argmax(), -1).astype(jnp.int32)
+    return lax.while_loop(lambda state: state[1] >= 0, move, (master, end))[0]

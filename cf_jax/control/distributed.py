@@ -62,14 +62,16 @@ def downlink_powers(
 ) -> tuple[Float[Array, " ue"], Float[Array, "ue ap"], Bool[Array, ""]]:
     """Search for the split, then solve for the powers with that split. Gives the powers, each AP's
     share of them, and whether both converged."""
-    moments, mates = local.downlink, _mates(system, network)
-    split = best_split(moments.mean, moments.variance, system.ap_max_mw, mates, objective, weights)
+    moments, copilots = local.downlink, _most_copilots(system, network)
+    split = best_split(
+        moments.mean, moments.variance, system.ap_max_mw, copilots, objective, weights
+    )
     share = total_and_share(split.weight * serves, serves)[1]
     best = best_power(objective, downlink_link(system, local, share), weights)
     return best.power_mw, share, split.converged & best.converged
 
 
-def _mates(system: System, network: Network) -> int:
+def _most_copilots(system: System, network: Network) -> int:
     """How many UEs a precoder can reach coherently. Without a line of sight they are those on its
     pilot, and this allows for twice the average."""
     num_ues = len(network.gain_db)

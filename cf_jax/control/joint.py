@@ -9,45 +9,45 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from cf_jax.asymptotic.slots import Places, reseated
+from cf_jax.asymptotic.slots import Slots, with_clusters
 from cf_jax.channel.fading import fading, second_moment
 from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.control.association import dual_ascent, initial_duals, rounded_scores, ue_utility
 from cf_jax.control.balance import (
     Estimate,
     both_powers,
     first_estimate,
     layout_of,
-    matched_estimate,
+    match_estimate,
     towards,
 )
-from cf_jax.control.clusters import capped
+from cf_jax.control.clusters import limit_load
 from cf_jax.control.method import Decision, Method
 from cf_jax.control.objectives import objective_value
-from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.control.power import matched, powered
-from cf_jax.control.precoders import designed_precoders, has_own_precoders
-from cf_jax.control.priced import ascended, burden, first_prices, rounded_scores
+from cf_jax.control.pilots import contamination, refined_pilots
+from cf_jax.control.power import match_combiners, powered
+from cf_jax.control.precoders import design_precoders, has_own_precoders
 from cf_jax.control.problem import without_derivative
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation, at_full_power
 from cf_jax.phy.sinr import Links, sinr
 from cf_jax.system import System
 
-# The first trial prices the links, and so does every `_REPRICED`th after it.
-_TRIALS, _REPRICED = 33, 16
+# The first trial chooses clusters, and so does every `_REASSOCIATE`th after it.
+_TRIALS, _REASSOCIATE = 33, 16
 # The first trials keep the starting point, to let its estimate settle.
 _SETTLING = 2
-_TRIAL_ROUNDS, _PRICE_ROUNDS, _PRECODER_ROUNDS, _RECEIVER_ROUNDS = 6, 12, 10, 2
+_TRIAL_ROUNDS, _DUAL_ROUNDS, _PRECODER_ROUNDS, _RECEIVER_ROUNDS = 6, 12, 10, 2
 
 
 # Clusters, pilots, their layout, and an estimate to start from.
-_Move = tuple[Array, Array, Places, Estimate]
+_Move = tuple[Array, Array, Slots, Estimate]
 
 
 class _Candidate(NamedTuple):
     serves: Array
     pilot: Array
-    layout: Places
+    layout: Slots
     estimate: Estimate
     downlink_mw: Array
     value: Array
@@ -69,9 +69,9 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
     uplink_mw = best.estimate.uplink_mw
     first = Allocation(best.serves, best.pilot, uplink_mw, best.downlink_mw, uplink_mw)
     if not has_own_precoders(system, method.objective):
-        return matched(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
+        return match_combiners(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
     improved = towards(method.objective, method.weights)
-    own = designed_precoders(system, best.layout, best.estimate, _PRECODER_ROUNDS, improved)
+    own = design_precoders(system, best.layout, best.estimate, _PRECODER_ROUNDS, improved)
     first = dataclasses.replace(
         first, downlink_design_mw=own.design_mw, downlink_design_noise=own.noise
     )
@@ -82,16 +82,16 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
 
 @full_precision
 def _search(key: PRNGKeyArray, system: System, network: Network, method: Method) -> _Candidate:
-    """Hill climbing from refined pilots and priced links. Most trials draw new pilots, tilted
+    """Hill climbing from refined pilots and dual-based association. Most trials draw new pilots, tilted
     towards the UEs that hold the others back."""
     gain, channels = gain_over_noise(system, network), fading(system, network)
-    losses, cap = harm(second_moment(system, network)), system.pilot_symbols
+    pairwise, cap = contamination(second_moment(system, network)), system.pilot_symbols
     goal = method.objective, method.weights
 
-    def judged(
-        serves: Array, pilot: Array, layout: Places, near: Estimate, rounds: int
+    def assess(
+        serves: Array, pilot: Array, layout: Slots, near: Estimate, rounds: int
     ) -> _Candidate:
-        estimate = matched_estimate(system, layout, near, rounds, towards(*goal))
+        estimate = match_estimate(system, layout, near, rounds, towards(*goal))
         links = estimate.state.links
         powers = both_powers(*goal, links, estimate.uplink_mw, 40)
         value = _value(system, method, links, powers)
@@ -100,30 +100,32 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
     def new_pilots(key: PRNGKeyArray, best: _Candidate) -> _Move:
         tilt_key, shake_key = jax.random.split(key)
         tilt, noise = jax.random.uniform(tilt_key, (2,), jnp.float32)
-        heavy = jnp.maximum(burden(*goal, best.estimate, best.downlink_mw), 1e-4)[:, None] ** tilt
-        shake = jnp.exp(0.4 * noise * jax.random.normal(shake_key, losses.shape, jnp.float32))
-        pilot = refined_pilots(losses * heavy * shake, gain, cap)
+        heavy = (
+            jnp.maximum(ue_utility(*goal, best.estimate, best.downlink_mw), 1e-4)[:, None] ** tilt
+        )
+        shake = jnp.exp(0.4 * noise * jax.random.normal(shake_key, pairwise.shape, jnp.float32))
+        pilot = refined_pilots(pairwise * heavy * shake, gain, cap)
         return best.serves, pilot, layout_of(system, channels, pilot, best.serves), best.estimate
 
     def new_clusters(_: PRNGKeyArray, best: _Candidate) -> _Move:
-        prices = ascended(system, first_prices(system, best.layout, gain), _PRICE_ROUNDS, *goal)
-        serves = capped(rounded_scores(system, prices, prices.odds, gain), gain > 0, cap)
-        return serves, best.pilot, reseated(system, best.layout, serves), prices.estimate
+        duals = dual_ascent(system, initial_duals(system, best.layout, gain), _DUAL_ROUNDS, *goal)
+        serves = limit_load(rounded_scores(system, duals, duals.odds, gain), gain > 0, cap)
+        return serves, best.pilot, with_clusters(system, best.layout, serves), duals.estimate
 
     def trial(index: Array, best: _Candidate) -> _Candidate:
-        kind = jnp.where(index % _REPRICED == 0, 0, jnp.where(index < _SETTLING, 1, 2))
+        kind = jnp.where(index % _REASSOCIATE == 0, 0, jnp.where(index < _SETTLING, 1, 2))
         moves = new_clusters, lambda _, best: best[:4], new_pilots
         moved = lax.switch(kind, moves, jax.random.fold_in(key, index), best)
-        new = judged(*moved, _TRIAL_ROUNDS)
+        new = assess(*moved, _TRIAL_ROUNDS)
         better = (new.value > best.value) | (index < _SETTLING)
         return jax.tree.map(partial(jnp.where, better), new, best)
 
-    # With a place for every UE at every AP, there is nothing to choose.
-    pilot, linked = refined_pilots(losses, gain, cap), gain > 0
+    # With a slot for every UE at every AP, there is nothing to choose.
+    pilot, linked = refined_pilots(pairwise, gain, cap), gain > 0
     layout = layout_of(system, channels, pilot, linked)
     near = first_estimate(system, layout, linked.any(1))
     if len(gain) <= cap:
-        return judged(linked, pilot, layout, near, 2 * _TRIAL_ROUNDS)
+        return assess(linked, pilot, layout, near, 2 * _TRIAL_ROUNDS)
     first = _Candidate(linked, pilot, layout, near, near.uplink_mw, jnp.float32(0))
     return lax.fori_loop(0, _TRIALS, trial, first)
 

@@ -57,7 +57,7 @@ def _by_rounds(cost: Float[Array, "ue other"], num_pilots: int) -> Int[Array, " 
     return lax.while_loop(lambda state: state[1] & (state[2] < len(cost)), choose, start)[0]
 
 
-def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
+def contamination(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
     """How much each UE would lose by sharing its pilot with each other UE.
 
     It is the square of the other's part of what the UE's nearest APs would receive on that pilot.
@@ -74,14 +74,14 @@ def harm(correlation: Complex[Array, "n n ue ap"]) -> Float[Array, "ue other"]:
     weight = gain**0.7
     weight = weight / jnp.maximum(weight.sum(1, keepdims=True), 1e-30)
 
-    def harm_to(ue: Array) -> Array:
+    def suffered_by(ue: Array) -> Array:
         share, aps = lax.top_k(weight[ue], min(_NEAREST_APS, gain.shape[1]))
         alike = jnp.maximum(contract(row[:, :, aps], row[:, ue, aps][:, None].conj()).real, 0)
-        felt = gain[:, aps] * alike
-        return weighted_rows(felt / jnp.maximum(felt + gain[ue, aps][None], 1e-30), share)
+        received = gain[:, aps] * alike
+        return weighted_rows(received / jnp.maximum(received + gain[ue, aps][None], 1e-30), share)
 
     def in_blocks(ues: int) -> Array:
-        return lax.map(harm_to, jnp.arange(len(gain)), batch_size=ues)
+        return lax.map(suffered_by, jnp.arange(len(gain)), batch_size=ues)
 
     # A CPU's blocks fit its cache, and an accelerator's its memory.
     most = max(_BLOCK_ENTRIES // (size * len(gain) * _NEAREST_APS), 64)
@@ -98,17 +98,19 @@ class _Search(NamedTuple):
 
 
 def refined_pilots(
-    harm: Float[Array, "ue other"], gain: Float[Array, "ue ap"], num_pilots: int
+    contamination: Float[Array, "ue other"], gain: Float[Array, "ue ap"], num_pilots: int
 ) -> Int[Array, " ue"]:
-    """Pilots with a low total `harm`. Weakest first, each UE takes the pilot that suits it best;
-    then the best move of one UE, or swap of two, is made until none helps."""
+    """Pilots with a low total `contamination`. Weakest first, each UE takes the pilot that suits it
+    best; then the best move of one UE, or swap of two, is made until none helps."""
     # Pilots are whole numbers, so no derivative is lost, and the loops below need none.
-    harm, gain = lax.stop_gradient((harm, gain))
+    contamination, gain = lax.stop_gradient((contamination, gain))
     num_ues, order = len(gain), jnp.argsort(gain.sum(1))
     if num_ues <= num_pilots:
         return jnp.argsort(order).astype(jnp.int32)
     # A UE prefers an empty pilot even to one whose UEs it cannot hear.
-    conflict = harm + harm.T + 1e-9 * (1 - jnp.eye(num_ues, dtype=harm.dtype))
+    conflict = (
+        contamination + contamination.T + 1e-9 * (1 - jnp.eye(num_ues, dtype=contamination.dtype))
+    )
 
     # From here on UEs go by their rank, so that not even rounding depends on row order.
     conflict = conflict[order][:, order]

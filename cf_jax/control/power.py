@@ -146,7 +146,7 @@ def _downlink_limits(
     return (share * (gain_over_noise(system, network) > 0)).T / system.ap_max_mw
 
 
-def matched(
+def match_combiners(
     key: PRNGKeyArray,
     system: System,
     network: Network,

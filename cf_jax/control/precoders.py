@@ -13,21 +13,21 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cf_jax.asymptotic.equivalent import Equivalent, refine
-from cf_jax.asymptotic.slots import Places
+from cf_jax.asymptotic.slots import Slots
 from cf_jax.control.balance import Estimate, Improver
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.sinr import Link, weighted_rows
 from cf_jax.system import System
 
-# The equivalent overrates receivers that are designed for little noise, and how far a load answers
-# to sigma. So steps are short, sigma has a floor, and the virtual uplink gets part of the budget.
+# The deterministic equivalent overrates combiners that are designed for little noise, and how far a
+# load answers to sigma. So steps are short, sigma has a floor, and only part of the budget is used.
 _STEP, _LEAST_NOISE, _SPENT = 0.45, 0.15, 0.25
-# In the last rounds the design stays, so that the equivalent catches up with it.
+# In the last rounds the design stays, so that the deterministic equivalent catches up with it.
 _SETTLING = 1
 
 
 class Precoders(NamedTuple):
-    """The virtual uplink, the equivalent for its receivers, and a guess of the downlink powers."""
+    """The virtual uplink, its deterministic equivalent, and a guess of the downlink powers."""
 
     state: Equivalent
     design_mw: Float[Array, " ue"]
@@ -42,8 +42,8 @@ def has_own_precoders(system: System, objective: str) -> bool:
 
 
 @full_precision
-def designed_precoders(
-    system: System, layout: Places, uplink: Estimate, rounds: int, improved: Improver
+def design_precoders(
+    system: System, layout: Slots, uplink: Estimate, rounds: int, improved: Improver
 ) -> Precoders:
     """From the uplink's receivers, redesign the virtual uplink and its noise in turn."""
     num_aps = len(layout.ue)

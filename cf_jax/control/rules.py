@@ -10,7 +10,7 @@ from cf_jax.system import System
 EXPONENTS = {"equal": 0.0, "fractional": -0.5}
 
 
-def _raised(values: Array, exponent: Array | float, axis: int | None = None) -> Array:
+def _relative_power(values: Array, exponent: Array | float, axis: int | None = None) -> Array:
     """`values ** exponent` as a share of the greatest along `axis`, with 0 left as 0."""
     logs = jnp.where(values > 0, exponent * jnp.log(jnp.where(values > 0, values, 1)), -1e30)
     return jnp.where(values > 0, jnp.exp(logs - greatest(logs, axis)), 0)
@@ -24,7 +24,7 @@ def fractional(
     gain: Float[Array, "ue ap"], serves: Bool[Array, "ue ap"], exponent: Array | float
 ) -> Float[Array, " ue"]:
     """Each UE's gain in its cluster to the power `exponent`, as a share of the greatest."""
-    return _raised((gain * serves).sum(1), exponent)
+    return _relative_power((gain * serves).sum(1), exponent)
 
 
 def by_weight(system: System, limits: Array, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def scalable_distributed_downlink(
     system: System, gain: Array, serves: Array, exponent: Array | float = 0.5
 ) -> Float[Array, "ue ap"]:
     """Each AP splits its budget among its UEs in proportion to `gain^v` (section 7.2)."""
-    weight = _raised(gain * serves, exponent, axis=0)
+    weight = _relative_power(gain * serves, exponent, axis=0)
     return system.ap_max_mw * _ratio(weight, weight.sum(0, keepdims=True))
 
 

@@ -5,13 +5,13 @@ at k, and `m_kil`, `v_kil` the mean and variance of its gain at UE i,
 
     SINR_i = (a_i . b_i)^2 / I_i,    I_i = 1 + sum_kl v_kil a_kl^2 + sum_{k != i} |a_k . m_ki|^2.
 
-Let `worth_i` be what the objective gains from log SINR_i, `q_i = worth_i / I_i`, and `price_l` the
-multiplier of AP l's budget. At the optimum `a_k` is the best receiver of a virtual uplink with
-powers `q` and noise `price`: it lies along the `d >= 0` that minimises
+Let u_i be the objective's derivative by log SINR_i (the marginal utility), q_i = u_i / I_i, and
+lambda_l the Lagrange multiplier of AP l's budget. At the optimum `a_k` is the best receiver of a
+virtual uplink with powers q and noise lambda: it lies along the `d >= 0` that minimises
 
-    d' Q_k d - 2 b_k . d,    Q_k = diag(price + sum_i q_i v_ki) + sum_{i != k} q_i Re(m_ki m_ki^H),
+    d' Q_k d - 2 b_k . d,    Q_k = diag(lambda + sum_i q_i v_ki) + sum_{i != k} q_i Re(m_ki m_ki^H),
 
-and `a_k' Q_k a_k = worth_k`. Each step moves `worth`, `d` and `price` towards these conditions.
+and `a_k' Q_k a_k = u_k`. Each step moves u, d and lambda towards these conditions.
 """
 
 from typing import NamedTuple
@@ -36,17 +36,17 @@ class _Problem(NamedTuple):
 
     own: Float[Array, "ue ap"]  # b
     variance: Float[Array, "other ue*ap"]
-    leak: Float[Array, "ue part ap"]  # real and imaginary parts of m, towards each mate
+    leak: Float[Array, "ue part ap"]  # real and imaginary parts of m, towards each co-pilot UE
     size: Float[Array, "ue part ap"]  # |leak|
-    mate: Array  # [ue, part]
+    copilot: Array  # [ue, part]
     weights: Float[Array, " ue"]
 
 
 class _State(NamedTuple):
     amplitude: Float[Array, "ue ap"]
     direction: Float[Array, "ue ap"]
-    worth: Float[Array, " ue"]
-    price: Float[Array, " ap"]
+    utility: Float[Array, " ue"]
+    multiplier: Float[Array, " ap"]
     nulling: Float[Array, "ue part"]  # the dual variables of the coherent terms, q_i (d . m_ki)
     bound: Float[Array, ""]
     gap: Float[Array, ""]
@@ -63,20 +63,20 @@ def best_split(
     mean: Complex[Array, "ue other ap"],
     variance: Float[Array, "ue other ap"],
     budget_mw: Array | float,
-    mates: int,
+    copilots: int,
     objective: str,
     weights: Float[Array, " ue"] | None,
 ) -> Split:
-    """The split that maximises `objective`. The search takes the `mates` UEs that each precoder
+    """The split that maximises `objective`. The search takes the `copilots` UEs that each precoder
     reaches most coherently as they are, and counts the others' means as variance."""
-    problem = _problem(mean * budget_mw**0.5, variance * budget_mw, mates, weights)
+    problem = _problem(mean * budget_mw**0.5, variance * budget_mw, copilots, weights)
     own, served = problem.own, problem.weights != 0
     first = _State(
         _root(_ratio(own * served[:, None], own.sum(0, keepdims=True))),
         own,
         served / jnp.maximum(served.sum(), 1).astype(own.dtype),
         jnp.ones_like(own[0]),
-        jnp.zeros(problem.mate.shape, own.dtype),
+        jnp.zeros(problem.copilot.shape, own.dtype),
         jnp.asarray(jnp.inf, own.dtype),
         served.any().astype(own.dtype),
     )
@@ -93,44 +93,48 @@ def best_split(
     return Split(weight / jnp.maximum(load, 1), last.gap <= 2 * enough)
 
 
-def _problem(mean: Array, variance: Array, mates: int, weights: Array | None) -> _Problem:
+def _problem(mean: Array, variance: Array, copilots: int, weights: Array | None) -> _Problem:
     ue = jnp.arange(len(mean))
     own = jnp.maximum(mean[ue, ue].real, 0)
     coherent = squared_modulus(mean) * (ue[:, None] != ue[None])[..., None]
-    mate = lax.top_k(lax.stop_gradient(coherent.sum(2)), mates)[1]
-    leak = mean[ue[:, None], mate] * (mate != ue[:, None])[..., None]
-    rest = jnp.ones((len(ue), len(ue)), bool).at[ue[:, None], mate].set(False)
+    copilot = lax.top_k(lax.stop_gradient(coherent.sum(2)), copilots)[1]
+    leak = mean[ue[:, None], copilot] * (copilot != ue[:, None])[..., None]
+    rest = jnp.ones((len(ue), len(ue)), bool).at[ue[:, None], copilot].set(False)
     variance = (variance + coherent * rest[..., None]).swapaxes(0, 1).reshape(len(ue), -1)
     weights = jnp.ones_like(own[:, 0]) if weights is None else weights / weights.max()
     leak = jnp.concatenate([leak.real, leak.imag], axis=1)
     return _Problem(
-        own, variance, leak, jnp.abs(leak), jnp.tile(mate, (1, 2)), weights * own.any(1)
+        own, variance, leak, jnp.abs(leak), jnp.tile(copilot, (1, 2)), weights * own.any(1)
     )
 
 
 def _step(objective: str, problem: _Problem, state: _State) -> _State:
-    own, variance, leak, _, mate, weights = problem
+    own, variance, leak, _, copilot, weights = problem
     amplitude = state.amplitude / _root(jnp.maximum((state.amplitude**2).sum(0, keepdims=True), 1))
-    coherent = jnp.zeros_like(weights).at[mate].add(_along(leak, amplitude) ** 2)
+    coherent = jnp.zeros_like(weights).at[copilot].add(_along(leak, amplitude) ** 2)
     interference = 1 + weighted_rows(variance, (amplitude**2).ravel()) + coherent
     sinr = (amplitude * own).sum(1) ** 2 / interference
-    worth = _worth(objective, weights, sinr, state.worth)
+    utility = _marginal_utility(objective, weights, sinr, state.utility)
 
-    # The virtual uplink. By duality its powers sum to the priced budgets.
-    virtual = worth / interference
-    price = state.price * virtual.sum() / state.price.sum()
-    felt = jnp.matmul(virtual, variance, precision="highest").reshape(own.shape) + price[None]
-    direction, nulling, best = _receivers(problem, virtual[mate], felt, state.nulling)
-    cost = (felt * direction**2).sum(1) + (virtual[mate] * _along(leak, direction) ** 2).sum(1)
-    amplitude = direction * _root(_ratio(worth, cost))[:, None]
-    amplitude *= _root(price.sum() / (price * (amplitude**2).sum(0)).sum())
+    # The virtual uplink. By duality its powers sum to the budgets, weighted by their multipliers.
+    virtual = utility / interference
+    multiplier = state.multiplier * virtual.sum() / state.multiplier.sum()
+    virtual_noise = (
+        jnp.matmul(virtual, variance, precision="highest").reshape(own.shape) + multiplier[None]
+    )
+    direction, nulling, best = _receivers(problem, virtual[copilot], virtual_noise, state.nulling)
+    cost = (virtual_noise * direction**2).sum(1) + (
+        virtual[copilot] * _along(leak, direction) ** 2
+    ).sum(1)
+    amplitude = direction * _root(_ratio(utility, cost))[:, None]
+    amplitude *= _root(multiplier.sum() / (multiplier * (amplitude**2).sum(0)).sum())
 
-    # A Newton step on each AP's log price, damped where its load hardly answers.
+    # A Newton step on each AP's log multiplier, damped where its load hardly answers.
     load = (amplitude**2).sum(0)
-    answer = 2 * _ratio((amplitude**2 * (price[None] / felt)).sum(0), load)
+    answer = 2 * _ratio((amplitude**2 * (multiplier[None] / virtual_noise)).sum(0), load)
     rise = jnp.clip(jnp.log(jnp.maximum(load, _TINY)) / (answer + 0.2), -1.5, 1.5)
-    price = price * jnp.exp(rise)
-    price = jnp.maximum(price / price.mean(), 1e-5)
+    multiplier = multiplier * jnp.exp(rise)
+    multiplier = jnp.maximum(multiplier / multiplier.mean(), 1e-5)
 
     if objective == "max_min":
         # No downlink gives every UE more than the best-placed UE of a virtual uplink has.
@@ -138,27 +142,32 @@ def _step(objective: str, problem: _Problem, state: _State) -> _State:
         gap = 1 - objective_value(objective, jnp.log1p(sinr), weights) / bound
     else:
         moved = _ratio(((amplitude - state.amplitude) ** 2).sum(1), (amplitude**2).sum(1))
-        bound, gap = state.bound, _root((worth * moved).sum()) + (price * (load - 1).clip(0)).mean()
-    return _State(amplitude, direction, worth, price, nulling, *lax.stop_gradient((bound, gap)))
+        bound, gap = (
+            state.bound,
+            _root((utility * moved).sum()) + (multiplier * (load - 1).clip(0)).mean(),
+        )
+    return _State(
+        amplitude, direction, utility, multiplier, nulling, *lax.stop_gradient((bound, gap))
+    )
 
 
-def _worth(objective: str, weights: Array, sinr: Array, last: Array) -> Array:
+def _marginal_utility(objective: str, weights: Array, sinr: Array, last: Array) -> Array:
     """What the objective gains from each UE's log SINR, summing to 1."""
     served = weights != 0
     if objective == "max_min":
-        # Raise the worth of each UE that is short of the common level.
+        # Raise the marginal utility of each UE that is short of the common level.
         level = (last * jnp.log1p(sinr)).sum() / (last * weights).sum()
         target = jnp.expm1(jnp.where(served, level * weights, 1).clip(_TINY, 30))
         short = jnp.log(target) - jnp.log(jnp.maximum(sinr, _TINY**2))
-        worth = last * jnp.exp(0.8 * (short - (last * short).sum()).clip(-3, 3))
+        utility = last * jnp.exp(0.8 * (short - (last * short).sum()).clip(-3, 3))
     else:
         # The floor lets a silenced UE come back.
-        worth = marginal_values(objective, sinr, weights) + 1e-9
-    return served * jnp.maximum(worth / worth.sum(), _TINY)
+        utility = marginal_values(objective, sinr, weights) + 1e-9
+    return served * jnp.maximum(utility / utility.sum(), _TINY)
 
 
 def _receivers(
-    problem: _Problem, virtual: Array, felt: Array, nulling: Array
+    problem: _Problem, virtual: Array, virtual_noise: Array, nulling: Array
 ) -> tuple[Array, Array, Array]:
     """One Jacobi step on the dual of each UE's quadratic program, damped so that it cannot
     diverge. Gives `d`, the dual variables, and a bound from above on `b' Q^-1 b`."""
@@ -167,13 +176,13 @@ def _receivers(
     def residual(nulling: Array) -> Array:
         return jnp.maximum(own - _combined(leak, nulling), 0)
 
-    direction, root = residual(nulling) / felt, _root(virtual)
-    spread = _combined(problem.size, root) * (direction > 0) / felt
+    direction, root = residual(nulling) / virtual_noise, _root(virtual)
+    spread = _combined(problem.size, root) * (direction > 0) / virtual_noise
     damping = 1 + root * _along(problem.size, spread)
     nulling = nulling + (virtual * _along(leak, direction) - nulling) / damping
     left = residual(nulling)
-    best = (left**2 / felt).sum(1) + (nulling * _ratio(nulling, virtual)).sum(1)
-    return (left + 1e-5 * own) / felt, nulling, best
+    best = (left**2 / virtual_noise).sum(1) + (nulling * _ratio(nulling, virtual)).sum(1)
+    return (left + 1e-5 * own) / virtual_noise, nulling, best
 
 
 def _along(leak: Array, values: Float[Array, "ue ap"]) -> Float[Array, "ue part"]:

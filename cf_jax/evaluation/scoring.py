@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cf_jax._kernels.by_links import check_room
+from cf_jax._kernels.by_links import check_load
 from cf_jax._kernels.draws import checked_pilot
 from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError
@@ -66,7 +66,7 @@ def link_statistics(
 def _scorable(system: System, network: Network, allocation: Allocation) -> Allocation:
     allocation = checked(system, network, allocation)
     if too_large_to_solve(system.operation, *network.gain_db.shape):
-        check_room(system, allocation.serves)
+        check_load(system, allocation.serves)
     return allocation
 
 

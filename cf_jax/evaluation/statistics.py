@@ -13,7 +13,7 @@ from cf_jax._kernels import by_links, centralised, combining, distributed, local
 from cf_jax._kernels.control_variate import control
 from cf_jax._kernels.design import Design, designs
 from cf_jax._kernels.distributed import Local
-from cf_jax._kernels.draws import Source, estimates_drawer, source_of
+from cf_jax._kernels.draws import CsiStatistics, csi_statistics, estimates_drawer
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.limits import too_large_to_solve
 from cf_jax.numerics.batching import Device, on_device
@@ -51,9 +51,9 @@ def local_statistics(
 ) -> Local:
     """Each served link's moments in distributed operation, which no power or split changes."""
     distributed.check_pairs(*network.gain_db.shape)
-    source, chosen = source_of(system, network, allocation.pilot), designs(system, allocation)
-    means, _ = _means(key, system, source, chosen, None, draws, None, None)
-    return _local(system, source, chosen, means)
+    csi, chosen = csi_statistics(system, network, allocation.pilot), designs(system, allocation)
+    means, _ = _means(key, system, csi, chosen, None, draws, None, None)
+    return _local(system, csi, chosen, means)
 
 
 @full_precision
@@ -69,18 +69,18 @@ def simulate(
 
     The scores are `None` if a closed form needs no draws.
     """
-    source, chosen = source_of(system, network, allocation.pilot), designs(system, allocation)
+    csi, chosen = csi_statistics(system, network, allocation.pilot), designs(system, allocation)
     sent_mw = allocation.uplink_mw if system.uplink_bound == "instantaneous" else None
-    context = system, source, chosen, allocation, downlink_share(system, network, allocation)
+    context = system, csi, chosen, allocation, downlink_share(system, network, allocation)
 
     def of_replicate(context: Any, means: Means) -> Any:
         assert score is not None
-        system, source, chosen, allocation, share = context
-        statistics = _statistics(system, source, chosen, allocation, share, means)
+        system, csi, chosen, allocation, share = context
+        statistics = _statistics(system, csi, chosen, allocation, share, means)
         return score(system, statistics, allocation)
 
     each = (None, None) if score is None else (of_replicate, context)
-    means, scores = _means(key, system, source, chosen, sent_mw, draws, *each)
+    means, scores = _means(key, system, csi, chosen, sent_mw, draws, *each)
     return _statistics(*context, means), scores
 
 
@@ -93,7 +93,7 @@ def downlink_share(system: System, network: Network, allocation: Allocation) -> 
 
 def _statistics(
     system: System,
-    source: Source,
+    csi: CsiStatistics,
     chosen: tuple[Design, ...],
     allocation: Allocation,
     share: Array | None,
@@ -101,37 +101,37 @@ def _statistics(
 ) -> Statistics:
     if system.operation == "centralised":
         assert means is not None
-        uplink = centralised.uplink_link(system, source, means[0])
-        downlink = centralised.downlink_link(system, source, means[-1])
+        uplink = centralised.uplink_link(system, csi, means[0])
+        downlink = centralised.downlink_link(system, csi, means[-1])
         return Statistics(Links(uplink, downlink), means[0].others.bits)
     assert share is not None
-    if _by_links(system, source):
+    if _by_links(system, csi):
         assert means is not None
         up, down = _both(
             system,
             chosen,
-            lambda index, kind: by_links.rows(system, source, chosen[index], means[index], kind),
+            lambda index, kind: by_links.rows(system, csi, chosen[index], means[index], kind),
         )
         uplink = by_links.uplink_link(system, up, allocation.uplink_mw, share.shape[1])
         return Statistics(Links(uplink, by_links.downlink_link(system, down, share)), None)
-    local = _local(system, source, chosen, means)
+    local = _local(system, csi, chosen, means)
     uplink = distributed.uplink_link(system, local, allocation.uplink_mw)
     return Statistics(Links(uplink, distributed.downlink_link(system, local, share)), None)
 
 
-def _by_links(system: System, source: Source) -> bool:
-    return too_large_to_solve(system.operation, *source.mixing.shape[2:])
+def _by_links(system: System, csi: CsiStatistics) -> bool:
+    return too_large_to_solve(system.operation, *csi.estimate_root.shape[2:])
 
 
 def _local(
-    system: System, source: Source, chosen: tuple[Design, ...], means: Means | None
+    system: System, csi: CsiStatistics, chosen: tuple[Design, ...], means: Means | None
 ) -> Local:
     def of(index: int, kind: int) -> distributed.LocalMoments:
         if means is None or (system.combiner == "mr" and kind == 0):
-            drawn = local_combining.maximum_ratio(source, chosen[index])
+            drawn = local_combining.maximum_ratio(csi, chosen[index])
         else:
-            drawn = local_combining.by_ue(source, chosen[index], means[index], kind)
-        return distributed.local_moments(source, drawn)
+            drawn = local_combining.by_ue(csi, chosen[index], means[index], kind)
+        return distributed.local_moments(csi, drawn)
 
     return Local(*_both(system, chosen, of))
 
@@ -146,19 +146,19 @@ def _both(system: System, chosen: tuple[Design, ...], of: Callable[[int, int], T
 def _means(
     key: PRNGKeyArray,
     system: System,
-    source: Source,
+    csi: CsiStatistics,
     chosen: tuple[Design, ...],
     sent_mw: Array | None,
     draws: int,
     of_replicate: Callable[[Any, Means], Any] | None,
     context: Any,
 ) -> tuple[Means | None, Any]:
-    if _by_links(system, source):
-        by_links.check_room(system, chosen[0].serves)
+    if _by_links(system, csi):
+        by_links.check_load(system, chosen[0].serves)
     elif (system.operation, system.combiner, system.precoder) == ("distributed", "mr", "average"):
         return None, None
     average = partial(_averaged, draws, of_replicate)
-    return on_device(average, key, system, source, chosen, sent_mw, context)
+    return on_device(average, key, system, csi, chosen, sent_mw, context)
 
 
 @full_precision
@@ -168,19 +168,17 @@ def _averaged(
     device: Device,
     key: PRNGKeyArray,
     system: System,
-    source: Source,
+    csi: CsiStatistics,
     chosen: tuple[Design, ...],
     sent_mw: Array | None,
     context: Any,
 ) -> tuple[Means, Any]:
-    if _by_links(system, source):
+    if _by_links(system, csi):
         # One replicate fills any device.
         plan, entries = schedule(draws), max(device.entries, 1)
-        of_chunk = by_links.simulator(device, key, system, source, chosen, plan)
+        of_chunk = by_links.simulator(device, key, system, csi, chosen, plan)
     else:
-        plan, entries, of_chunk = _all_aps_at_once(
-            draws, device, key, system, source, chosen, sent_mw
-        )
+        plan, entries, of_chunk = _all_aps_at_once(draws, device, key, system, csi, chosen, sent_mw)
     # A gradient keeps each chunk's result, and not its draws.
     of_chunk = jax.checkpoint(of_chunk)  # pyright: ignore[reportPrivateImportUsage]
 
@@ -203,20 +201,20 @@ def _all_aps_at_once(
     device: Device,
     key: PRNGKeyArray,
     system: System,
-    source: Source,
+    csi: CsiStatistics,
     chosen: tuple[Design, ...],
     sent_mw: Array | None,
 ) -> tuple[Schedule, int, Callable[[Array, Array], Means]]:
     """The chunks, how many numbers one holds, and the function of a replicate and a chunk."""
-    size, _, num_ues, num_aps = source.mixing.shape
+    size, _, num_ues, num_aps = csi.estimate_root.shape
     plan = schedule(draws, size * num_ues * num_aps)
     if system.operation == "centralised":
-        simulators = [_controlled(device, system, source, x, sent_mw) for x in chosen]
+        simulators = [_controlled(device, system, csi, x, sent_mw) for x in chosen]
         entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
     else:
-        simulators = [local_combining.simulator(device, system, source, x) for x in chosen]
+        simulators = [local_combining.simulator(device, system, csi, x) for x in chosen]
         entries = plan.size * num_ues * num_aps * max(2 * num_ues, 8 * size)
-    draw = estimates_drawer(key, system, source, plan)
+    draw = estimates_drawer(key, system, csi, plan)
 
     def of_chunk(replicate: Array, chunk: Array) -> Means:
         estimates = draw(replicate, chunk)
@@ -226,13 +224,13 @@ def _all_aps_at_once(
 
 
 def _controlled(
-    device: Device, system: System, source: Source, design: Design, sent_mw: Array | None
+    device: Device, system: System, csi: CsiStatistics, design: Design, sent_mw: Array | None
 ) -> Callable[[Array], Moments]:
     plain, known = (
-        combining.simulator(device, system, source, design, sent_mw),
-        control(source, design),
+        combining.simulator(device, system, csi, design, sent_mw),
+        control(csi, design),
     )
-    return lambda estimates: centralised.controlled(known, estimates, plain(estimates))
+    return lambda estimates: centralised.with_control_variate(known, estimates, plain(estimates))
 
 
 def _running_mean(part: Callable[[Array], tuple[Means, Any]], count: int) -> tuple[Means, Any]:

@@ -10,10 +10,10 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.clusters import capped, log_share
-from cf_jax.control.kept import kept_pilots
+from cf_jax.control.clusters import limit_load, log_share
+from cf_jax.control.hysteresis import hysteresis_pilots
 from cf_jax.control.method import Decision
-from cf_jax.control.pilots import harm
+from cf_jax.control.pilots import contamination
 from cf_jax.following.steps import Follower, State
 from cf_jax.numerics.tracing import full_precision
 
@@ -46,10 +46,10 @@ class Hysteresis(_Reluctant):
         self.policy.check_fit(network)
         system, before, margin_db = self.system, state.in_use, self.reluctance
         gain, cap = gain_over_noise(system, network), system.pilot_symbols
-        losses = harm(second_moment(system, network))
-        pilot = kept_pilots(losses, (gain > 0).any(1), before, _HARM_PER_DB * margin_db, cap)
+        losses = contamination(second_moment(system, network))
+        pilot = hysteresis_pilots(losses, (gain > 0).any(1), before, _HARM_PER_DB * margin_db, cap)
         score = log_share(gain) + math.log(10) / 10 * margin_db * before.serves
-        own = self.module.powered(system, network, capped(score, gain > 0, cap), pilot)
+        own = self.module.powered(system, network, limit_load(score, gain > 0, cap), pilot)
         return None, self.policy.with_power(key, network, own)
 
 

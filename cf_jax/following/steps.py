@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, check_network, only_ues
 from cf_jax.channel.tracks import check_values, present
-from cf_jax.control.kept import InUse, nothing_in_use
+from cf_jax.control.hysteresis import InUse, nothing_in_use
 from cf_jax.control.method import Decision, check_decision
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.evaluation.scoring import checked

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cf_jax.asymptotic.equivalent import Equivalent
-from cf_jax.asymptotic.slots import Places, at_places, by_link, total, traced, traces
+from cf_jax.asymptotic.slots import Slots, at_slots, by_link, total, trace_sum, traces
 from cf_jax.models._flax import nnx
 from cf_jax.models.proposal import bounded_log
 from cf_jax.phy.sinr import Link, Links, weighted_rows
@@ -27,7 +27,7 @@ _LINK_WIDTH, _PAIR_WIDTH, _UE_WIDTH = 32, 16, 96
 
 
 class Receivers(NamedTuple):
-    """The equivalent, and what its receivers are designed for."""
+    """The deterministic equivalent, and what its receivers are designed for."""
 
     state: Equivalent
     design_mw: Float[Array, " ue"]
@@ -54,9 +54,9 @@ class Corrector(nnx.Module):
         self.ue_head, self.link_head = head(_UE_WIDTH, 4), head(_LINK_WIDTH, 1)
         self.pair_head = head(_PAIR_WIDTH, 1)
 
-    def __call__(self, system: System, layout: Places, receivers: Receivers) -> Links:
+    def __call__(self, system: System, layout: Slots, receivers: Receivers) -> Links:
         up, down = receivers.state.links
-        share = at_places(layout, down.limits) * system.ap_max_mw * layout.live
+        share = at_slots(layout, down.limits) * system.ap_max_mw * layout.live
         of_link, rank = _link_features(system, layout, receivers, share)
         of_pair, of_ue, weights = _pair_features(system, layout, receivers, share, rank)
         links = jax.nn.silu(self.embed_link(of_link))
@@ -98,21 +98,21 @@ def _over(top: Array, bottom: Array) -> Array:
 
 
 def _link_features(
-    system: System, layout: Places, receivers: Receivers, share: Array
-) -> tuple[Float[Array, "ap place feature"], Float[Array, "ap ue"]]:
+    system: System, layout: Slots, receivers: Receivers, share: Array
+) -> tuple[Float[Array, "ap slot feature"], Float[Array, "ap ue"]]:
     """The features, and one over the effective rank of each link's estimate."""
     _, power_mw, noise, _ = receivers
     known, error, size = traces(layout.known), traces(layout.error), system.antennas
     shape = _over(layout.known, known[..., None])
     rank = (shape**2).sum(-1)
     floor = size * noise[:, None] + weighted_rows(error, power_mw)[:, None]
-    loud = size * known * power_mw[None] / floor
-    nulled = loud / (1 + loud)
+    snr = size * known * power_mw[None] / floor
+    nulled = snr / (1 + snr)
     crowd = _over(jnp.einsum("li,lif->lf", nulled, shape), nulled.sum(1, keepdims=True))
     direct = 0 * known if layout.direct is None else _over(traces(layout.direct), known)
     own = [
-        bounded_log(loud / 5),
-        bounded_log(5 * _over(loud, loud.sum(1, keepdims=True))),
+        bounded_log(snr / 5),
+        bounded_log(5 * _over(snr, snr.sum(1, keepdims=True))),
         2 * _over(known, known + error) - 1,
         2 * rank - 1,
         2 * direct,
@@ -125,12 +125,12 @@ def _link_features(
         2 * (crowd**2).sum(1) - 1,
     ]
     features = [3 * share, bounded_log(5 * share + 0.01), *(x[:, None] for x in of_ap)]
-    placed = at_places(layout, jnp.stack(own, axis=-1))
+    placed = at_slots(layout, jnp.stack(own, axis=-1))
     return jnp.concatenate([jnp.stack(jnp.broadcast_arrays(*features), -1), placed], -1), rank
 
 
 def _pair_features(
-    system: System, layout: Places, receivers: Receivers, share: Array, rank: Array
+    system: System, layout: Slots, receivers: Receivers, share: Array, rank: Array
 ) -> tuple[Float[Array, "ue ue feature"], Float[Array, "ue feature"], Float[Array, "3 ue ue"]]:
     """The features of pairs and of UEs, and the weights with which a UE gathers its pairs."""
     state, power_mw, noise, downlink = receivers
@@ -141,13 +141,13 @@ def _pair_features(
     heard = weighted_rows(down.limits.T, noise) * system.ap_max_mw
     everything = weighted_rows(up.coupling, power_mw) + heard
     part = _over(up.coupling * power_mw[None], everything[:, None])
-    norm = _over(jnp.diagonal(state.strength), (1 + state.mate_loss) ** 2 * up.signal)
+    norm = _over(jnp.diagonal(state.strength), (1 + state.copilot_loss) ** 2 * up.signal)
     known = jnp.minimum(_over(left**2 * state.leakage, up.coupling * norm[:, None]), 1)
     # In how few dimensions each other UE reaches the cluster, and so how deeply it fades there.
     reach = traces(layout.known)[..., None]
     reach = _over(reach, reach.max(0, keepdims=True))
-    sums = traced(layout, share[..., None], reach)
-    narrow = _over(traced(layout, share[..., None] ** 2, reach**2 * rank[..., None]), sums**2)
+    sums = trace_sum(layout, share[..., None], reach)
+    narrow = _over(trace_sum(layout, share[..., None] ** 2, reach**2 * rank[..., None]), sums**2)
     of_pair = [
         2 * left - 1,
         bounded_log(power_mw[None] * state.strength),
@@ -155,7 +155,7 @@ def _pair_features(
         2 * known - 1,
         3 * narrow - 1,
         bounded_log(10 * part + 0.01),
-        layout.mates.astype(jnp.float32),
+        layout.copilots.astype(jnp.float32),
         1 - others,
     ]
     counts = total(layout, jnp.stack([jnp.ones_like(share), share**2], -1)).T
@@ -163,7 +163,7 @@ def _pair_features(
     of_ue = [
         bounded_log(3 * state.variation) * 3,
         jnp.minimum(state.variation, 4),
-        bounded_log(1 + 30 * state.mate_loss),
+        bounded_log(1 + 30 * state.copilot_loss),
         bounded_log(_over(up.signal * power_mw, everything) / 5) * 2,
         4 * jnp.diagonal(part),
         3 * _over(heard, everything) - 1,

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.geometry import paths_between
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.control.clusters import capped, log_share, top
-from cf_jax.control.pilots import greedy_pilots, harm, refined_pilots
+from cf_jax.control.clusters import limit_load, log_share, top
+from cf_jax.control.pilots import contamination, greedy_pilots, refined_pilots
 from cf_jax.errors import InputError
 from cf_jax.models._flax import nnx
 from cf_jax.models.amendments import amended
@@ -158,8 +158,8 @@ class CosFormer(BuiltIn):
         shares = log_share(gain)
         last_place = largest(shares.T, min(cap, len(gain)))[0][:, -1]
         logits = sharpness * (shares - last_place[None]) + self.mask(tokens)
-        serves = capped(jax.lax.stop_gradient(logits), gain > 0, cap)
-        pilot = refined_pilots(harm(second_moment(system, seen)), gain, cap)
+        serves = limit_load(jax.lax.stop_gradient(logits), gain > 0, cap)
+        pilot = refined_pilots(contamination(second_moment(system, seen)), gain, cap)
 
         log_gain = jnp.log(jnp.maximum((gain * serves).sum(1), 1e-30))
         # Fractional powers, the steeper the more UEs share a pilot.

@@ -17,12 +17,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax._kernels.estimation import Estimator, estimator
 from cf_jax.asymptotic.equivalent import lagging_refine
-from cf_jax.asymptotic.slots import Places, places
+from cf_jax.asymptotic.slots import Slots, slots_of
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
-from cf_jax.control.balance import Estimate, balanced, first_estimate
-from cf_jax.control.clusters import capped, log_share
-from cf_jax.control.pilots import harm, refined_pilots
+from cf_jax.control.balance import Estimate, balance, first_estimate
+from cf_jax.control.clusters import limit_load, log_share
+from cf_jax.control.pilots import contamination, refined_pilots
 from cf_jax.models._flax import nnx
 from cf_jax.models.attention import link_attention
 from cf_jax.models.proposal import BuiltIn, Proposal, bounded_log, relative_power
@@ -41,7 +41,7 @@ _HEADROOM, _BLIND_HEADROOM = 1.2, 2.0
 
 
 class Block(nnx.Module):
-    """Attention along UEs, along APs and among pilot mates, then a feed-forward layer."""
+    """Attention along UEs, along APs and among co-pilot UEs, then a feed-forward layer."""
 
     def __init__(self, rngs: nnx.Rngs) -> None:
         inner = _HEADS * _HEAD_SIZE
@@ -82,13 +82,13 @@ class EdgeModel(BuiltIn):
         # A line of sight counts as one more direction of arrival; training corrects for that.
         gain, matrices = gain_over_noise(system, network), second_moment(system, network)
         cap = system.pilot_symbols
-        pilot = refined_pilots(harm(matrices), gain, cap)
-        serves = capped(log_share(gain), gain > 0, cap)
+        pilot = refined_pilots(contamination(matrices), gain, cap)
+        serves = limit_load(log_share(gain), gain > 0, cap)
         estimates = estimator(system, matrices, pilot)
-        layout, served = places(system, estimates, serves), serves.any(1)
+        layout, served = slots_of(system, estimates, serves), serves.any(1)
         estimate = _matched(system, layout, served)
         links = estimate.state.links
-        guesses = estimate.uplink_mw, balanced(links.downlink, estimate.uplink_mw, _BALANCE_STEPS)
+        guesses = estimate.uplink_mw, balance(links.downlink, estimate.uplink_mw, _BALANCE_STEPS)
 
         on_pilot = jax.nn.one_hot(pilot, cap, dtype=jnp.float32)
         of_ue = _ue_features(system, estimate, guesses[1], gain, serves, on_pilot)
@@ -112,12 +112,12 @@ class EdgeModel(BuiltIn):
         return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw))
 
 
-def _matched(system: System, layout: Places, served: Array) -> Estimate:
-    """`matched_estimate` with the full steps that stored weights were trained on."""
+def _matched(system: System, layout: Slots, served: Array) -> Estimate:
+    """`match_estimate` with the full steps that stored weights were trained on."""
 
     def redesign(_: Array, last: Estimate) -> Estimate:
         state = lagging_refine(system, layout, *last)
-        return Estimate(state, balanced(state.links.uplink, last.uplink_mw, 6))
+        return Estimate(state, balance(state.links.uplink, last.uplink_mw, 6))
 
     return jax.lax.fori_loop(0, _ROUNDS, redesign, first_estimate(system, layout, served))
 
@@ -128,7 +128,7 @@ def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Ar
     diagonal = jnp.eye(len(guess_mw), dtype=bool)
     factor = jnp.where(diagonal, jnp.exp(own)[None], jnp.outer(jnp.exp(suffered), jnp.exp(caused)))
     link = Link(link.signal * jnp.exp(signal), link.coupling * factor, link.limits)
-    log_power = jnp.log(jnp.maximum(balanced(link, guess_mw, _BALANCE_STEPS), 1e-12))
+    log_power = jnp.log(jnp.maximum(balance(link, guess_mw, _BALANCE_STEPS), 1e-12))
     return log_power + shift + tilt * (log_power - log_power.mean()) / 4
 
 
@@ -152,7 +152,7 @@ def _ue_features(
         weighted_rows(uplink.coupling, uplink_mw),
         weighted_rows(downlink.coupling, downlink_mw),
         jnp.diagonal(uplink.coupling) * uplink_mw * 10,
-        state.mate_loss + 0.03,
+        state.copilot_loss + 0.03,
         (state.variation * 4) ** 2,
         total * uplink_mw / 10,
         uplink.signal / jnp.maximum(total, 1e-30),
@@ -174,7 +174,7 @@ def _link_features(
     limits = estimate.state.links.downlink.limits
     share = system.ap_max_mw * limits.T
     received = gain * estimate.uplink_mw[:, None]
-    known = squared_modulus(estimates.mixing).sum((0, 1)) / system.antennas
+    known = squared_modulus(estimates.estimate_root).sum((0, 1)) / system.antennas
     error = jnp.trace(estimates.error).real * estimate.uplink_mw[:, None]
     features = [
         serves.astype(jnp.float32),

@@ -17,14 +17,14 @@ from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from cf_jax._kernels.estimation import estimator
-from cf_jax.asymptotic.local_equivalent import Heard
+from cf_jax.asymptotic.local_equivalent import LocalCsi
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.rules import total_and_share
 from cf_jax.models import local_power
 from cf_jax.models._flax import nnx
 from cf_jax.models.local_access import Access, access, check_operation
-from cf_jax.models.local_power import ROUNDS, Downlink, Pace, Problem, Uplink
+from cf_jax.models.local_power import ROUNDS, Downlink, Problem, StepRule, Uplink
 from cf_jax.models.local_statistics import LocalStatistics, Predicted
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.batching import in_cached_blocks
@@ -38,7 +38,7 @@ _BLOCK = 25
 # Rounding must not take an AP past its budget, or `evaluate` would scale every AP down.
 _MARGIN = 1 - 1e-5
 
-Predictor = Callable[[System, Heard, Array, Array], Predicted]
+Predictor = Callable[[System, LocalCsi, Array, Array], Predicted]
 
 
 class LocalEdge(BuiltIn):
@@ -46,8 +46,8 @@ class LocalEdge(BuiltIn):
 
     def __init__(self, *, rngs: nnx.Rngs) -> None:
         self.statistics = LocalStatistics(rngs=rngs)
-        self.uplink = Pace(rngs)
-        self.downlink = Pace(rngs)
+        self.uplink = StepRule(rngs)
+        self.downlink = StepRule(rngs)
 
     def propose(
         self, system: System, network: Network, dropout_key: PRNGKeyArray | None = None
@@ -90,8 +90,8 @@ class LocalEdge(BuiltIn):
         (uplink, downlink), designs_mw = lax.scan(with_design, first, turns)
 
         serves = jnp.zeros(gain.shape, bool).at[chosen.served, ap].set(chosen.live)
-        at_places = _MARGIN * system.ap_max_mw * downlink.amplitude**2
-        link_mw = jnp.zeros_like(gain).at[chosen.served, ap].set(at_places)
+        at_slots = _MARGIN * system.ap_max_mw * downlink.amplitude**2
+        link_mw = jnp.zeros_like(gain).at[chosen.served, ap].set(at_slots)
         downlink_mw, share = total_and_share(link_mw, serves)
         uplink_mw = _uplink_mw(system, chosen, uplink)
         return Allocation(serves, chosen.pilot, uplink_mw, downlink_mw, designs_mw[-1], share)
@@ -106,8 +106,8 @@ def _problems(
 ) -> tuple[Problem, Problem]:
     """The moments of these APs, as the uplink's rounds and the downlink's take them."""
     chosen = chosen.at(aps)
-    mixing, mean, error = jax.tree.map(lambda x: jnp.moveaxis(x[aps], 0, -2), known)
-    heard = Heard(mixing, mean, error, _pilots(system, chosen), chosen.place)
+    estimate_root, mean, error = jax.tree.map(lambda x: jnp.moveaxis(x[aps], 0, -2), known)
+    heard = LocalCsi(estimate_root, mean, error, _pilots(system, chosen), chosen.slot)
     moments = predict(system, heard, chosen.live, design_mw[chosen.tracked])
     return (
         local_power.problem(chosen, moments, system.uplink_max_mw),
@@ -141,8 +141,8 @@ def _known(system: System, network: Network, chosen: Access, aps: Array) -> tupl
             part(network.rician_factor, *link),
         )
         correlation, mean = fading(system, alone)
-        mixing, error, _ = estimator(system, correlation, pilot)
-        return jax.tree.map(lambda x: x[..., 0], (mixing, mean, error))
+        estimate_root, error, _ = estimator(system, correlation, pilot)
+        return jax.tree.map(lambda x: x[..., 0], (estimate_root, mean, error))
 
     chosen = chosen.at(aps)
     return jax.vmap(at_ap)(aps, chosen.tracked, chosen.heard, _pilots(system, chosen))

@@ -17,10 +17,10 @@ from cf_jax.numerics.batching import largest
 from cf_jax.system import System
 
 # The APs that a UE measures, how many of them it may ask, and how many judge its pilot.
-MEASURED, REQUESTS, _JUDGES = 8, 6, 4
+MEASURED, REQUESTS, _PILOT_APS = 8, 6, 4
 # The UEs that an AP may track, and the APs that may track a UE.
 TRACKED, TRACKERS = 32, 64
-PILOT_ROUNDS, MATES = 3, 4
+PILOT_ROUNDS, COPILOTS = 3, 4
 
 
 class Access(NamedTuple):
@@ -28,21 +28,21 @@ class Access(NamedTuple):
 
     tracked: Int[Array, "ap other"]
     heard: Bool[Array, "ap other"]  # false in a spare slot, and where the master did not answer
-    place: Int[Array, "ap place"]  # the slots of the UEs that it serves
-    live: Bool[Array, "ap place"]  # false in an empty place
+    slot: Int[Array, "ap slot"]  # the slots of the UEs that it serves
+    live: Bool[Array, "ap slot"]  # false in an empty slot
     master: Int[Array, " ue"]  # or, for a UE that found no room, its best AP
     admitted: Bool[Array, " ue"]
     pilot: Int[Array, " ue"]
-    mate: Int[Array, "ue mate"]  # the nearest UEs on its pilot; -1 where there are fewer
+    copilot: Int[Array, "ue copilot"]  # the nearest UEs on its pilot; -1 where there are fewer
 
     @property
-    def served(self) -> Int[Array, "ap place"]:
-        """The UE in each place."""
-        return jnp.take_along_axis(self.tracked, self.place, 1)
+    def served(self) -> Int[Array, "ap slot"]:
+        """The UE in each slot."""
+        return jnp.take_along_axis(self.tracked, self.slot, 1)
 
     def at(self, aps: Int[Array, " some"]) -> "Access":
         """The rows of these APs, and all that the masters hold."""
-        of_aps = "tracked", "heard", "place", "live"
+        of_aps = "tracked", "heard", "slot", "live"
         return self._replace(**{name: getattr(self, name)[aps] for name in of_aps})
 
 
@@ -51,7 +51,7 @@ def check_operation(system: System) -> None:
     if system.operation != "distributed":
         raise InputError(
             "edge-local is for distributed operation: a centralised precoder needs every AP's "
-            "estimates in one place, and leaves an AP no power of its own to choose. Set "
+            "estimates in one slot, and leaves an AP no power of its own to choose. Set "
             "operation to distributed (--operation distributed), or use edge"
         )
 
@@ -68,23 +68,27 @@ def access(gain: Float[Array, "ue ap"], num_pilots: int) -> Access:
     # What matters to an AP is the power that arrives, and weak UEs send more.
     ap = jnp.arange(num_aps)[:, None]
     own = admitted[None] & (master[None] == ap)
-    loudness = jnp.where(own, jnp.inf, gain.T * lax.rsqrt(total)[None])
-    loudness, tracked = lax.top_k(loudness, min(max(TRACKED, 2 * num_pilots), num_ues))
+    received = jnp.where(own, jnp.inf, gain.T * lax.rsqrt(total)[None])
+    received, tracked = lax.top_k(received, min(max(TRACKED, 2 * num_pilots), num_ues))
     reported = jnp.zeros_like(gain).at[tracked, ap].set(gain[tracked, ap])
-    heard = (loudness == jnp.inf) | ((loudness > 0) & _answered(reported, tracked))
+    heard = (received == jnp.inf) | ((received > 0) & _answered(reported, tracked))
 
     others = tracked[master]
     counted = heard[master] & (others != jnp.arange(num_ues)[:, None])
-    conflict = _conflicts(reported, best[:, :_JUDGES], best_aps[:, :_JUDGES], others) * counted
+    conflict = (
+        _conflicts(reported, best[:, :_PILOT_APS], best_aps[:, :_PILOT_APS], others) * counted
+    )
     pilot = _pilots(conflict, others, total, num_pilots)
-    nearness, nearest = lax.top_k(conflict * (pilot[others] == pilot[:, None]), min(MATES, num_ues))
-    mate = jnp.where(nearness > 0, jnp.take_along_axis(others, nearest, 1), -1)
+    nearness, nearest = lax.top_k(
+        conflict * (pilot[others] == pilot[:, None]), min(COPILOTS, num_ues)
+    )
+    copilot = jnp.where(nearness > 0, jnp.take_along_axis(others, nearest, 1), -1)
 
     share = gain[tracked, ap] / total[tracked] * (admitted[tracked] & heard)
-    score, place = lax.top_k(
-        jnp.where(loudness == jnp.inf, jnp.inf, share), min(num_pilots, num_ues)
+    score, slot = lax.top_k(
+        jnp.where(received == jnp.inf, jnp.inf, share), min(num_pilots, num_ues)
     )
-    return Access(tracked, heard, place, score > 0, master, admitted, pilot, mate)
+    return Access(tracked, heard, slot, score > 0, master, admitted, pilot, copilot)
 
 
 def _masters(share: Array, best_aps: Array, num_aps: int, cap: int) -> tuple[Array, Array]:
@@ -93,17 +97,17 @@ def _masters(share: Array, best_aps: Array, num_aps: int, cap: int) -> tuple[Arr
     ue = jnp.arange(len(share), dtype=jnp.int32)
 
     def request(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        master, admitted, room = state
-        offers = share * (room[best_aps] > 0)
+        master, admitted, free = state
+        offers = share * (free[best_aps] > 0)
         asking = ~admitted & (offers.max(1) > 0)
         asked = jnp.where(asking, best_aps[ue, offers.argmax(1)], num_aps)
         need = offers.max(1) / jnp.maximum(offers.sum(1), 1e-30)
         # One sort makes every AP's queue.
         queue, _, order = lax.sort((asked, -need, ue), num_keys=2)
         ahead = ue - lax.cummax(jnp.where(queue != jnp.roll(queue, 1), ue, 0))
-        taken = asking & (jnp.zeros_like(ue).at[order].set(ahead) < room[asked % num_aps])
-        room = room.at[asked % num_aps].add(-taken.astype(jnp.int32))
-        return jnp.where(taken, asked, master), admitted | taken, room
+        taken = asking & (jnp.zeros_like(ue).at[order].set(ahead) < free[asked % num_aps])
+        free = free.at[asked % num_aps].add(-taken.astype(jnp.int32))
+        return jnp.where(taken, asked, master), admitted | taken, free
 
     first = best_aps[:, 0], jnp.zeros(len(ue), bool), jnp.full(num_aps, cap, jnp.int32)
     return lax.fori_loop(0, REQUESTS, request, first)[:2]
@@ -124,13 +128,13 @@ def _conflicts(reported: Array, best: Array, best_aps: Array, others: Array) -> 
     weight = best**0.7
     weight /= jnp.maximum(weight.sum(1, keepdims=True), 1e-30)
 
-    def harm(to: Array, by: Array) -> Array:
+    def contamination(to: Array, by: Array) -> Array:
         theirs = reported[by[..., None], best_aps[to]]
         return (weight[to] * theirs / jnp.maximum(theirs + best[to], 1e-30)).sum(2) ** 2
 
     ue = jnp.broadcast_to(jnp.arange(len(others))[:, None], others.shape)
     # A pilot that no neighbour uses is better than any other.
-    return harm(ue, others) + harm(others, ue) + 1e-9
+    return contamination(ue, others) + contamination(others, ue) + 1e-9
 
 
 def _pilots(conflict: Array, others: Array, total: Array, num_pilots: int) -> Int[Array, " ue"]:

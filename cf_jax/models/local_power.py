@@ -1,20 +1,21 @@
-"""Powers from a fixed number of rounds, each one message from masters to APs and one back.
+"""Powers from a fixed number of rounds, each one message from master APs to APs and one back.
 
-Both links use the receivers of `control.split`: with `b` a UE's mean gain at each of its APs, `m_i`
-that of a UE on its pilot and `felt` all else that the AP passes, the best real weights are
+Both directions use the receivers of `control.split`. With b a UE's mean gain at each of its APs,
+m_i that of a co-pilot UE, and z the other interference plus noise, the best real weights are
 
-    d = (b - sum_i n_i m_i)_+ / felt,        n_i = q_i (d . m_i),
+    d = (b - sum_i n_i m_i)_+ / z,        n_i = q_i (d . m_i),
 
-where q are the UEs' powers on the uplink, and the prices of their interference on the downlink.
+where q are the UEs' powers on the uplink, and those of the virtual uplink on the downlink.
 
-Uplink. A UE's worth is SINR^-s. Its master learns the worth-weighted harm that it does, which is a
-soft minimum of the SINRs of those it disturbs, and steps its power towards that level.
+Uplink. A UE's marginal utility is SINR^-s. Its master learns the interference that it causes,
+weighted by that, which is a soft minimum of the SINRs of those it disturbs. It steps its power
+towards that level.
 
 Downlink. A master holds one number c, which it raises while its UE is behind its neighbours. AP l
-sends the amplitude `c d_l`, with `felt = price_l + sum_i q_i variance_il` and the least price that
-keeps its own budget. The master sets `q = c signal_amplitude / interference`, as at the optimum.
+sends the amplitude `c d_l`, with z = lambda_l + sum_i q_i variance_il and the least multiplier
+lambda_l that keeps its budget. The master sets q = c signal_amplitude / interference.
 
-A `Pace` learns the step sizes, the sharpness s and a correction to each step.
+A `StepRule` learns the step sizes, the sharpness s and a correction to each step.
 """
 
 from typing import NamedTuple
@@ -32,11 +33,11 @@ from cf_jax.numerics.moments import unit_power_factors
 
 ROUNDS = 8
 _FEATURES, _WIDTH, _MEMORY, _OUTPUTS = 10, 32, 4, 3
-_NULL_STEPS, _PRICE_STEPS = 2, 3
+_NULL_STEPS, _NEWTON_STEPS = 2, 3
 _TINY = 1e-15
 
 
-class Pace(nnx.Module):
+class StepRule(nnx.Module):
     """What a master adds to the plain rule in each round, from its own UE's numbers."""
 
     def __init__(self, rngs: nnx.Rngs) -> None:
@@ -58,11 +59,11 @@ class Pace(nnx.Module):
 
 
 class Problem(NamedTuple):
-    """Each AP's moments, for powers in units of their limit. Only `Access.mate` is coherent."""
+    """Each AP's moments, for powers in units of their limit. Only `Access.copilot` is coherent."""
 
-    own: Float[Array, "ap place"]
-    leak: Float[Array, "ap place mate"]
-    variance: Float[Array, "ap place other"]
+    own: Float[Array, "ap slot"]
+    leak: Float[Array, "ap slot copilot"]
+    variance: Float[Array, "ap slot other"]
 
 
 class State(NamedTuple):
@@ -71,7 +72,7 @@ class State(NamedTuple):
     level: Float[Array, " ue"]  # the log of the uplink power, or of c
     step: Float[Array, " ue"]
     log_sinr: Float[Array, " ue"]
-    nulling: Float[Array, "ue mate"]
+    nulling: Float[Array, "ue copilot"]
     memory: Float[Array, "ue memory"]
 
 
@@ -86,46 +87,48 @@ class Downlink(NamedTuple):
     """The masters' state and q, and what each AP made of them."""
 
     state: State
-    price: Float[Array, " ue"]
-    amplitude: Float[Array, "ap place"]
-    felt: Float[Array, "ap place"]
+    multiplier: Float[Array, " ue"]
+    amplitude: Float[Array, "ap slot"]
+    ap_interference: Float[Array, "ap slot"]
 
 
 def problem(access: Access, moments: Predicted, limit_mw: Array | float) -> Problem:
-    """Keep each UE's nearest pilot mates coherent, and count all other means as variance."""
+    """Keep each UE's nearest co-pilot UEs coherent, and count all other means as variance."""
     own = access.tracked[:, None] == access.served[..., None]
-    mates = access.tracked[:, None, None] == access.mate[access.served][..., None]
+    copilots = access.tracked[:, None, None] == access.copilot[access.served][..., None]
     real = moments.mean.real * limit_mw**0.5
-    rest = jnp.where(own | mates.any(2), moments.mean.imag**2, squared_modulus(moments.mean))
-    leak = (real[:, :, None] * mates).sum(3)
+    rest = jnp.where(own | copilots.any(2), moments.mean.imag**2, squared_modulus(moments.mean))
+    leak = (real[:, :, None] * copilots).sum(3)
     return Problem((real * own).sum(2), leak, (moments.variance + rest) * limit_mw)
 
 
 def _of_cluster(access: Access, values: Array) -> Array:
-    """The sum over each UE's APs. Empty places hold zero."""
+    """The sum over each UE's APs. Empty slots hold zero."""
     flat = values.reshape(-1, *values.shape[2:])
     return jax.ops.segment_sum(flat, access.served.ravel(), len(access.pilot))
 
 
 def _reports(access: Access, at_aps: Array, at_masters: Array) -> tuple[Array, Array]:
     """What APs and other masters report, in one list, with the UE that each is about or -1."""
-    about = jnp.where(access.heard, access.tracked, -1), access.mate
+    about = jnp.where(access.heard, access.tracked, -1), access.copilot
     return tuple(jnp.concatenate([x.ravel(), y.ravel()]) for x, y in ((at_aps, at_masters), about))  # pyright: ignore[reportReturnType]
 
 
-def _nulled(access: Access, given: Problem, nulling: Array) -> Array:
+def _null(access: Access, given: Problem, nulling: Array) -> Array:
     return jnp.maximum(given.own - (given.leak * nulling[access.served]).sum(2), 0.02 * given.own)
 
 
-def _steered(access: Access, given: Problem, power: Array, felt: Array, nulling: Array) -> Array:
+def _steer_nulls(
+    access: Access, given: Problem, power: Array, ap_interference: Array, nulling: Array
+) -> Array:
     """Damped Jacobi steps on n, which a master takes alone."""
-    theirs = power[access.mate] * (access.mate >= 0)
+    theirs = power[access.copilot] * (access.copilot >= 0)
     root = theirs * unit_power_factors(theirs)
     size = jnp.abs(given.leak) * root[access.served]
-    damping = 1 + _of_cluster(access, size * (size.sum(2) / felt)[..., None])
+    damping = 1 + _of_cluster(access, size * (size.sum(2) / ap_interference)[..., None])
     for _ in range(_NULL_STEPS):
         along = _of_cluster(
-            access, given.leak * (_nulled(access, given, nulling) / felt)[..., None]
+            access, given.leak * (_null(access, given, nulling) / ap_interference)[..., None]
         )
         nulling += (theirs * along - nulling) / damping
     return nulling
@@ -143,11 +146,11 @@ def _log(values: Array) -> Array:
 
 
 def _first_state(access: Access, level: Array) -> State:
-    each, mates = jnp.zeros_like(level), jnp.zeros(access.mate.shape, jnp.float32)
-    return State(level, each, each, mates, jnp.zeros((len(level), _MEMORY), jnp.float32))
+    each, copilots = jnp.zeros_like(level), jnp.zeros(access.copilot.shape, jnp.float32)
+    return State(level, each, each, copilots, jnp.zeros((len(level), _MEMORY), jnp.float32))
 
 
-def first_uplink(access: Access, gain: Float[Array, "ap place"]) -> Uplink:
+def first_uplink(access: Access, gain: Float[Array, "ap slot"]) -> Uplink:
     """From the textbook's scalable rule: a UE's gain in its cluster to the power -0.5, over the
     greatest among the UEs that share an AP with it."""
     weight = -0.5 * _log(_of_cluster(access, gain * access.live))
@@ -156,7 +159,7 @@ def first_uplink(access: Access, gain: Float[Array, "ap place"]) -> Uplink:
     return Uplink(_first_state(access, weight - strongest), jnp.zeros_like(weight))
 
 
-def first_downlink(access: Access, gain: Float[Array, "ap place"]) -> Downlink:
+def first_downlink(access: Access, gain: Float[Array, "ap slot"]) -> Downlink:
     """From the scalable rule too: each AP splits its budget by the root of the gain."""
     root = gain * unit_power_factors(gain) * access.live
     share = root / jnp.maximum(root.sum(1, keepdims=True), _TINY)
@@ -165,21 +168,25 @@ def first_downlink(access: Access, gain: Float[Array, "ap place"]) -> Downlink:
     return Downlink(_first_state(access, nothing), nothing, amplitude, jnp.ones_like(share))
 
 
-def uplink_round(pace: Pace, access: Access, given: Problem, turn: Array, last: Uplink) -> Uplink:
-    """Masters send powers and last round's weights; APs answer with `felt` and with the harm."""
+def uplink_round(
+    rule: StepRule, access: Access, given: Problem, turn: Array, last: Uplink
+) -> Uplink:
+    """Masters send powers and last round's weights; APs answer with the interference."""
     state = last.state
     power = jnp.exp(state.level) * access.admitted
-    felt = 1 + jnp.einsum("lsi,li->ls", given.variance, power[access.tracked])
-    nulling = _steered(access, given, power, felt, state.nulling)
-    weight = _nulled(access, given, nulling) / felt
+    ap_interference = 1 + jnp.einsum("lsi,li->ls", given.variance, power[access.tracked])
+    nulling = _steer_nulls(access, given, power, ap_interference, state.nulling)
+    weight = _null(access, given, nulling) / ap_interference
     weight /= jnp.maximum(_of_cluster(access, weight * given.own), _TINY)[access.served]
-    coherent = power[access.mate] * _of_cluster(access, given.leak * weight[..., None]) ** 2
-    interference = jnp.maximum(_of_cluster(access, weight**2 * felt) + coherent.sum(1), _TINY)
+    coherent = power[access.copilot] * _of_cluster(access, given.leak * weight[..., None]) ** 2
+    interference = jnp.maximum(
+        _of_cluster(access, weight**2 * ap_interference) + coherent.sum(1), _TINY
+    )
     log_sinr = state.level - jnp.log(interference)
 
     gap = jnp.where(turn > 0, last.aim - log_sinr, 0)
     noise = _of_cluster(access, weight**2) / interference
-    outputs, memory = pace(
+    outputs, memory = rule(
         turn,
         _features(access, state, log_sinr, gap, noise, coherent.sum(1) / interference, state.level),
         state.memory,
@@ -187,16 +194,16 @@ def uplink_round(pace: Pace, access: Access, given: Problem, turn: Array, last: 
     step = 0.7 * jnp.exp(outputs[0]) * gap.clip(-3, 3) + outputs[1]
     level = (state.level + step).clip(-25, 0)
 
-    sharpness = 8 * jnp.exp(2 * pace.sharpness[...][turn])
-    worth = -sharpness * (log_sinr + outputs[2])
-    at_places = jnp.where(access.live, worth[access.served], -1e9)
-    peak = lax.stop_gradient(at_places.max(1, keepdims=True))
-    counted = jnp.exp(at_places - peak) * weight**2 / interference[access.served]
-    harm = jnp.einsum("ls,lsi->li", counted, given.variance) * power[access.tracked]
-    to_mates = jnp.where(access.admitted, worth, -1e9)[:, None] + _log(
+    sharpness = 8 * jnp.exp(2 * rule.sharpness[...][turn])
+    utility = -sharpness * (log_sinr + outputs[2])
+    at_slots = jnp.where(access.live, utility[access.served], -1e9)
+    peak = lax.stop_gradient(at_slots.max(1, keepdims=True))
+    counted = jnp.exp(at_slots - peak) * weight**2 / interference[access.served]
+    caused = jnp.einsum("ls,lsi->li", counted, given.variance) * power[access.tracked]
+    to_copilots = jnp.where(access.admitted, utility, -1e9)[:, None] + _log(
         coherent / interference[:, None]
     )
-    logs, about = _reports(access, peak + _log(harm), to_mates)
+    logs, about = _reports(access, peak + _log(caused), to_copilots)
     aim = -_log_total(logs, about, len(level)) / sharpness
     return Uplink(State(level, level - state.level, log_sinr, nulling, memory), aim)
 
@@ -209,14 +216,14 @@ def _log_total(logs: Array, about: Array, count: int) -> Array:
 
 
 def downlink_round(
-    pace: Pace, access: Access, given: Problem, turn: Array, last: Downlink
+    rule: StepRule, access: Access, given: Problem, turn: Array, last: Downlink
 ) -> Downlink:
     """APs send amplitudes and the interference that they cause; masters answer with c, q and n."""
     state, amplitude = last.state, last.amplitude
     signal = jnp.maximum(_of_cluster(access, amplitude * given.own), _TINY)
     spread = jnp.einsum("ls,lsi->li", amplitude**2, given.variance)
     coherent = _of_cluster(access, given.leak * amplitude[..., None]) ** 2
-    total, of_mates = (
+    total, of_copilots = (
         jax.ops.segment_sum(*_reports(access, x, coherent), len(signal))
         for x in (spread, 0 * spread)
     )
@@ -228,34 +235,34 @@ def downlink_round(
     level = jnp.where(turn > 0, state.level, -jnp.log(signal))
     used = _log(_of_cluster(access, amplitude**2))
     features = _features(
-        access, state, log_sinr, gap, 1 / interference, of_mates / interference, used
+        access, state, log_sinr, gap, 1 / interference, of_copilots / interference, used
     )
-    outputs, memory = pace(turn, features, state.memory)
+    outputs, memory = rule(turn, features, state.memory)
     step = 0.4 * jnp.exp(outputs[0]) * gap.clip(-4, 4) + outputs[1]
     level = (level + step).clip(-25, 25)
-    price = jnp.exp(level + outputs[2]) * signal / interference * access.admitted
-    nulling = _steered(access, given, last.price, last.felt, state.nulling)
+    multiplier = jnp.exp(level + outputs[2]) * signal / interference * access.admitted
+    nulling = _steer_nulls(access, given, last.multiplier, last.ap_interference, state.nulling)
 
-    wanted = jnp.exp(level)[access.served] * _nulled(access, given, nulling)
-    felt = jnp.einsum("lsi,li->ls", given.variance, price[access.tracked])
+    wanted = jnp.exp(level)[access.served] * _null(access, given, nulling)
+    ap_interference = jnp.einsum("lsi,li->ls", given.variance, multiplier[access.tracked])
     state = State(level, step, log_sinr, nulling, memory)
-    return Downlink(state, price, *_within_budget(wanted, felt))
+    return Downlink(state, multiplier, *_within_budget(wanted, ap_interference))
 
 
-def _within_budget(wanted: Array, felt: Array) -> tuple[Array, Array]:
-    """`wanted / (felt + price)` and its denominator, for each AP's least price that keeps the
+def _within_budget(wanted: Array, ap_interference: Array) -> tuple[Array, Array]:
+    """`wanted / (z + lambda)` and its denominator, for each AP's least lambda that keeps the
     squares' sum to 1. Newton's steps on one over the norm rise to it from below."""
-    unit = jnp.maximum(lax.stop_gradient((wanted + felt).max(1, keepdims=True)), _TINY)
-    wanted, felt = wanted / unit, felt / unit + 1e-8
-    price = greatest(jnp.maximum(wanted - felt, 0), 1)
-    for _ in range(_PRICE_STEPS):
-        each = (wanted / (felt + price)) ** 2
+    unit = jnp.maximum(lax.stop_gradient((wanted + ap_interference).max(1, keepdims=True)), _TINY)
+    wanted, ap_interference = wanted / unit, ap_interference / unit + 1e-8
+    multiplier = greatest(jnp.maximum(wanted - ap_interference, 0), 1)
+    for _ in range(_NEWTON_STEPS):
+        each = (wanted / (ap_interference + multiplier)) ** 2
         load = jnp.maximum(each.sum(1, keepdims=True), 1)
-        slope = jnp.maximum((each / (felt + price)).sum(1, keepdims=True), 1e-8)
-        price += load * (jnp.sqrt(load) - 1) / slope
-    amplitude = wanted / (felt + price)
+        slope = jnp.maximum((each / (ap_interference + multiplier)).sum(1, keepdims=True), 1e-8)
+        multiplier += load * (jnp.sqrt(load) - 1) / slope
+    amplitude = wanted / (ap_interference + multiplier)
     amplitude *= lax.rsqrt(jnp.maximum((amplitude**2).sum(1, keepdims=True), 1))
-    return amplitude, jnp.maximum((felt + price) * unit, _TINY)
+    return amplitude, jnp.maximum((ap_interference + multiplier) * unit, _TINY)
 
 
 def _features(

@@ -1,6 +1,6 @@
 """Distributed operation's moments with no channel draw, each AP's from what it alone knows.
 
-`link.local_equivalent` estimates the mean and variance of `g = v_k^H h_i` for each UE k that an AP
+`local_equivalent` estimates the mean and variance of `g = v_k^H h_i` for each UE k that an AP
 serves and each UE i that it hears. A small network corrects them, with outputs that are all zero
 before training: (a, b) for each served UE and (c, d, e, f) for each pair.
 
@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 from cf_jax._kernels.design import designs
 from cf_jax._kernels.distributed import Local, LocalMoments, check_pairs, coherent_pairs
 from cf_jax._kernels.estimation import estimator
-from cf_jax.asymptotic.local_equivalent import Heard, LocalEquivalent, Pairs, local_equivalent
+from cf_jax.asymptotic.local_equivalent import LocalCsi, LocalEquivalent, Pairs, local_equivalent
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.distributed import downlink_powers, uplink_powers
@@ -34,17 +34,17 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
-_PAIR_FEATURES, _PLACE_FEATURES, _POOLS = 14, 14, 3
-_PAIR_WIDTH, _PLACE_WIDTH = 24, 64
+_PAIR_FEATURES, _SLOT_FEATURES, _POOLS = 14, 14, 3
+_PAIR_WIDTH, _SLOT_WIDTH = 24, 64
 _DESIGN_ROUNDS = 3
 
 
 class Predicted(NamedTuple):
-    """The moments of `g` at each AP's places, for combiners of unit mean power."""
+    """The moments of `g` at each AP's slots, for combiners of unit mean power."""
 
-    mean: Complex[Array, "ap place other"]
+    mean: Complex[Array, "ap slot other"]
     variance: Pairs
-    norm: Float[Array, "ap place"]  # the rms norm that the textbook's combiner has
+    norm: Float[Array, "ap slot"]  # the rms norm that the textbook's combiner has
 
 
 class LocalStatistics(nnx.Module):
@@ -56,23 +56,23 @@ class LocalStatistics(nnx.Module):
             return nnx.Linear(inputs, outputs, kernel_init=first, rngs=rngs)
 
         self.embed_pair = linear(_PAIR_FEATURES, _PAIR_WIDTH)
-        self.embed_place = linear(_PLACE_FEATURES, _PAIR_WIDTH)
-        self.gather = linear(_PLACE_FEATURES + _POOLS * _PAIR_WIDTH, _PLACE_WIDTH)
-        self.hidden = linear(_PLACE_WIDTH, _PLACE_WIDTH)
-        self.context = linear(_PLACE_WIDTH, _PAIR_WIDTH)
+        self.embed_place = linear(_SLOT_FEATURES, _PAIR_WIDTH)
+        self.gather = linear(_SLOT_FEATURES + _POOLS * _PAIR_WIDTH, _SLOT_WIDTH)
+        self.hidden = linear(_SLOT_WIDTH, _SLOT_WIDTH)
+        self.context = linear(_SLOT_WIDTH, _PAIR_WIDTH)
         self.mix = linear(_PAIR_WIDTH, _PAIR_WIDTH)
-        self.place_head = linear(_PLACE_WIDTH, 4, zero=True)
+        self.place_head = linear(_SLOT_WIDTH, 4, zero=True)
         self.pair_head = linear(_PAIR_WIDTH, 4, zero=True)
 
     @full_precision
     def __call__(
         self,
         system: System,
-        heard: Heard,
-        live: Bool[Array, "ap place"],
+        heard: LocalCsi,
+        live: Bool[Array, "ap slot"],
         design_mw: Float[Array, "ap other"],
     ) -> Predicted:
-        own = heard.place[..., None] == jnp.arange(design_mw.shape[1])[None, None]
+        own = heard.slot[..., None] == jnp.arange(design_mw.shape[1])[None, None]
         if system.combiner == "local_partial_mmse":
             design_mw = design_mw * (own & live[..., None]).any(1)
         if system.combiner == "mr":
@@ -89,11 +89,11 @@ class LocalStatistics(nnx.Module):
         return Predicted(scaled(mean, used), variance * used, norm)
 
     def _corrected(self, estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, Pairs]:
-        of_pair, of_place, pools, swing = _features(estimate, p, own)
-        embedded = self.embed_pair(of_pair) + self.embed_place(of_place)[:, :, None]
+        of_pair, of_slot, pools, swing = _features(estimate, p, own)
+        embedded = self.embed_pair(of_pair) + self.embed_place(of_slot)[:, :, None]
         tokens = _gate(embedded)
         pooled = jnp.einsum("lswi,lsif->lswf", pools, tokens).reshape(*own.shape[:2], -1)
-        hidden = _gate(self.gather(jnp.concatenate([of_place, pooled], axis=2)))
+        hidden = _gate(self.gather(jnp.concatenate([of_slot, pooled], axis=2)))
         hidden += _gate(self.hidden(hidden))
         tokens += _gate(self.mix(tokens) + self.context(hidden)[:, :, None])
         a, b, d_all, e_all = jnp.moveaxis(self.place_head(hidden), 2, 0)[..., None]
@@ -120,7 +120,7 @@ def _log(values: Array, least: float = 1e-3) -> Array:
 
 
 def _features(estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, ...]:
-    """Each pair's inputs, each place's, the weights that pool the pairs, and the swing."""
+    """Each pair's inputs, each slot's, the weights that pool the pairs, and the swing."""
 
     def total(values: Array) -> Array:
         return values.sum(2, keepdims=True)
@@ -129,8 +129,8 @@ def _features(estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, .
     variation = total(estimate.plain * own) / jnp.maximum(total(steady * own), 1e-18)
     apart = p * (estimate.known + estimate.unknown)
     spread = 1 + total(apart)
-    signal, mates = total(p * steady * own) / spread, total(p * steady * ~own) / spread
-    swing = variation * (1 + signal + mates) ** -1.5
+    signal, copilots = total(p * steady * own) / spread, total(p * steady * ~own) / spread
+    swing = variation * (1 + signal + copilots) ** -1.5
     nulled = estimate.load * estimate.left + estimate.pinned
     narrow, direct = estimate.narrow[:, None], estimate.direct[:, None]
     freedom = total(nulled)
@@ -150,11 +150,11 @@ def _features(estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, .
         _log(10 * p * steady / spread, 3e-2),
         _log((estimate.unknown + 1e-18) / (estimate.plain + 1e-18)) / 2,
     ]
-    of_place = [
+    of_slot = [
         _log(signal),
-        _log(signal + mates, 0.3),
-        2 * (signal + mates) / (1 + signal + mates) - 1,
-        _log(10 * mates, 3e-2),
+        _log(signal + copilots, 0.3),
+        2 * (signal + copilots) / (1 + signal + copilots) - 1,
+        _log(10 * copilots, 3e-2),
         _log(10 * variation, 3e-2),
         2 * variation / (1 + variation),
         2 * total(narrow * own) - 1,
@@ -166,10 +166,10 @@ def _features(estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, .
         2 * _log(freedom, 0.3),
         jnp.tanh(3 * estimate.unsettled[..., None]),
     ]
-    pools = [apart / spread, nulled / (1 + freedom), p * steady / spread / (1 + signal + mates)]
+    pools = [apart / spread, nulled / (1 + freedom), p * steady / spread / (1 + signal + copilots)]
     return (
         jnp.stack([jnp.broadcast_to(x, own.shape).astype(jnp.float32) for x in of_pair], axis=3),
-        jnp.concatenate(of_place, axis=2),
+        jnp.concatenate(of_slot, axis=2),
         jnp.stack(pools, axis=2),
         swing,
     )
@@ -178,8 +178,8 @@ def _features(estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, .
 class _View(NamedTuple):
     """Every AP reckons with every UE, in the network's order."""
 
-    heard: Heard
-    live: Bool[Array, "ap place"]
+    heard: LocalCsi
+    live: Bool[Array, "ap slot"]
     coherent: Bool[Array, "ue other"]
 
 
@@ -188,14 +188,14 @@ def _view(system: System, network: Network, serves: Array, pilot: Array) -> _Vie
     if system.pilots == "ideal":
         pilot = jnp.arange(len(pilot), dtype=jnp.int32)
     correlation, mean = fading(system, network)
-    mixing, error, _ = estimator(system, correlation, pilot)
-    live, place = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
-    heard = Heard(
-        mixing.swapaxes(2, 3),
+    estimate_root, error, _ = estimator(system, correlation, pilot)
+    live, slot = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
+    heard = LocalCsi(
+        estimate_root.swapaxes(2, 3),
         None if mean is None else mean.swapaxes(1, 2),
         error.swapaxes(2, 3),
         jnp.broadcast_to(pilot[None], serves.T.shape),
-        place,
+        slot,
     )
     return _View(heard, live > 0, coherent_pairs(pilot, mean))
 
@@ -209,9 +209,7 @@ def _moments(
     def by_ue(values: Array) -> Array:
         nothing = jnp.zeros((*design_mw.shape, *values.shape[2:]), values.dtype)
         ap = jnp.arange(len(values))[:, None]
-        return jnp.moveaxis(
-            nothing.at[ap, view.heard.place].set(values, unique_indices=True), 0, -1
-        )
+        return jnp.moveaxis(nothing.at[ap, view.heard.slot].set(values, unique_indices=True), 0, -1)
 
     return LocalMoments(by_ue(mean), by_ue(variance), by_ue(norm), view.coherent)
 

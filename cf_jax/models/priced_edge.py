@@ -1,9 +1,9 @@
-"""`edge`: priced links and the deterministic equivalent, each with a learned correction.
+"""`edge`: dual-based association and the deterministic equivalent, each with a learned correction.
 
-Pilots are refined. A few rounds price the links, and `LinkScorer` says where they would end. For
-those clusters the equivalent designs the receivers and the precoders, `Corrector` removes its
-errors, and fixed-point steps give the powers. In distributed operation `LocalStatistics` stands in
-for the simulator instead. No weight depends on K, L, N or tau_p.
+Pilots are refined. A few rounds of dual ascent rank the links, and `LinkScorer` says where many
+would end. For those clusters the deterministic equivalent designs the combiners and precoders,
+`Corrector` removes its errors, and fixed-point steps give the powers. In distributed operation
+`LocalStatistics` stands in for the simulator instead. No weight depends on K, L, N or tau_p.
 """
 
 from typing import NamedTuple
@@ -12,22 +12,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cf_jax.asymptotic.slots import Places, at_places, reseated
+from cf_jax.asymptotic.slots import Slots, at_slots, with_clusters
 from cf_jax.channel.fading import fading, second_moment
 from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.control.association import Duals, dual_ascent, initial_duals, rounded_scores
 from cf_jax.control.balance import (
     both_powers,
     first_estimate,
     layout_of,
-    matched_estimate,
+    match_estimate,
     towards,
     with_margins,
 )
-from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.clusters import limit_load, log_share
 from cf_jax.control.objectives import objective_named
-from cf_jax.control.pilots import harm, refined_pilots
-from cf_jax.control.precoders import designed_precoders, has_own_precoders
-from cf_jax.control.priced import Prices, ascended, first_prices, rounded_scores
+from cf_jax.control.pilots import contamination, refined_pilots
+from cf_jax.control.precoders import design_precoders, has_own_precoders
 from cf_jax.models._flax import nnx
 from cf_jax.models.corrector import Corrector, Receivers
 from cf_jax.models.link_scorer import LinkScorer
@@ -38,21 +38,21 @@ from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 
-_PRICE_ROUNDS, _RECEIVER_ROUNDS, _PRECODER_ROUNDS, _BALANCE_STEPS = 4, 7, 6, 24
+_DUAL_ROUNDS, _RECEIVER_ROUNDS, _PRECODER_ROUNDS, _BALANCE_STEPS = 4, 7, 6, 24
 _MARGIN = 0.03
 # `evaluate` scales downlink powers down and never up, so aim past the estimated limit.
 _HEADROOM = 1.2
 
 
 class Workings(NamedTuple):
-    """An allocation, with what training checks: the links that the model expects, the prices
-    that it read and the odds that it gave. There are no prices where every UE has a place, and no
-    links in distributed operation."""
+    """An allocation, with what training checks: the statistics that the model expects, the dual
+    variables that it read and the odds that it gave. There are no dual variables where every AP can
+    serve every UE, and no statistics in distributed operation."""
 
     allocation: Allocation
     expected: Links | None
-    prices: Prices | None
-    odds: Float[Array, "ap place"] | None
+    prices: Duals | None
+    odds: Float[Array, "ap slot"] | None
 
 
 class PricedEdge(BuiltIn):
@@ -78,14 +78,14 @@ class PricedEdge(BuiltIn):
         gain, pilot = gain_over_noise(system, network), self.pilots(system, network)
         layout = layout_of(system, fading(system, network), pilot, gain > 0)
         score, prices, odds = self._scores(system, layout, gain)
-        serves = gain > 0 if prices is None else capped(score, gain > 0, system.pilot_symbols)
-        layout = reseated(system, layout, serves)
+        serves = gain > 0 if prices is None else limit_load(score, gain > 0, system.pilot_symbols)
+        layout = with_clusters(system, layout, serves)
         return Workings(*self._powers(system, network, layout, serves, pilot), prices, odds)
 
     @full_precision
     def pilots(self, system: System, network: Network) -> Int[Array, " ue"]:
         """Refined pilots."""
-        losses = harm(second_moment(system, network))
+        losses = contamination(second_moment(system, network))
         return refined_pilots(losses, gain_over_noise(system, network), system.pilot_symbols)
 
     @full_precision
@@ -109,32 +109,32 @@ class PricedEdge(BuiltIn):
         return self._powers(system, network, layout, serves, pilot)[0]
 
     def _scores(
-        self, system: System, layout: Places, gain: Array, toll: Array | None = None
-    ) -> tuple[Array, Prices | None, Array | None]:
+        self, system: System, layout: Slots, gain: Array, toll: Array | None = None
+    ) -> tuple[Array, Duals | None, Array | None]:
         if len(gain) <= system.pilot_symbols:
             return log_share(gain), None, None
         # Clusters are a mask, so no derivative is lost.
         system, layout, gain = jax.lax.stop_gradient((system, layout, gain))
-        prices = first_prices(system, layout, gain, 0 if toll is None else toll > 0)
+        prices = initial_duals(system, layout, gain, 0 if toll is None else toll > 0)
         if toll is not None:
-            prices = prices._replace(toll=at_places(prices.layout, toll.T))
-        prices = ascended(system, prices, _PRICE_ROUNDS, self.objective, None)
+            prices = prices._replace(penalty=at_slots(prices.layout, toll.T))
+        prices = dual_ascent(system, prices, _DUAL_ROUNDS, self.objective, None)
         odds = self.scorer(system, prices, gain)
         return rounded_scores(system, prices, jax.lax.stop_gradient(odds), gain), prices, odds
 
     def _powers(
-        self, system: System, network: Network, layout: Places, serves: Array, pilot: Array
+        self, system: System, network: Network, layout: Slots, serves: Array, pilot: Array
     ) -> tuple[Allocation, Links | None]:
         if system.operation == "distributed":
             goal = self.objective
             return network_wide(self.statistics, system, network, serves, pilot, goal), None
         improved, ones = towards(self.objective, None), jnp.ones(serves.shape[1], jnp.float32)
         first = first_estimate(system, layout, serves.any(1))
-        estimate = matched_estimate(system, layout, first, _RECEIVER_ROUNDS, improved)
+        estimate = match_estimate(system, layout, first, _RECEIVER_ROUNDS, improved)
         combiners = Receivers(*estimate, ones, jnp.float32(0))
         precoders, design = combiners._replace(downlink=jnp.float32(1)), (None, None)
         if has_own_precoders(system, self.objective):
-            own = designed_precoders(system, layout, estimate, _PRECODER_ROUNDS, improved)
+            own = design_precoders(system, layout, estimate, _PRECODER_ROUNDS, improved)
             precoders, design = Receivers(*own[:3], jnp.float32(1)), own[1:3]
         both = jax.tree.map(lambda *x: jnp.stack(x), combiners, precoders)
         up, down = jax.vmap(lambda each: self.corrector(system, layout, each))(both)

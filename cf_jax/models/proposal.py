@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.clusters import capped, log_share
-from cf_jax.control.pilots import harm, refined_pilots
+from cf_jax.control.clusters import limit_load, log_share
+from cf_jax.control.pilots import contamination, refined_pilots
 from cf_jax.errors import InputError
 from cf_jax.models._flax import nnx
 from cf_jax.numerics.linalg import greatest
@@ -58,8 +58,8 @@ def clusters_and_pilots(
     """
     system, network = jax.lax.stop_gradient((system, network))
     gain, cap = gain_over_noise(system, network), system.pilot_symbols
-    pilot = refined_pilots(harm(second_moment(system, network)), gain, cap)
-    return capped(log_share(gain), gain > 0, cap), pilot
+    pilot = refined_pilots(contamination(second_moment(system, network)), gain, cap)
+    return limit_load(log_share(gain), gain > 0, cap), pilot
 
 
 def from_log_powers(

@@ -1,4 +1,4 @@
-"""`edge-temporal`: `edge` with a memory of each link, and a price on each change.
+"""`edge-temporal`: `edge` with a memory of each link, and a penalty on each change.
 
 Attention over time estimates the gains now and over the next steps. Pilots and clusters are chosen
 for the second estimate, starting from those in use, and powers for the first.
@@ -10,9 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.clusters import capped
-from cf_jax.control.kept import InUse, kept_pilots
-from cf_jax.control.pilots import harm
+from cf_jax.control.clusters import limit_load
+from cf_jax.control.hysteresis import InUse, hysteresis_pilots
+from cf_jax.control.pilots import contamination
 from cf_jax.models._flax import nnx
 from cf_jax.models.memory import Memory, TimeAttention, sight_of
 from cf_jax.models.priced_edge import PricedEdge
@@ -21,8 +21,8 @@ from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
-# The harm that a pilot change must save, for each unit of a handover's cost.
-_PILOT_TOLL = 0.75
+# The pilot contamination that a pilot change must save, for each unit of a handover's cost.
+_PILOT_PENALTY = 0.75
 
 
 class TemporalEdge(BuiltIn):
@@ -45,8 +45,10 @@ class TemporalEdge(BuiltIn):
         memory, shifts_db = self.attention(system, memory, sight_of(system, network))
         now, ahead = (replace(network, gain_db=network.gain_db + each) for each in shifts_db)
         linked = gain_over_noise(system, network) > 0
-        losses = harm(second_moment(system, ahead))
-        pilot = kept_pilots(losses, linked.any(1), before, _PILOT_TOLL * cost, system.pilot_symbols)
+        losses = contamination(second_moment(system, ahead))
+        pilot = hysteresis_pilots(
+            losses, linked.any(1), before, _PILOT_PENALTY * cost, system.pilot_symbols
+        )
         score = self.edge.link_scores(system, ahead, pilot, cost * before.serves)
-        serves = capped(score, linked, system.pilot_symbols)
+        serves = limit_load(score, linked, system.pilot_symbols)
         return memory, self.edge.powered(system, now, serves, pilot)

@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
-from cf_jax.control.priced import ascended
+from cf_jax.control.association import dual_ascent
 from cf_jax.errors import InputError
 from cf_jax.evaluation.statistics import links_of
 from cf_jax.models.card import Card
@@ -117,7 +117,7 @@ def _link_error(expected: Link, measured: Link, power_mw: Array) -> Array:
 def _cluster_error(card: Card, system: System, workings: Workings) -> Array:
     if workings.prices is None or workings.odds is None:
         return jnp.float32(0)
-    later = ascended(system, workings.prices, _TEACHER_ROUNDS, card.objective, None)
+    later = dual_ascent(system, workings.prices, _TEACHER_ROUNDS, card.objective, None)
     return optax.sigmoid_binary_cross_entropy(workings.odds, later.layout.live).mean()
 
 

@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise, with_position_error
-from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.clusters import limit_load, log_share
 from cf_jax.control.objectives import objective_value
 from cf_jax.control.power import solved
 from cf_jax.evaluation.scoring import result_of
@@ -141,7 +141,7 @@ def _default(
 def _mask_error(system: System, network: Network, logits: Array) -> Array:
     """Cross-entropy towards the clusters that the true gains would give, shadowing included."""
     gain = gain_over_noise(system, network)
-    taught = capped(log_share(gain), gain > 0, system.pilot_symbols).astype(jnp.float32)
+    taught = limit_load(log_share(gain), gain > 0, system.pilot_symbols).astype(jnp.float32)
     errors = optax.sigmoid_binary_cross_entropy(logits, taught)
     # With room for every UE at every AP, there is no choice to learn.
     return errors.mean() * (len(gain) > system.pilot_symbols)

@@ -7,15 +7,15 @@ import numpy as np
 
 import cf_jax as cf
 from cf_jax._kernels.estimation import estimator
-from cf_jax.asymptotic import slots as places
+from cf_jax.asymptotic import slots
 from cf_jax.asymptotic.equivalent import refine
 from cf_jax.channel.fading import fading, second_moment
 from cf_jax.channel.network import gain_over_noise
-from cf_jax.control.balance import balanced, first_estimate, layout_of, matched_estimate
-from cf_jax.control.clusters import capped, log_share
+from cf_jax.control.association import dual_ascent, initial_duals, rounded_scores
+from cf_jax.control.balance import balance, first_estimate, layout_of, match_estimate
+from cf_jax.control.clusters import limit_load, log_share
 from cf_jax.control.pilots import greedy_pilots
-from cf_jax.control.precoders import designed_precoders
-from cf_jax.control.priced import ascended, first_prices, rounded_scores
+from cf_jax.control.precoders import design_precoders
 from cf_jax.phy.sinr import sinr
 from tests.support import KEY, SMALL
 
@@ -24,16 +24,16 @@ def estimate(network):
     gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
     estimates = estimator(SMALL, second_moment(SMALL, network), greedy_pilots(gain, cap))
     # One AP keeps an empty place.
-    serves = capped(log_share(gain), gain > 0, cap).at[:4, -1].set(False)
-    layout = places.places(SMALL, estimates, serves)
-    return matched_estimate(SMALL, layout, first_estimate(SMALL, layout, serves.any(1)), 2)
+    serves = limit_load(log_share(gain), gain > 0, cap).at[:4, -1].set(False)
+    layout = slots.slots_of(SMALL, estimates, serves)
+    return match_estimate(SMALL, layout, first_estimate(SMALL, layout, serves.any(1)), 2)
 
 
 def test_blocks_of_aps_give_what_all_at_once_give(monkeypatch):
     network = cf.random_network(KEY, SMALL, 6, 9)
     at_once = jax.jit(lambda network: estimate(network))(network)
     # Blocks of four APs, so that the last of three overlaps the second.
-    monkeypatch.setattr(places, "_BLOCK_LINKS", 4 * 6)
+    monkeypatch.setattr(slots, "_BLOCK_LINKS", 4 * 6)
     in_blocks = jax.jit(lambda network: estimate(network))(network)
     chex.assert_trees_all_close(in_blocks, at_once, rtol=1e-3, atol=1e-6)
 
@@ -56,18 +56,18 @@ def test_a_pure_line_of_sight_gives_the_sinr_of_a_matched_filter():
 
 def test_prices_improve_the_clusters_and_their_own_design_the_precoders():
     def worst(link, near_mw):
-        return sinr(link, balanced(link, near_mw, 60)).min()
+        return sinr(link, balance(link, near_mw, 60)).min()
 
     @jax.jit
     def worst_sinrs(network):
         gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
         layout = layout_of(SMALL, fading(SMALL, network), greedy_pilots(gain, cap), gain > 0)
-        prices = ascended(SMALL, first_prices(SMALL, layout, gain), 12, "max_min", None)
+        prices = dual_ascent(SMALL, initial_duals(SMALL, layout, gain), 12, "max_min", None)
 
         def with_clusters(score):
-            seated = places.reseated(SMALL, layout, capped(score, gain > 0, cap))
-            matched = matched_estimate(SMALL, seated, prices.estimate, 10)
-            own = designed_precoders(SMALL, seated, matched, 10, balanced)
+            seated = slots.with_clusters(SMALL, layout, limit_load(score, gain > 0, cap))
+            matched = match_estimate(SMALL, seated, prices.estimate, 10)
+            own = design_precoders(SMALL, seated, matched, 10, balance)
             links = *matched.state.links, own.state.links.downlink
             return jnp.stack([worst(link, matched.uplink_mw) for link in links])
 
@@ -84,11 +84,11 @@ def test_receivers_and_powers_settle_at_a_high_snr_and_ignore_an_absent_ue():
     @jax.jit
     def sinrs(network, rounds):
         gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
-        pilot, serves = greedy_pilots(gain, cap), capped(log_share(gain), gain > 0, cap)
+        pilot, serves = greedy_pilots(gain, cap), limit_load(log_share(gain), gain > 0, cap)
         layout = layout_of(SMALL, fading(SMALL, network), pilot, serves)
         first = first_estimate(SMALL, layout, serves.any(1))
-        uplink = matched_estimate(SMALL, layout, first, rounds).state.links.uplink
-        return sinr(uplink, balanced(uplink, first.uplink_mw, 60))
+        uplink = match_estimate(SMALL, layout, first, rounds).state.links.uplink
+        return sinr(uplink, balance(uplink, first.uplink_mw, 60))
 
     for key in jax.random.split(KEY, 12):
         network = cf.random_network(key, SMALL, 6, 9)

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import cf_jax as cf
-from cf_jax.control.clusters import capped
+from cf_jax.control.clusters import limit_load
 from cf_jax.models.store import initial_weights, propose
 from cf_jax.training.recipes import plan_run
 from tests.support import KEY, SMALL, SYSTEM, assert_feasible
@@ -29,7 +29,7 @@ def test_clusters_serve_as_many_ues_as_any_could(num_ues, num_aps, cap):
     # Rounded scores give ties, and a popular AP makes UEs compete.
     score = (rng.standard_normal(shape) + 3 * rng.random((300, 1, num_aps))).round()
     linked = rng.random(shape) < rng.uniform(0.1, 1, (300, 1, 1))
-    serves = np.asarray(jax.jit(jax.vmap(partial(capped, cap=cap)))(score, linked))
+    serves = np.asarray(jax.jit(jax.vmap(partial(limit_load, cap=cap)))(score, linked))
     assert not (serves & ~linked).any()
     np.testing.assert_array_equal(serves.sum(1), np.minimum(linked.sum(1), cap))
     expected = [most_that_can_be_served(one, cap) for one in linked]

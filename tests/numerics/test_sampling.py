@@ -11,7 +11,7 @@ from scipy import stats
 import cf_jax as cf
 from cf_jax._kernels.control_variate import control
 from cf_jax._kernels.design import Design
-from cf_jax._kernels.draws import Source
+from cf_jax._kernels.draws import CsiStatistics
 from cf_jax.numerics.sampling import normal_chunk, orders, schedule
 from tests.support import KEY, SMALL
 
@@ -60,12 +60,12 @@ def test_the_control_variates_mean_is_exact(direct):
     """From a UE far below the noise to one far above it."""
     rng = np.random.default_rng(0)
     amplitude = np.logspace(-3, 2, 6)[:, None]
-    mixing = (rng.standard_normal((2, 2, 6, 8)).view(complex) * amplitude).astype("F")
-    mean = direct * mixing[:, 0] * 1j
-    source = Source(mixing, mean, np.zeros_like(mixing), np.arange(6))
-    known = control(source, Design(np.ones((6, 4), bool), np.ones(6, "f"), np.ones(4, "f")))
+    estimate_root = (rng.standard_normal((2, 2, 6, 8)).view(complex) * amplitude).astype("F")
+    mean = direct * estimate_root[:, 0] * 1j
+    csi = CsiStatistics(estimate_root, mean, np.zeros_like(estimate_root), np.arange(6))
+    known = control(csi, Design(np.ones((6, 4), bool), np.ones(6, "f"), np.ones(4, "f")))
     white = rng.standard_normal((200000, 2, 6, 8)).view(complex) / 2**0.5
-    estimates = mean + np.einsum("mnkl,dnkl->dmkl", mixing, white)
+    estimates = mean + np.einsum("mnkl,dnkl->dmkl", estimate_root, white)
     x = 1 / (1 + (abs(np.einsum("mnkl,dnkl->dmkl", known.weight, estimates)) ** 2).sum((1, 3)))
     assert (abs(x.mean(0) - known.mean) < 4 * x.std(0) / len(x) ** 0.5).all()
     assert (x.std(0) > 0.05 * x.mean(0)).all()

@@ -11,7 +11,7 @@ import pytest
 import cf_jax as cf
 from benchmarks import mobility
 from cf_jax.cli.main import main
-from cf_jax.control.kept import InUse, kept_pilots
+from cf_jax.control.hysteresis import InUse, hysteresis_pilots
 from cf_jax.models.memory import blank_memory, sight_of
 from tests.support import KEY, SMALL, assert_feasible
 
@@ -102,9 +102,9 @@ def test_the_attention_removes_error_with_a_state_of_one_size(track):
 
 
 def test_a_pilot_changes_only_if_that_saves_more_than_its_toll():
-    harm = np.float32([[0, 0.1, 0], [0.1, 0, 0], [0, 0, 0]])
+    contamination = np.float32([[0, 0.1, 0], [0.1, 0, 0], [0, 0, 0]])
     before = InUse(None, np.int32([0, 0, 1]), np.ones(3, bool))
-    choose = jax.jit(lambda toll: kept_pilots(harm, before.present, before, toll, 2))
+    choose = jax.jit(lambda toll: hysteresis_pilots(contamination, before.present, before, toll, 2))
     assert choose(0.21).tolist() == [0, 0, 1]
     assert choose(0.19).tolist() in ([1, 0, 1], [0, 1, 1])
 

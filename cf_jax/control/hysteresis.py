@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cf_jax.numerics.tracing import full_precision
 
-# Sharing a pilot counts as at least this much harm, so that a newcomer prefers an empty one.
+# Sharing a pilot counts as at least this much contamination, so a newcomer prefers a free one.
 _LEAST_CONFLICT = 1e-5
 
 
@@ -29,21 +29,25 @@ def nothing_in_use(num_ues: int, num_aps: int) -> InUse:
 
 
 @full_precision
-def kept_pilots(
-    harm: Float[Array, "ue other"], here: Array, before: InUse, toll: Array, num_pilots: int
+def hysteresis_pilots(
+    contamination: Float[Array, "ue other"],
+    here: Array,
+    before: InUse,
+    penalty: Array,
+    num_pilots: int,
 ) -> Int[Array, " ue"]:
-    """The pilots in use, after each move of one UE or swap of two that lowers the total `harm` by
-    more than `toll` for each UE that it changes. A UE that has just arrived moves for nothing."""
-    harm, toll = lax.stop_gradient((harm, toll))
-    ues, pilots = jnp.arange(len(harm)), jnp.arange(num_pilots)
+    """The pilots in use, after each move of one UE or swap of two that lowers the total
+    `contamination` by more than `penalty` for each UE that it changes. A newcomer moves freely."""
+    contamination, penalty = lax.stop_gradient((contamination, penalty))
+    ues, pilots = jnp.arange(len(contamination)), jnp.arange(num_pilots)
     pairs = here[:, None] & here[None] & (ues[:, None] != ues[None])
-    conflict = jnp.where(pairs, harm + harm.T + _LEAST_CONFLICT, 0)
+    conflict = jnp.where(pairs, contamination + contamination.T + _LEAST_CONFLICT, 0)
     stays = here & before.present
-    tolls = toll * (stays[:, None] & (before.pilot[:, None] != pilots[None]))
+    penalties = penalty * (stays[:, None] & (before.pilot[:, None] != pilots[None]))
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pilot, _, count = state
-        cost = conflict @ jax.nn.one_hot(pilot, num_pilots, dtype=conflict.dtype) + tolls
+        cost = conflict @ jax.nn.one_hot(pilot, num_pilots, dtype=conflict.dtype) + penalties
         move = cost[ues, pilot][:, None] - cost
         swap = move[:, pilot] + move[:, pilot].T + 2 * conflict
         swap = jnp.where(pairs & (pilot[:, None] != pilot[None]), swap, 0)
@@ -61,4 +65,6 @@ def kept_pilots(
 
     spread = (ues % num_pilots).astype(jnp.int32)
     start = jnp.where(before.present | ~here, before.pilot, spread), jnp.bool_(True), jnp.int32(0)
-    return lax.while_loop(lambda state: state[1] & (state[2] < 2 * len(harm)), improve, start)[0]
+    return lax.while_loop(
+        lambda state: state[1] & (state[2] < 2 * len(contamination)), improve, start
+    )[0]

@@ -43,7 +43,7 @@ def _sinr_alone(system: System, network: Network) -> np.ndarray:
     return np.min([sinr for sinr, symbols in links if symbols], axis=0)
 
 
-def warn_of_hopeless(system: System, network: Network, weights: Any = None) -> None:
+def warn_of_outage(system: System, network: Network, weights: Any = None) -> None:
     """Name the hopeless UEs that have a weight. Under `jit` they cannot be seen."""
     if is_traced(system, network, weights):
         return
