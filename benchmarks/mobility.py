@@ -73,8 +73,7 @@ def followers() -> dict[tuple[str, float | None], Any]:
         found["edge-temporal", cost] = cf.load_follower("edge-temporal", SYSTEM, handover_cost=cost)
     # Training starts from the shipped `edge`, and changes only the attention.
     usual: Any = cf.load_follower("edge-temporal", SYSTEM)
-    untrained = wrappers.untrained(usual.policy, "attention")
-    found[_UNTRAINED, float(usual.reluctance)] = dataclasses.replace(usual, policy=untrained)
+    found[_UNTRAINED, float(usual.handover_cost)] = wrappers.untrained(usual, "attention")
     return found
 
 

@@ -19,7 +19,6 @@ from benchmarks.measure import make_room, save, seconds
 from benchmarks.memo import REFERENCE, Case, Entry, scores
 from cf_jax import plots
 from cf_jax.console import print_comparison, print_table
-from cf_jax.names import CLASSICAL
 
 _SCORE_DRAWS = 500
 CASES = {
@@ -33,7 +32,7 @@ _TITLES = {"k10": "K=10", "k20": "K=20", "k40": "K=40", "random": "36 random APs
 # `edge` with the positions hidden from it, and so the directions of arrival.
 _GAINS_ALONE = "edge-gains-alone"
 _MODELS = ("cosformer", "edge", "edge-positions")
-_NAMES = (*CLASSICAL, "joint", *_MODELS, _GAINS_ALONE)
+_NAMES = ("all-aps", "dcc", "textbook-dcc", "joint", *_MODELS, _GAINS_ALONE)
 
 
 def entries(case: Case, names: Sequence[str]) -> list[Entry]:

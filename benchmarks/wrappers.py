@@ -46,9 +46,8 @@ def _position_error(error_m: float, key: jax.Array, network: cf.Network) -> cf.N
 def untrained(policy: Any, part: str = "") -> Policy:
     """A loaded model with its weights at zero, which leaves only what was built in. With `part`,
     only those whose names begin so."""
-    model = policy.model
-    zeros = {x: jnp.zeros_like(y) if x.startswith(part) else y for x, y in model.weights.items()}
-    return dataclasses.replace(policy, model=dataclasses.replace(model, weights=zeros))
+    zeros = {x: jnp.zeros_like(y) if x.startswith(part) else y for x, y in policy.weights.items()}
+    return dataclasses.replace(policy, weights=zeros)
 
 
 def best_fractional(

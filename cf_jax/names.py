@@ -13,7 +13,7 @@ __all__ = [
     "TRACKS_ONLY",
 ]
 
-CLASSICAL = ("all-aps", "dcc", "textbook-dcc")
+CLASSICAL = ("all-aps", "dcc", "textbook-dcc", "small-cell")
 SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)
 # Unlike `POLICIES`, these need distributed operation, and a track.

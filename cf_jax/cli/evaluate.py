@@ -8,7 +8,7 @@ import jax
 import cf_jax as cf
 from cf_jax.console import print_comparison
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
-from cf_jax.names import CLASSICAL
+from cf_jax.policies.loading import resolve
 
 _BESIDE_A_MODEL = ("own", "equal", "fractional")
 
@@ -17,7 +17,9 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     """Score the policies, and `all-aps` as their reference, for each K."""
     check_count("--networks", args.networks, MAX_NETWORKS, least=2)
     check_count("--score-draws", args.score_draws, MAX_DRAWS)
-    usual = {name: _BESIDE_A_MODEL for name in args.policy if name not in (*CLASSICAL, "joint")}
+    usual = {
+        name: _BESIDE_A_MODEL for name in args.policy if not resolve(name, system).solves_powers
+    }
     found = cf.compare(
         jax.random.key(args.seed),
         system,

@@ -11,7 +11,7 @@ import cf_jax as cf
 from cf_jax.cli import inputs
 from cf_jax.files import check_data_set_path, write_data_set
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
-from cf_jax.names import CLASSICAL
+from cf_jax.policies.loading import resolve
 
 _SETTINGS = "policy", "power", "objective", "weights", "seed", "draws", "score_draws"
 
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     else:
         networks = [setup.network for setup in setups]
     # These policies' own powers are the solver's, which need not run twice.
-    solved = args.power == "solver" and args.policy in (*CLASSICAL, "joint")
+    solved = args.power == "solver" and resolve(args.policy, system).solves_powers
     found = cf.compare(
         jax.random.key(args.seed),
         system,

@@ -63,17 +63,16 @@ def mapped(function: Partial, *batch: Any) -> Any:
     return jax.device_get(_jitted(function, *batch))
 
 
-def mapped_afresh(
-    bind: Callable[..., Partial], shared: tuple[Any, ...], *example: Any
-) -> Callable[..., Any]:
-    """`mapped` for `bind(*shared)`, which calls a user's plain function, on batches like `example`.
+def mapped_afresh(function: Partial, *example: Any) -> Callable[..., Any]:
+    """`mapped` for a `function` that calls a user's plain function, on batches like `example`.
 
     `jit` would remember the function by its identity, and miss a global that it reads and that the
     user has changed since. So it is traced again, and compiled only if the program differs.
     """
+    shared, structure = jax.tree.flatten(function)
 
-    def program(shared: tuple[Any, ...], *batch: Any) -> Any:
-        return _each(bind(*shared), *batch)
+    def program(shared: list[Any], *batch: Any) -> Any:
+        return _each(structure.unflatten(shared), *batch)
 
     lowered = jax.jit(program, keep_unused=True).lower(shared, *example)
     about = lowered.as_text(), str(lowered.in_tree), str(lowered.out_tree)

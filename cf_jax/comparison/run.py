@@ -12,17 +12,19 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.comparison.batches import batches, joined, make_room, taken
-from cf_jax.comparison.entries import Entry, Source, check_fit, checked_weights, entries_of
 from cf_jax.comparison.networks import Group, groups_of
+from cf_jax.comparison.rows import Source, rows_of
 from cf_jax.comparison.scores import Comparison, Measures
 from cf_jax.comparison.stages import Stages
 from cf_jax.console import progress_bar
 from cf_jax.control.outage import hopeless_ues
+from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.names import OBJECTIVES
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.policies.policy import Policy
 from cf_jax.system import System
 
 
@@ -77,22 +79,26 @@ def compare(
     check_count("draws", draws, MAX_DRAWS)
     check_count("score_draws", score_draws, MAX_DRAWS)
     groups = groups_of(key, system, num_ues, num_aps, networks)
-    weights = checked_weights(weights, groups)
-    stages = Stages(key, system, objective, weights, int(draws), int(score_draws))
-    entries, reference = entries_of(stages, policies, power, reference)
     for group in groups:
-        check_fit(system, entries, group)
+        weights = checked_weights(weights, group.num_ues)
+    stages = Stages(key, system, objective, weights, int(draws), int(score_draws))
+    sources, powers, reference = rows_of(policies, power, reference)
+    loaded = {label: stages.policy(x, "own" in powers[label]) for label, x in sources.items()}
+    for group in groups:
+        first = taken(group.get(next(batches(len(group.numbers)))), 0)
+        for policy in loaded.values():
+            policy.check_network(first)
         if objective == "max_min":
-            _warn_of_hopeless(stages, group)
+            _warn_of_outage(stages, group)
 
     rows, scored, kept = [], [], []
     for group in groups:
         table, count = {}, len(group.numbers)
-        for entry in entries:
+        for label, policy in loaded.items():
             make_room()
-            bar = progress_bar(f"{entry.label} at K={group.num_ues}", count)
+            bar = progress_bar(f"{label} at K={group.num_ues}", count)
             with bar if progress else contextlib.nullcontext(lambda done: None) as show:
-                table |= _run(stages, entry, group, keep, show)
+                table |= _run(stages, label, policy, powers[label], group, keep, show)
         against = None if reference is None else table[reference].measures
         about = {"num_ues": group.num_ues, "num_aps": group.num_aps, "networks": count}
         for label, each in table.items():
@@ -105,7 +111,7 @@ def compare(
     return Comparison(rows, objective, weights, reference, measures, results, *more)
 
 
-def _warn_of_hopeless(stages: Stages, group: Group) -> None:
+def _warn_of_outage(stages: Stages, group: Group) -> None:
     found = {}
     for index in batches(len(group.numbers)):
         networks = group.get(index)
@@ -124,31 +130,36 @@ def _warn_of_hopeless(stages: Stages, group: Group) -> None:
 
 
 @contextlib.contextmanager
-def _blaming(entry: Entry) -> Iterator[None]:
+def _blame(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"the policy {entry.label!r}: {error}") from None
+        raise InputError(f"the policy {name!r}: {error}") from None
 
 
 def _run(
-    stages: Stages, entry: Entry, group: Group, keep: bool, show: Callable[[int], None]
+    stages: Stages,
+    name: str,
+    policy: Policy,
+    rows: dict[str, str],
+    group: Group,
+    keep: bool,
+    show: Callable[[int], None],
 ) -> dict[str, _Scored]:
-    """Each of the entry's rows on all networks of the group."""
+    """Each of the policy's rows on all networks of the group."""
     parts, decide, unfinished = defaultdict(list), None, set()
     for index in batches(len(group.numbers)):
         given = group.numbers[index], group.get(index)
-        with _blaming(entry):
-            decide = decide or stages.decider(entry.policy, *given)
+        with _blame(name):
+            decide = decide or stages.decider(policy, *given)
             own, converged = decide(*given)
             unfinished.update(index[~np.asarray(converged)].tolist())
-            if entry.name is None:
-                stages.check(given[1], own)
-        for power, label in entry.rows.items():
+            policy.check_values(given[1], own)
+        for power, label in rows.items():
             chosen = own if power == "own" else stages.with_power(power, *given, own)
             result = stages.score(*given, chosen)
             if not _is_finite(result):
-                with _blaming(entry):
+                with _blame(name):
                     stages.check(given[1], chosen)
                 refuse_nan(stages.system, "combiner", np.nan)
                 raise InputError(
@@ -158,7 +169,7 @@ def _run(
             parts[label].append(_Scored(measures, result, chosen if keep else None))
         show(int(index[-1]) + 1)
     if unfinished:
-        message = f"{entry.label}'s power solver did not converge on {len(unfinished)} networks"
+        message = f"{name}'s power solver did not converge on {len(unfinished)} networks"
         warnings.warn(f"{message} at K={group.num_ues}", RuntimeWarning, stacklevel=3)
     done = {label: joined(stacks, len(group.numbers)) for label, stacks in parts.items()}
     # JAX sorts a dict's keys, and a row has an order of its own.

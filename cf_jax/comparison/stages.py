@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
@@ -14,18 +15,22 @@ from jaxtyping import Array, PRNGKeyArray
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.comparison.batches import is_data, mapped, mapped_afresh, stacked, taken
 from cf_jax.comparison.networks import DECIDE, SCORE, key_for
+from cf_jax.comparison.rows import Source
 from cf_jax.comparison.scores import LINKS
-from cf_jax.control.method import Decision
+from cf_jax.control.method import Decision, Method, checked_method
 from cf_jax.control.objectives import objective_value
-from cf_jax.control.power import assign_power
+from cf_jax.control.power import powered
 from cf_jax.control.rules import EXPONENTS, fractional
-from cf_jax.errors import InputError
 from cf_jax.evaluation.scoring import evaluate
-from cf_jax.phy.allocation import Allocation, Policy, Result
-from cf_jax.policies import LoadedPolicy
+from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.policies.function import Function
+from cf_jax.policies.loading import load_policy, resolve
+from cf_jax.policies.policy import Policy, without_design
 from cf_jax.system import System
 
 Decider = Callable[[np.ndarray, Network], Decision]
+# What NumPy, SciPy and Python's own statements raise for a tracer.
+_NOT_TRACEABLE = TypeError, ValueError, IndexError, AttributeError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,24 +44,30 @@ class Stages:
     draws: int
     score_draws: int
 
+    def policy(self, source: Source, own_powers: bool) -> Policy:
+        """`source`, checked and loaded. `own_powers` is whether its own powers are scored."""
+        if isinstance(source, Policy):
+            return source
+        if not isinstance(source, str | PathLike):
+            return Function.of(source, self.system, is_data(source))
+        name = source if isinstance(source, str) else Path(source)
+        given = name, self.system, None, self.draws, self.objective
+        # A model reads no weights, and says so. That matters only if its own powers are scored.
+        weights = self.weights if own_powers or resolve(*given).solves_powers else None
+        return load_policy(*given, weights)
+
     def decider(self, policy: Policy, numbers: np.ndarray, networks: Network) -> Decider:
         """`policy` for batches like this one."""
-        if is_data(policy):
-            return functools.partial(mapped, Partial(_decide, policy, self.key))
+        decide = Partial(_decide, policy, self.key)
+        if not isinstance(policy, Function) or policy.is_data:
+            return functools.partial(mapped, decide)
         try:
-            bind = functools.partial(Partial, functools.partial(_decide, policy))
-            return mapped_afresh(bind, (self.key,), numbers, networks)
-        except Exception:
+            return mapped_afresh(decide, numbers, networks)
+        except _NOT_TRACEABLE:
             # It may use NumPy or Python's `if`. A real fault is raised again, on plain arrays.
-            return functools.partial(self._one_by_one, policy)
-
-    def _one_by_one(self, policy: Policy, numbers: np.ndarray, networks: Network) -> Decision:
-        def decide(index: int) -> Decision:
-            network = jax.device_put(taken(networks, index))
-            chosen = policy(key_for(DECIDE, self.key, numbers[index]), network)
-            return Decision(_as_arrays(chosen, np), jnp.bool_(True))
-
-        return stacked([decide(index) for index in range(len(numbers))])
+            return lambda *batch: stacked(
+                [decide(*jax.device_put(taken(batch, i))) for i in range(len(batch[0]))]
+            )
 
     def check(self, networks: Network, chosen: Allocation) -> None:
         """Raise what `evaluate` would for these values, which it cannot see under `jit`."""
@@ -70,11 +81,11 @@ class Stages:
         """The same clusters and pilots, with the powers of a rule or of the solver. Only the
         solver keeps the receivers."""
         if power != "solver":
-            chosen = Allocation(chosen.serves, chosen.pilot, chosen.uplink_mw, chosen.downlink_mw)
+            chosen = without_design(chosen)
         if power in EXPONENTS:
             return mapped(Partial(_by_weight, self.system, EXPONENTS[power]), networks, chosen)
-        assign = _assigner(power, self.draws, self.objective)
-        function = Partial(assign, self.key, self.system, self.weights)
+        goal = (self.objective, self.weights) if power == "solver" else ("max_min", None)
+        function = Partial(_assign, self.key, self.system, checked_method(power, self.draws, *goal))
         return mapped(function, numbers, networks, self._alike(chosen))
 
     def score(self, numbers: np.ndarray, networks: Network, chosen: Allocation) -> Result:
@@ -105,20 +116,14 @@ class Stages:
         return Allocation(**given)
 
 
-def _as_arrays(chosen: Any, library: Any) -> Allocation:
-    if not isinstance(chosen, Allocation):
-        raise InputError(f"expected an Allocation; got {type(chosen).__name__}")
-    given = {name: value for name, value in vars(chosen).items() if value is not None}
-    if missing := [x for x in ("serves", "pilot", "uplink_mw", "downlink_mw") if x not in given]:
-        raise InputError(f"{missing[0]} is None")
-    return Allocation(**{name: library.asarray(value) for name, value in given.items()})
-
-
 def _decide(policy: Policy, key: PRNGKeyArray, number: Array, network: Network) -> Decision:
-    key = key_for(DECIDE, key, number)
-    if isinstance(policy, LoadedPolicy):
-        return policy.decide(key, network)
-    return Decision(_as_arrays(policy(key, network), jnp), jnp.bool_(True))
+    return policy.choose(key_for(DECIDE, key, number), None, network)[1]
+
+
+def _assign(
+    key: PRNGKeyArray, system: System, method: Method, number: Array, *given: Any
+) -> Allocation:
+    return powered(key_for(DECIDE, key, number), system, *given, method).allocation
 
 
 def _by_weight(system: System, exponent: float, network: Network, chosen: Allocation) -> Allocation:
@@ -131,16 +136,6 @@ def _by_weight(system: System, exponent: float, network: Network, chosen: Alloca
 
 
 # Cached, since `jit` tells functions apart by their identity.
-@functools.cache
-def _assigner(power: str, draws: int, objective: str) -> Callable[..., Allocation]:
-    def assign(key: Array, system: System, weights: Any, number: Array, *given: Any) -> Allocation:
-        options = {"draws": draws, "objective": objective, "weights": weights}
-        options = options if power == "solver" else {"draws": draws}
-        return assign_power(key_for(DECIDE, key, number), system, *given, power=power, **options)
-
-    return assign
-
-
 @functools.cache
 def _scorer(draws: int) -> Callable[..., Result]:
     def score(key: Array, system: System, number: Array, *given: Any) -> Result:

@@ -8,6 +8,7 @@ _STYLES = {
     "all-aps": ("#000000", "o", "-"),
     "dcc": ("#E69F00", "s", "-"),
     "textbook-dcc": ("#56B4E9", "D", "-"),
+    "small-cell": ("#CC6677", "1", "-"),
     "joint": ("#009E73", "^", "-"),
     "cosformer": ("#CC79A7", "v", "-"),
     "cosformer-relu": ("#117733", "<", "-"),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from functools import partial
 
 import chex
 import jax
@@ -86,6 +87,15 @@ def test_an_absent_ue_gets_nothing_and_holds_nobody_back(policy, track):
     result = cf.evaluate(KEY, SMALL, *at(6, (track, chosen)), 256)
     assert result.uplink_se[1:].min() > 0.7 * result.uplink_se[1:].mean()
     assert chosen.uplink_mw[6].max() == pytest.approx(SMALL.uplink_max_mw)
+
+
+def test_only_the_ues_that_are_present_count_towards_the_load_limit():
+    gain_db = np.where(np.eye(14, dtype=bool)[..., None], np.float32([-90, -95, -99, -97]), -np.inf)
+    follow = partial(cf.follow, KEY, SMALL, policy="edge")
+    assert (follow(cf.Network(None, None, gain_db)).serves.any(2) == np.eye(14)).all()
+    gain_db[3] = -90
+    with pytest.raises(cf.InputError, match="at most 12 UEs"):
+        follow(cf.Network(None, None, gain_db))
 
 
 def test_the_attention_removes_error_with_a_state_of_one_size(track):

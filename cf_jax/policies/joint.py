@@ -1,8 +1,8 @@
-"""`joint`: a search over pilots, clusters, receivers and powers, within the cap of each AP."""
+"""`joint`: a search over pilots, clusters, receivers and powers, within each AP's load limit."""
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from cf_jax.control.problem import without_derivative
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation, at_full_power
 from cf_jax.phy.sinr import Links, sinr
+from cf_jax.policies.policy import Policy
 from cf_jax.system import System
 
 # The first trial chooses clusters, and so does every `_REASSOCIATE`th after it.
@@ -51,6 +52,26 @@ class _Candidate(NamedTuple):
     estimate: Estimate
     downlink_mw: Array
     value: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Joint(Policy):
+    """The best allocation that we can find within the load limit."""
+
+    @property
+    def keeps_load_limit(self) -> bool:
+        return True
+
+    @property
+    def solves_powers(self) -> bool:
+        return True
+
+    def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
+        return None, joint(key, self.system, network, self.method)
+
+    def check_system(self) -> None:
+        """No warning: the search follows the objective, whatever then sets the powers."""
 
 
 @jax.jit
@@ -82,8 +103,8 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
 
 @full_precision
 def _search(key: PRNGKeyArray, system: System, network: Network, method: Method) -> _Candidate:
-    """Hill climbing from refined pilots and dual-based association. Most trials draw new pilots, tilted
-    towards the UEs that hold the others back."""
+    """Hill climbing from refined pilots and dual-based association. Most trials draw new pilots,
+    tilted towards the UEs that hold the others back."""
     gain, channels = gain_over_noise(system, network), fading(system, network)
     pairwise, cap = contamination(second_moment(system, network)), system.pilot_symbols
     goal = method.objective, method.weights

@@ -1,0 +1,115 @@
+"""A shipped or trained model as a policy. Flax is imported only when its weights are loaded."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from cf_jax.channel.network import Network
+from cf_jax.channel.tracks import present
+from cf_jax.control.method import Decision
+from cf_jax.errors import InputError, RangeWarning
+from cf_jax.models import fit
+from cf_jax.models.card import OWN, Card
+from cf_jax.names import ENCODERS
+from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.allocation import Allocation
+from cf_jax.policies.policy import STATIC, Policy, replace_power
+from cf_jax.system import System
+
+# No path-loss model leaves a link at this distance.
+_AWAY_M = 1e8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Learned(Policy):
+    """Without its `weights` it has its traits and checks, but cannot decide."""
+
+    card: Card = field(metadata=STATIC)
+    own_powers: bool = field(metadata=STATIC)
+    skeleton: Any = field(default=None, metadata=STATIC)
+    weights: Any = None
+
+    @property
+    def keeps_load_limit(self) -> bool:
+        return self.card.keeps_cap
+
+    @property
+    def reads_positions(self) -> bool:
+        return self.card.model in (*ENCODERS, "edge-positions")
+
+    def with_weights(self, folder: str | Path, module: Any) -> Self:
+        """Ready to decide. `module` is the user's, if the weights were trained with one."""
+        from cf_jax.models.learned import read_model
+
+        skeleton, weights = read_model(folder, module)
+        return replace(self, skeleton=skeleton, weights=weights)
+
+    def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
+        own = _predict(self.skeleton, self.weights, self.system, network)
+        self.check_values(network, own)
+        return None, self.with_power(key, network, own)
+
+    def with_power(self, key: PRNGKeyArray, network: Network, own: Allocation) -> Decision:
+        """The model's allocation, with the powers that were asked for."""
+        if self.own_powers:
+            return Decision(own, jnp.asarray(np.True_))
+        return replace_power(key, self.system, network, own, self.method)
+
+    def without_absent(self, network: Network) -> Network:
+        if self.card.model != "edge-positions" or network.ue_xy_m is None:
+            return network
+        here = present(network.gain_db)[:, None]
+        return replace(network, ue_xy_m=jnp.where(here, network.ue_xy_m, _AWAY_M))
+
+    def check_system(self) -> None:
+        super().check_system()
+        objective = self.method.objective if self.method.rule == "solver" else self.card.objective
+        fit.check_system(self.card, self.system, objective)
+        if self.own_powers and self.method.weights is not None:
+            warnings.warn(
+                f"{self.name} predicts its powers without reading weights; the solver follows them",
+                RangeWarning,
+                stacklevel=3,
+            )
+
+    def check_fit(self, network: Network) -> None:
+        fit.check_fit(self.card, self.system, network)
+
+    def check_steps(self, steps: Network) -> None:
+        wraps = self.card.model == "edge-positions" and self.system.wrap_around
+        blind = (wraps or self.card.model in ENCODERS) and not is_traced(steps)
+        if blind and not present(np.asarray(steps.gain_db)).all():
+            raise InputError(
+                f"{self.name} reads positions alone, so{' with wrap_around' * wraps} it cannot "
+                "tell that a UE is absent, as some are here; edge and edge-temporal can"
+            )
+        super().check_steps(steps)
+
+    def check_values(self, networks: Network, allocations: Allocation) -> None:
+        super().check_values(networks, allocations)
+        if self.card.model == OWN:
+            from cf_jax.models.own import check_values
+
+            check_values(self.name, self.system, allocations)
+
+    def report_unserved(self, count: int, ue: int, when: str) -> None:
+        super().report_unserved(count, ue, when)
+        if self.card.model == "edge-local":
+            message = f"edge-local found no AP with room for {count} UEs{when}, such as UE {ue}"
+            warnings.warn(f"{message} (counting from 0)", RangeWarning, stacklevel=5)
+
+
+# Apart from the policy, so that one compiled model serves every power rule.
+@partial(jax.jit, static_argnums=0)
+def _predict(skeleton: Any, weights: Any, system: System, network: Network) -> Allocation:
+    from cf_jax.models.store import proposal_of
+
+    return proposal_of(skeleton, weights, system, network).allocation

@@ -1,0 +1,132 @@
+"""From a name or a folder to a `Policy`. Nowhere else is a policy's name read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from cf_jax.channel.network import Network
+from cf_jax.control.method import checked_method
+from cf_jax.errors import InputError
+from cf_jax.limits import SOLVER_DRAWS
+from cf_jax.models.card import model_folder, read_card
+from cf_jax.phy.allocation import Allocation
+from cf_jax.policies.classical import CLUSTER_RULES, Classical
+from cf_jax.policies.joint import Joint
+from cf_jax.policies.learned import Learned
+from cf_jax.policies.online import Hysteresis, Temporal
+from cf_jax.policies.policy import Policy
+from cf_jax.system import System
+
+_WITHOUT_WEIGHTS = dict.fromkeys(CLUSTER_RULES, Classical) | {"joint": Joint}
+
+
+def load_policy(
+    name_or_folder: str | Path,
+    system: System,
+    power: str | None = None,
+    draws: int = SOLVER_DRAWS,
+    objective: str = "max_min",
+    weights: Float[Array, " ue"] | None = None,
+    model: Any = None,
+) -> Policy:
+    """A pure function `(key, network) -> Allocation` that works under `jit` and `vmap`.
+
+    Args:
+        name_or_folder: `all-aps`, `dcc`, `textbook-dcc`, `small-cell`, `joint`, `cosformer`,
+            `edge`, `edge-positions`, `edge-local`, or a folder that `train` wrote.
+        system: The radio's parameters.
+        power: `solver`, `equal`, `fractional` or `scalable`, in place of the policy's own powers.
+            Clusters and pilots stay, and with `solver` so does `design_mw`.
+        draws: How many channel realisations a solver may use.
+        objective: What the solver and `joint` maximise: `max_min`, `sum_se` or
+            `proportional_fair`.
+        weights: Each UE's weight in the objective.
+        model: For a folder trained with your own Flax module, a module that is built alike.
+
+    Returns:
+        The policy. `policy.decide(key, network)` also says whether its solvers converged, and
+        `policy.init` and `policy.step` take it along a track, as `load_follower` describes.
+
+    Example:
+        >>> import cf_jax as cf
+        >>> cf.load_policy("joint", cf.System()).keeps_load_limit
+        True
+    """
+    policy = resolve(name_or_folder, system, power, draws, objective, weights)
+    policy.refuse_without_track()
+    policy.check_system()
+    return with_weights(policy, name_or_folder, model)
+
+
+def check_policy(
+    name_or_folder: str | Path,
+    system: System,
+    network: Network,
+    allocation: Allocation | None = None,
+    power: str | None = None,
+    objective: str = "max_min",
+    weights: Float[Array, " ue"] | None = None,
+) -> None:
+    """Refuse or warn as the policy would, without loading or running it.
+
+    Under `jit` a policy sees only shapes, so call this first.
+
+    Args:
+        name_or_folder: As for `load_policy`, like `system`, `power`, `objective` and `weights`.
+        network: The network that the policy is to decide for.
+        allocation: What came back. One that had to leave UEs out is refused.
+
+    Example:
+        >>> import cf_jax as cf
+        >>> system = cf.System(pilot_symbols=1)
+        >>> cf.check_policy("joint", system, cf.make_network(system, gain_db=[[-90], [-95]]))
+        Traceback (most recent call last):
+        cf_jax.errors.InputError: no feasible allocation: 1 APs with 1 pilots can serve at most ...
+    """
+    policy = resolve(name_or_folder, system, power, SOLVER_DRAWS, objective, weights)
+    policy.refuse_without_track()
+    policy.check_system()
+    policy.check_network(network)
+    policy.check_outage(network)
+    if allocation is not None:
+        if np.shape(allocation.serves) != network.gain_db.shape:
+            raise InputError(
+                f"serves must have shape {network.gain_db.shape} here; "
+                f"got {np.shape(allocation.serves)}"
+            )
+        policy.check_allocation(network, allocation)
+
+
+def resolve(
+    name_or_folder: str | Path,
+    system: System,
+    power: str | None = None,
+    draws: int = SOLVER_DRAWS,
+    objective: str = "max_min",
+    weights: Any = None,
+) -> Policy:
+    """The policy with its traits and checks, at once: a model's weights are not read."""
+    method = checked_method("solver" if power is None else power, draws, objective, weights)
+    if isinstance(name_or_folder, str) and name_or_folder in _WITHOUT_WEIGHTS:
+        return _WITHOUT_WEIGHTS[name_or_folder](name_or_folder, system, method)
+    card = read_card(weights_folder(name_or_folder)).unseeded
+    if name_or_folder == "hysteresis":
+        return Hysteresis("hysteresis", system, method, card, power is None)
+    kind = Temporal if card.model == "edge-temporal" else Learned
+    return kind(card.name, system, method, card, power is None)
+
+
+def weights_folder(name_or_folder: str | Path) -> Path:
+    """Where a learned policy's card and weights are."""
+    return model_folder("edge" if name_or_folder == "hysteresis" else name_or_folder)
+
+
+def with_weights(policy: Policy, name_or_folder: str | Path, model: Any = None) -> Policy:
+    """What `resolve` made of `name_or_folder`, ready to decide."""
+    if isinstance(policy, Learned):
+        return policy.with_weights(weights_folder(name_or_folder), model)
+    if model is not None:
+        raise InputError(f"model is for a folder trained with your own module, not {policy.name}")
+    return policy
