@@ -14,14 +14,14 @@ from cf_jax.cli.main import main
 from cf_jax.training import loop
 
 
-def train_step(card, size, state):
+def train_step(task, card, size, state):
     time.sleep(float(os.environ.get("PAUSE_S", 0)))
     state = jax.device_get(state)
     weights = {name: array + np.float32(1) for name, array in state.weights.items()}
     return state._replace(weights=weights, step=state.step + np.int32(1)), 1 / (state.step + 1)
 
 
-def validate(card, weights):
+def validate(task, card, weights):
     return np.full(2, 1 + np.asarray(weights["mask/bias"])[0], np.float32)
 
 
@@ -34,6 +34,7 @@ def initial_weights(card, key):
 def install(set_attribute):
     for function in (train_step, validate, initial_weights):
         set_attribute(loop, function.__name__, function)
+    set_attribute(loop, "trace_step", lambda *_: None)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,11 @@
-"""How `edge` is trained: a longer ascent teaches its clusters, and the simulator its statistics."""
+"""The tasks of `edge` and `edge-positions`, which are trained on varied layouts.
+
+`edge` learns its clusters from a longer dual ascent, and its statistics from the simulator.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,71 +14,48 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.control.association import dual_ascent
-from cf_jax.errors import InputError
 from cf_jax.evaluation.statistics import links_of
 from cf_jax.models.card import Card
 from cf_jax.models.local_statistics import moment_loss
-from cf_jax.models.priced_edge import Workings
-from cf_jax.models.skeleton import Weights
-from cf_jax.models.store import initial_weights, propose, skeleton_of
+from cf_jax.models.store import Weights, skeleton_of
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.sinr import Link, Links, at_limit, sinr, weighted_rows
 from cf_jax.system import System
-from cf_jax.training.course import Course, Size, shipped_part
-from cf_jax.training.recipes import usual_sizes
-from cf_jax.training.sampling import sample_network
-from cf_jax.training.sites import SHAPES, random_site
+from cf_jax.training import supervised
+from cf_jax.training.sampling import SPACING_M, Sampler, Size, varied_network, without_links
+from cf_jax.training.task import NEAR_TIE, Settings, Task, sizes_by_load
 
-_TEACHER_ROUNDS = 6
+_SIZES = ((40, 16), (10, 16), (20, 16), (5, 9), (40, 16), (10, 16), (20, 16), (48, 36))
+_LABEL_ROUNDS = 6
 _CLUSTER_WEIGHT = 0.5
 
 
 def _sizes(
-    recipe: str, system: System, num_ues: Sequence[int] | None, num_aps: int | None
+    system: System, num_ues: Sequence[int] | None, num_aps: int | None, reads_gains: bool = True
 ) -> tuple[Size, ...]:
-    if recipe != "any-system":
-        return usual_sizes("edge", recipe, system, num_ues, num_aps)
-    if system != System() or num_ues is not None or num_aps is not None:
-        raise InputError(
-            "the any-system recipe draws its own systems and networks: leave out K, L, the APs "
-            "and every field of System, or take the default recipe"
-        )
-    return tuple((ues, aps, True) for _, _, ues, aps in SHAPES)
+    if num_ues is not None or num_aps is not None:
+        return sizes_by_load(system, num_ues, num_aps)
+    # A line of sight needs a direction, which gains alone do not give.
+    gains_only = [(24, 20, False)] * (reads_gains and system.fading != "rician")
+    return *((*size, True) for size in _SIZES), *gains_only
 
 
-def _system_at(card: Card, index: int) -> System:
-    if card.recipe != "any-system":
-        return card.system
-    antennas, pilots = SHAPES[index][:2]
-    block = pilots + card.system.uplink_symbols + card.system.downlink_symbols
-    return System(antennas=antennas, pilot_symbols=pilots, coherence_symbols=block)
-
-
-def _first_weights(card: Card, key: PRNGKeyArray) -> Weights:
-    """The any-system recipe is centralised. Each AP's moments are learned by `edge-local`'s."""
-    weights = initial_weights(card, key)
-    borrowed = shipped_part("edge-local", "statistics") if card.recipe == "any-system" else {}
-    return weights | borrowed
-
-
-def _sample(key: PRNGKeyArray, card: Card, size: Size) -> tuple[System, Network]:
-    if card.recipe == "any-system":
-        return random_site(key, card.system, *size[:2])
-    return card.system, sample_network(key, card, size)
-
-
-def _decided(
-    card: Card, weights: Weights, key: PRNGKeyArray, size: Size
-) -> tuple[Network, Allocation]:
-    network = sample_network(key, card, size)
-    return network, propose(card, weights, card.system, network).allocation
+def _sample(key: PRNGKeyArray, card: Card, size: Size, reads_gains: bool = True) -> Network:
+    """A model that reads gains sometimes gets stronger shadowing, or missing links."""
+    rng = Sampler(key)
+    spacing_m = (rng.between(*SPACING_M) + rng.between(*SPACING_M)) / 2
+    network = varied_network(rng, card, size, spacing_m, usual_m=125, grid=0.5, spread=0.3)
+    if card.ap_xy_m is not None or not reads_gains:
+        return network
+    gain_db = network.gain_db + rng.chance(0.15) * rng.between(0, 10) * rng.normal(*size[:2])
+    gain_db = without_links(rng, gain_db, rng.chance(0.15) * rng.between(0, 0.6))
+    return replace(network, gain_db=gain_db) if size[2] else Network(None, None, gain_db)
 
 
 @full_precision
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, site: tuple[System, Network]) -> Array:
-    system, network = site
-    module = skeleton_of(card).filled(weights)
+def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
+    system, module = card.system, skeleton_of(card).filled(weights)
     workings = module.workings(system, network)
     chosen = jax.lax.stop_gradient(workings.allocation)
     if workings.expected is None:
@@ -81,7 +63,11 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, site: tuple[System, N
     else:
         measured = links_of(key, system, network, chosen, card.draws)
         loss = _links_error(system, workings.expected, measured, chosen)
-    return loss + _CLUSTER_WEIGHT * _cluster_error(card, system, workings)
+    if workings.prices is None:
+        return loss
+    later = dual_ascent(system, workings.prices, _LABEL_ROUNDS, card.objective, None)
+    cluster_error = optax.sigmoid_binary_cross_entropy(workings.odds, later.layout.live).mean()
+    return loss + _CLUSTER_WEIGHT * cluster_error
 
 
 def _links_error(system: System, expected: Links, measured: Links, chosen: Allocation) -> Array:
@@ -89,9 +75,8 @@ def _links_error(system: System, expected: Links, measured: Links, chosen: Alloc
     loads = (links.downlink.limits * downlink_mw[None] for links in (expected, measured))
     downlink = _link_error(expected.downlink, measured.downlink, downlink_mw)
     downlink += _deviance(*loads).sum(1).mean()
-    # The uplink counts even with no uplink data: its powers shape the precoders.
     uplink = _link_error(expected.uplink, measured.uplink, chosen.uplink_mw)
-    return uplink + jnp.where(system.downlink_symbols > 0, downlink, 0)
+    return supervised.both_directions(system, uplink, downlink)
 
 
 def _deviance(expected: Array, measured: Array) -> Array:
@@ -114,20 +99,23 @@ def _link_error(expected: Link, measured: Link, power_mw: Array) -> Array:
     return jnp.sqrt(whole + 1e-4) + parts @ counted
 
 
-def _cluster_error(card: Card, system: System, workings: Workings) -> Array:
-    if workings.prices is None or workings.odds is None:
-        return jnp.float32(0)
-    later = dual_ascent(system, workings.prices, _TEACHER_ROUNDS, card.objective, None)
-    return optax.sigmoid_binary_cross_entropy(workings.odds, later.layout.live).mean()
-
-
-COURSE = Course(
-    {"steps": 6000, "batch_size": 2, "draws": 64, "learning_rate": 3e-3},
+# From gains, the noise of the draws limits what is learned; from positions, shadowing does.
+FIRST_REVISION = Task(
+    Settings(1800, 4, 160, 2e-3),
+    partial(supervised.loss, sharpness=80.0),
     _sizes,
     _sample,
-    _loss,
-    _decided,
-    _first_weights,
-    _system_at,
-    lambda card: ("statistics/",) if card.system.operation == "centralised" else (),
+    tolerance=NEAR_TIE,
+)
+FROM_POSITIONS = replace(
+    FIRST_REVISION,
+    defaults=Settings(2400, 4, 32, 2e-3),
+    sizes=partial(_sizes, reads_gains=False),
+    sample=partial(_sample, reads_gains=False),
+)
+TASK = replace(
+    FIRST_REVISION,
+    defaults=Settings(6000, 2, 64, 3e-3),
+    loss=_loss,
+    frozen=lambda card: ("statistics/",) if card.system.operation == "centralised" else (),
 )

@@ -15,23 +15,28 @@ import numpy as np
 from cf_jax.channel.ranges import warn_for_area
 from cf_jax.console import progress_bar
 from cf_jax.models.card import CARD_FILE, OWN, Card, model_folder, read_card
+from cf_jax.models.losses import with_data
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import Weights, initial_weights, read_weights
 from cf_jax.names import ENCODERS
 from cf_jax.numerics.sharding import replicated
 from cf_jax.system import System
 from cf_jax.training import hosts, run_folder
-from cf_jax.training.course import Size, course_of
-from cf_jax.training.loss import with_data
-from cf_jax.training.recipes import plan_run
-from cf_jax.training.sampling import WEIGHTS, stream
-from cf_jax.training.step import State, check_own_code, initial_state, train_step, validate
+from cf_jax.training.recipes import plan_run, task_of
+from cf_jax.training.sampling import WEIGHTS, Size, stream
+from cf_jax.training.step import (
+    State,
+    check_own_code,
+    initial_state,
+    trace_step,
+    train_step,
+    validate,
+)
 from cf_jax.training.stopping import signals_deferred
+from cf_jax.training.task import Task
 
 _SAVE_SECONDS = 20.0
 _VALIDATIONS, _LEAST_STEPS_BETWEEN = 10, 10
-# Validation has one size and the edge models serve many, so their later weights win a near tie.
-_EDGE_TOLERANCE = 0.01
 
 
 class _Progress(NamedTuple):
@@ -79,13 +84,13 @@ def train(
         num_aps: L.
         ap_xy_m: Your own APs, `[L, 2]`. UEs fill a square of `system.area_m` around them.
         batch_size: Networks in a step, over all devices.
-        draws: Channel draws for each network. With 0, `edge-positions` gives an encoder's labels.
+        draws: Channel draws for each network. With 0, an encoder distils `edge-positions`.
         learning_rate: The peak learning rate.
         downlink_head: An encoder's downlink outputs: `per-ap`, or one with `per-ue`. With
             `per-ap-min-max` the published loss scales each network's downlink powers to [0, 1].
         start_from: A shipped model or a run's folder, whose weights this run starts from.
         objective: `max_min`, `sum_se` or `proportional_fair`, for labels, loss and validation.
-        amendments: Changes to the published recipe, which `docs/paper.md` lists.
+        amendments: Changes to the published recipe, which `docs/results/paper.md` lists.
     """
     with hosts.together():
         folder = run_folder.local_folder(folder)
@@ -107,17 +112,11 @@ def train(
             draws=draws,
             learning_rate=learning_rate,
         )
-        weights = _first_weights(card, model, folder)
+        task = task_of(card)
+        weights = _first_weights(task, card, model, folder)
     hosts.agree(run_folder.settings(card), "Give each the same settings")
     warn_for_area(system)
-    weights = replicated(hosts.from_leader(weights))
-    check_own_code(card, weights)
-    with (
-        signals_deferred() as told_to_stop,
-        run_folder.opened(folder, card),
-        progress_bar(f"Training {card.name}", card.steps) as show,
-    ):
-        skipped = _run(folder, card, weights, show, told_to_stop)
+    skipped = _run(folder, task, card, replicated(hosts.from_leader(weights)))
     if skipped:
         message = f"{skipped} of {card.steps} steps had a non-finite loss or gradient"
         warnings.warn(f"{message}, and were skipped", RuntimeWarning, stacklevel=2)
@@ -135,7 +134,7 @@ def _revision(model: Any, folder: Path, start_from: str | Path | None) -> int | 
     return stored.revision if alike or stored.model == "edge-positions" else None
 
 
-def _first_weights(card: Card, model: Any, folder: Path) -> Weights:
+def _first_weights(task: Task, card: Card, model: Any, folder: Path) -> Weights:
     # A run that has a checkpoint no longer needs the folder that it started from.
     if card.start_from is not None and not run_folder.has_checkpoint(folder):
         # Only the first design of `edge` fits `edge-positions`, whose own weights stand in for it.
@@ -145,33 +144,47 @@ def _first_weights(card: Card, model: Any, folder: Path) -> Weights:
         return read_weights(source, card)
     if card.model == OWN:
         return weights_of(model)
-    course = course_of(card.model, card.revision)
-    return (course.first_weights if course else initial_weights)(card, stream(card.seed, WEIGHTS))
+    return initial_weights(card, stream(card.seed, WEIGHTS)) | task.pretrained()
 
 
-def _turn(card: Card, step: int) -> tuple[Card, Size]:
-    """The step's size, and the card with the step's system."""
-    index, course = step % len(card.sizes), course_of(card.model, card.revision)
-    system = course.system_at(card, index) if course else card.system
-    return dataclasses.replace(card, system=system), card.sizes[index]
+def _turn(task: Task, card: Card, step: int) -> tuple[Task, Card, Size]:
+    """The task, the configuration with the step's system, and the step's size."""
+    index = step % len(card.sizes)
+    return task, dataclasses.replace(card, system=task.system_at(card, index)), card.sizes[index]
 
 
-def _run(
+def _run(folder: Path, task: Task, card: Card, weights: Weights) -> int:
+    """Whatever would stop a step is met before the folder is made. Returns the steps skipped."""
+    state = replicated(initial_state(task, card, jax.device_get(weights)))
+    with hosts.together():
+        run_folder.check(folder, card)
+        for step in range(0 if run_folder.has_checkpoint(folder) else len(card.sizes)):
+            trace_step(*_turn(task, card, step), state)
+    check_own_code(task, card, weights)
+    with (
+        signals_deferred() as told_to_stop,
+        run_folder.opened(folder, card),
+        progress_bar(f"Training {card.name}", card.steps) as show,
+    ):
+        return _steps(folder, task, card, _start(folder, task, card, state), show, told_to_stop)
+
+
+def _steps(
     folder: Path,
+    task: Task,
     card: Card,
-    weights: Weights,
+    now: _Progress,
     show: Callable[..., None],
     told_to_stop: Callable[[], bool],
 ) -> int:
-    now = _started(folder, card, weights)
     step, note, saved_at = int(now.state.step), "", time.monotonic()
     every = max(card.steps // _VALIDATIONS, _LEAST_STEPS_BETWEEN)
     stop = told_to_stop()
     while step < card.steps and not stop:
-        state, loss = train_step(*_turn(card, step), now.state)
+        state, loss = train_step(*_turn(task, card, step), now.state)
         now, step, scores = now._replace(state=state), step + 1, None
         if step % every == 0 or step == card.steps:
-            now, scores = _validated(card, now)
+            now, scores = _validate(task, card, now)
             note = f"{card.objective} SE {scores[0]:.3f} up, {scores[1]:.3f} down"
         loss, skipped = float(loss), int(state.skipped)
         stop = told_to_stop()
@@ -186,27 +199,26 @@ def _run(
     return int(now.state.skipped)
 
 
-def _started(folder: Path, card: Card, weights: Weights) -> _Progress:
+def _start(folder: Path, task: Task, card: Card, state: State) -> _Progress:
     """Where the run stands, which is also on the disk."""
-    now = _Progress(initial_state(card, jax.device_get(weights)), weights, np.float32(-1))
+    now = _Progress(state, state.weights, np.float32(-np.inf))
     if (restored := run_folder.restore(folder, now)) is not None:
         with hosts.together():
             # A kill may have come between the checkpoint and the weights.
             run_folder.save_weights(folder, int(restored.state.step), restored.best)
         return replicated(restored)
-    now, scores = _validated(card, replicated(now))
+    now, scores = _validate(task, card, now)
     with hosts.together():
         run_folder.log(folder, 0, None, scores, 0)
         run_folder.save(folder, 0, now, now.best)
     return now
 
 
-def _validated(card: Card, now: _Progress) -> tuple[_Progress, np.ndarray]:
-    scores = jax.device_get(validate(card, now.state.weights))
+def _validate(task: Task, card: Card, now: _Progress) -> tuple[_Progress, np.ndarray]:
+    scores = jax.device_get(validate(task, card, now.state.weights))
     counted = scores[np.asarray(with_data(card.system))]
     score = np.float32(counted.prod() ** (1 / len(counted)))
-    needed = float(now.best_score) * (1 - _EDGE_TOLERANCE if card.is_edge or not card.draws else 1)
-    if card.recipe == "published" or score > needed:
+    if task.tolerance is None or score > float(now.best_score) * (1 - task.tolerance):
         best_score = np.fmax(score, np.float32(now.best_score))
         now = now._replace(best=now.state.weights, best_score=best_score)
     return now, scores

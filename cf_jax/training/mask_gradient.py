@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from cf_jax._kernels.by_ue_rows import Problem, all_at_once
-from cf_jax._kernels.draws import Estimates, draw_channels
+from cf_jax._kernels.draws import draw_channels
 from cf_jax.channel.network import Network
-from cf_jax.numerics.batching import CPU, largest
-from cf_jax.numerics.linalg import identity_like, loaded, squared_modulus, whitener
+from cf_jax.numerics.batching import largest
+from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.combiners import masked_mmse
 from cf_jax.phy.sinr import Link, bits, sinr
 from cf_jax.system import System
 
@@ -48,6 +48,7 @@ def straight_through(
     return serves + slope * (change - full * moved)
 
 
+@full_precision
 def uplink_se(
     key: PRNGKeyArray,
     system: System,
@@ -56,47 +57,26 @@ def uplink_se(
     weight: Weight,
     draws: int,
 ) -> Float[Array, " ue"]:
-    """Each UE's SE at the allocation's pilots and powers, with `weight` for its clusters."""
-    link = relaxed_uplink(key, system, network, allocation.pilot, weight, draws)
-    return system.uplink_prelog * bits(sinr(link, allocation.uplink_mw))
-
-
-@full_precision
-def relaxed_uplink(
-    key: PRNGKeyArray, system: System, network: Network, pilot: Array, weight: Weight, draws: int
-) -> Link:
-    """The uplink's problem under `masked_mmse`, for links of any weight from 0 to 1."""
-    drawn = draw_channels(key, system, network, pilot, draws)
-    channel, estimate = (x.swapaxes(2, 3) for x in (drawn.channel, drawn.estimate))
-    vectors = _whole_combiners(system, estimate, drawn.error_covariance)
-    at_ap = squared_modulus(vectors).sum(2).mean(0)
+    """Each UE's SE under `masked_mmse` designed for full power, with `weight` for its clusters."""
+    drawn = draw_channels(key, system, network, allocation.pilot, draws)
+    full_mw = jnp.full(len(weight), system.uplink_max_mw, jnp.float32)
+    given = drawn.error_covariance, jnp.ones(weight.shape, bool), full_mw
+    vectors = jax.vmap(lambda estimate: masked_mmse(estimate, *given))(drawn.estimate)
+    at_ap = squared_modulus(vectors).sum(3).mean(0)
+    norm = jnp.maximum(at_ap.sum(1, keepdims=True), 1e-30)
+    vectors = vectors.conj() * jax.lax.rsqrt(norm)[None, :, :, None]
     gains = sum(
-        vectors[:, :, None, n].conj() * channel[:, None, :, n] for n in range(system.antennas)
+        vectors[:, :, None, :, n] * drawn.channel[:, None, :, :, n] for n in range(system.antennas)
     )
-    own = (vectors.conj() * channel).sum(2).mean(0)
 
     def mean_square(terms: Complex[Array, "draw ue other ap"]) -> Float[Array, "ue other"]:
         kept = weight[None, :, None]
         together = sum(((kept * x).sum(3) ** 2).mean(0) for x in (terms.real, terms.imag))
         return together + ((kept * (1 - kept))[0] * squared_modulus(terms).mean(0)).sum(2)
 
-    signal = mean_square(own[None, :, None])[:, 0]
+    signal = mean_square((vectors * drawn.channel).sum(3).mean(0)[None, :, None])[:, 0]
     coupling = jnp.maximum(mean_square(jnp.asarray(gains)) - jnp.diag(signal), 0)
     unserved = weight.max(1, keepdims=True) == 0
-    noise = ((weight + _LEAST_NOISE * unserved) * at_ap).sum(1)
-    noise = jnp.maximum(noise, 1e-15)
-    limits = jnp.eye(len(noise), dtype=jnp.float32) / system.uplink_max_mw
-    return Link(signal / noise, coupling / noise[:, None], limits)
-
-
-def _whole_combiners(
-    system: System, estimate: Estimates, error: Complex[Array, "ue ap n n"]
-) -> Estimates:
-    """MMSE over all APs, designed for full power, and of about unit norm."""
-    everywhere, ones = jnp.ones(error.shape[:2], bool), jnp.ones(len(error), jnp.float32)
-    noise = system.uplink_max_mw * error.sum(0).transpose(1, 2, 0)[:, :, None]
-    white = whitener(loaded(noise + identity_like(noise)))
-    problem = Problem(everywhere, None, system.uplink_max_mw * ones, white, everywhere, ones)
-    vectors = all_at_once(CPU, problem, estimate).vectors
-    power = squared_modulus(vectors).sum((2, 3), keepdims=True).mean(0, keepdims=True)
-    return vectors * jax.lax.rsqrt(jnp.maximum(power, 1e-30))
+    noise = jnp.maximum(((weight + _LEAST_NOISE * unserved) * at_ap / norm).sum(1), 1e-15)
+    link = Link(signal / noise, coupling / noise[:, None], jnp.diag(1 / full_mw))
+    return system.uplink_prelog * bits(sinr(link, allocation.uplink_mw))

@@ -1,9 +1,10 @@
-"""The two recipes, as the card of a run."""
+"""From a model's name and a recipe to a run's configuration, and from that to its task."""
 
-import dataclasses
 import math
+import numbers
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,48 +12,47 @@ import numpy as np
 from cf_jax.channel import checks
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
+from cf_jax.models.amendments import amended
 from cf_jax.models.card import OWN, REVISIONS, Card
 from cf_jax.models.own import described
-from cf_jax.names import DOWNLINK_HEADS, MODELS, OBJECTIVES, RECIPES
+from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, OBJECTIVES, RECIPES
 from cf_jax.parts import own_parts, system_record
 from cf_jax.system import System
-from cf_jax.training import teacher
-from cf_jax.training.course import course_of
+from cf_jax.training import (
+    any_system,
+    distillation,
+    edge,
+    local,
+    local_moments,
+    published,
+    supervised,
+    temporal,
+)
+from cf_jax.training.task import Task
 
-# The paper's data set: this many networks at each K, seen once an epoch.
-PUBLISHED_NETWORKS = 8000
-
-_PUBLISHED = {"steps": 5000, "batch_size": 64, "draws": 32, "learning_rate": 1e-3}
-_ENCODER = {"steps": 1500, "batch_size": 8, "draws": 32, "learning_rate": 1e-3}
-# With no draws the labels are the teacher's, and a step is far cheaper.
-_TAUGHT = {"steps": 20000, "batch_size": 2, "draws": 0, "learning_rate": 2e-3}
-# From gains, the noise of the draws limits what is learned; from positions, shadowing does.
-_EDGE = {
-    "edge": {"steps": 1800, "batch_size": 4, "draws": 160, "learning_rate": 2e-3},
-    "edge-positions": {"steps": 2400, "batch_size": 4, "draws": 32, "learning_rate": 2e-3},
+_PAPERS = {"default": supervised.TASK, "published": published.TASK}
+# The task of each model and revision, by recipe.
+_TASKS = {(model, revision): _PAPERS for model in (*ENCODERS, OWN) for revision in (1, 2)} | {
+    ("edge", 1): {"default": edge.FIRST_REVISION},
+    ("edge", 2): {"default": edge.TASK, "any-system": any_system.TASK},
+    ("edge-positions", 1): {"default": edge.FROM_POSITIONS},
+    ("edge-local", 1): {"default": local.TASK, "any-system": local_moments.TASK},
+    ("edge-temporal", 1): {"default": temporal.TASK},
 }
-_EDGE_SIZES = ((40, 16), (10, 16), (20, 16), (5, 9), (40, 16), (10, 16), (20, 16), (48, 36))
-_GAINS_ONLY_SIZE = (24, 20)
+_RECIPE_IS_FOR = {
+    "published": "the paper's models",
+    "any-system": "edge, from revision 2 on, and edge-local",
+}
+
+
+def task_of(card: Card) -> Task:
+    """The task of a run. No channel draws means distillation."""
+    return _TASKS[card.model, card.revision][card.recipe] if card.draws else distillation.TASK
 
 
 def _one_of(name: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
-
-
-def usual_sizes(
-    model: str, recipe: str, system: System, num_ues: Sequence[int] | None, num_aps: int | None
-) -> tuple[tuple[int, int, bool], ...]:
-    if model in _EDGE and num_ues is None and num_aps is None:
-        sizes = tuple((*size, True) for size in _EDGE_SIZES)
-        # A line of sight needs a direction, which gains alone do not give.
-        gains_only = model == "edge" and system.fading != "rician"
-        return (*sizes, (*_GAINS_ONLY_SIZE, False)) if gains_only else sizes
-    num_aps = 16 if num_aps is None else num_aps
-    if num_ues is None:
-        loads = (0.625, 1.25, 2.5)
-        num_ues = (5, 10) if recipe == "published" else [math.ceil(x * num_aps) for x in loads]
-    return tuple((count, num_aps, True) for count in num_ues)
 
 
 def plan_run(
@@ -70,52 +70,35 @@ def plan_run(
     revision: int | None = None,
     **changes: Any,
 ) -> Card:
-    """A checked card: the recipe's own settings, except for `changes` that are not `None`."""
+    """A checked configuration: the task's defaults, except for `changes` that are not `None`."""
     if isinstance(model, str):
         _one_of("model", model, MODELS)
     kind: dict[str, Any] = {"model": model} if isinstance(model, str) else described(model)
     model = kind["model"]
     revision = REVISIONS.get(model, 1) if revision is None else revision
-    course = course_of(model, revision)
     _one_of("objective", objective, OBJECTIVES)
     _one_of("recipe", recipe, RECIPES)
     _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)
+    check_count("seed", seed, MAX_SEED, least=0)
+    if (task := _TASKS[model, revision].get(recipe)) is None:
+        raise InputError(f"the {recipe} recipe is for {_RECIPE_IS_FOR[recipe]}, not for {model}")
     if downlink_head == "per-ap-min-max" and recipe != "published":
         raise InputError("the downlink head per-ap-min-max is for the published recipe")
-    if recipe == "any-system" and (model, revision) not in (("edge", 2), ("edge-local", 1)):
-        raise InputError("the any-system recipe is for edge, from revision 2 on, and edge-local")
+    if downlink_head == "per-ue" and model == OWN:
+        raise InputError("the downlink head per-ue is for the paper's models, not for a module")
     amendments = (amendments,) if isinstance(amendments, str) else tuple(amendments)
     if amendments and recipe != "published":
         raise InputError("amendments are for the published recipe")
-    if recipe == "published" and (course or model in _EDGE):
-        raise InputError(f"the published recipe is for the paper's models, and {model} is not one")
-    if downlink_head == "per-ue" and model == OWN:
-        raise InputError("the downlink head per-ue is for the paper's models, not for a module")
+    amended(amendments)
     if ap_xy_m is not None:
         ap_xy_m = _layout(system, ap_xy_m, num_aps)
         num_aps = len(ap_xy_m)
-    asked = recipe, system, num_ues, num_aps
-    sizes = course.sizes(*asked) if course else usual_sizes(model, *asked)
-    if not sizes:
+    if not (sizes := task.sizes(system, num_ues, num_aps)):
         raise InputError("num_ues is empty")
     for ues, aps, _ in sizes:
         check_size(ues, aps, system.antennas)
         if recipe == "default" and model != OWN:
             check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
-    own = _PUBLISHED if recipe == "published" else _EDGE.get(model, _ENCODER)
-    given = {name: value for name, value in changes.items() if value is not None}
-    obstacle = teacher.obstacle(model, recipe, system, sizes, objective)
-    if given.get("draws") == 0 and obstacle:
-        raise InputError(f"draws must be at least 1: 0 asks for the teacher's labels, {obstacle}")
-    if taught := not obstacle and given.get("draws", 0 if revision > 1 else None) == 0:
-        own = _TAUGHT
-    settings: dict[str, Any] = (course.settings if course else own) | given
-    check_count("seed", seed, MAX_SEED, least=0)
-    for name, most in {"steps": 10**9, "batch_size": 2**16, "draws": MAX_DRAWS}.items():
-        check_count(name, settings[name], most, least=int(not taught or name != "draws"))
-        settings[name] = int(settings[name])
-    if not 0 < settings["learning_rate"] < math.inf:
-        raise InputError(f"learning_rate must be above 0; got {settings['learning_rate']}")
     card = Card(
         **kind,
         recipe=recipe,
@@ -128,17 +111,36 @@ def plan_run(
         objective=objective,
         revision=revision,
         amendments=amendments,
-        **settings,
+        **task.defaults._asdict(),
     )
+    card = _with_settings(card, {name: x for name, x in changes.items() if x is not None})
     if model == OWN or own_parts(system):
         return card
-    flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from} | settings
-    return dataclasses.replace(card, command=_command(card, flags))
+    flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from}
+    flags |= {name: getattr(card, name) for name in task.defaults._fields}
+    return replace(card, command=_command(card, flags))
+
+
+def _with_settings(card: Card, given: dict[str, Any]) -> Card:
+    """The user's numbers, checked. From revision 2 on, a run distils wherever it can."""
+    obstacle = distillation.obstacle(card)
+    if given.get("draws") == 0 and obstacle:
+        raise InputError(f"draws must be at least 1: 0 asks for distillation, {obstacle}")
+    if not obstacle and given.get("draws", 0 if card.revision > 1 else None) == 0:
+        card = replace(card, **distillation.TASK.defaults._asdict())
+    for name, most in {"steps": 10**9, "batch_size": 2**16, "draws": MAX_DRAWS}.items():
+        value = given.get(name, getattr(card, name))
+        check_count(name, value, most, least=int(name != "draws"))
+        card = replace(card, **{name: int(value)})
+    rate = given.get("learning_rate", card.learning_rate)
+    if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
+        raise InputError(f"learning_rate must be a number above 0; got {rate!r}")
+    return replace(card, learning_rate=float(rate))
 
 
 def _command(card: Card, flags: dict[str, Any]) -> str:
     """The command line that asks for this run."""
-    # Each law has its own defaults.
+    # Each path-loss model has its own defaults.
     default = vars(System(path_loss=card.system.path_loss)) | {"path_loss": System.path_loss}
     radio = {k: v for k, v in system_record(card.system).items() if v != default[k]}
     head = {"model": card.model, "out": "FOLDER", "recipe": card.recipe, "seed": card.seed}

@@ -1,4 +1,4 @@
-"""A run's folder: its card, best weights, log and checkpoints.
+"""A run's folder: its configuration, best weights, log and checkpoints.
 
 Any write can be killed, and nothing that might be whole is deleted before a later one is safe.
 """
@@ -74,8 +74,6 @@ def settings(card: Card) -> dict[str, Any]:
 @contextlib.contextmanager
 def opened(folder: Path, card: Card) -> Iterator[None]:
     """Start a run in `folder` or join the one there, and keep other runs out meanwhile."""
-    with hosts.together():
-        _check_folder(folder, card)
     with contextlib.ExitStack() as stack:
         with hosts.together(), _writing(folder):
             if hosts.leads():
@@ -85,12 +83,12 @@ def opened(folder: Path, card: Card) -> Iterator[None]:
                 except filelock.Timeout:
                     raise InputError(f"another process is training in {folder}") from None
                 # Again, since another run may have come and gone before the lock was ours.
-                if not _check_folder(folder, card):
+                if not check(folder, card):
                     write_atomically(folder / CARD_FILE, card.to_json().encode())
         yield
 
 
-def _check_folder(folder: Path, card: Card) -> bool:
+def check(folder: Path, card: Card) -> bool:
     """Whether `folder` holds this run already. Anything else in it is refused."""
     names = [folder.name] if folder.is_file() else _names(folder)
     if CARD_FILE not in names or folder.is_file():

@@ -1,21 +1,20 @@
-"""The networks that a model is trained and validated on."""
-
-import dataclasses
+"""The keys of a run, and the random networks that its tasks share."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.network import Network, random_network, shadowed_network
 from cf_jax.models.card import Card
-from cf_jax.training.course import Size
-from cf_jax.training.recipes import PUBLISHED_NETWORKS
+from cf_jax.system import System
 
+# K, L, and whether the network has positions.
+Size = tuple[int, int, bool]
 # Separate streams, so that no test network drawn from a small seed is a training network.
 WEIGHTS, TRAINING, VALIDATION, SHUFFLE = (0x7F000000 + stream for stream in range(4))
-# The side of the square that each AP has to itself.
-_SPACING_M, _PAPERS_M = (60.0, 200.0), 125.0
+# The side of the square that each AP has to itself, in the networks of the edge models.
+SPACING_M = (60.0, 200.0)
 
 
 def stream(seed: ArrayLike, name: int) -> PRNGKeyArray:
@@ -23,67 +22,75 @@ def stream(seed: ArrayLike, name: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), name)
 
 
-def sample_key(card: Card, size: Size, seed: ArrayLike, step: Array, index: Array) -> PRNGKeyArray:
-    """The key of one network in one step's batch.
-
-    The default recipe never repeats one. The published recipe has a fixed set for each K, which
-    each epoch goes through in a new order.
-    """
+def fresh_key(card: Card, size: Size, seed: Array, step: Array, index: Array) -> PRNGKeyArray:
+    """A key that no other sample of the run has."""
     root = jax.random.fold_in(stream(seed, TRAINING), size[0])
-    if card.recipe != "published":
-        return jax.random.fold_in(jax.random.fold_in(root, step), index)
-    epoch, place = jnp.divmod(step // len(card.sizes) * card.batch_size + index, PUBLISHED_NETWORKS)
-    shuffle = jax.random.fold_in(stream(seed, SHUFFLE), epoch)
-    return jax.random.fold_in(root, _shuffled(shuffle, place))
+    return jax.random.fold_in(jax.random.fold_in(root, step), index)
 
 
-def _shuffled(key: PRNGKeyArray, place: Array) -> Array:
-    """A Feistel permutation of the data set, which spares each sample a sort of all of it."""
-    rows = 100
-    columns = PUBLISHED_NETWORKS // rows
-    row, column = jnp.divmod(place, columns)
-    shifts = jax.random.randint(key, (2, 2, rows), 0, PUBLISHED_NETWORKS, jnp.int32)
-    for of_row, of_column in shifts:
-        row = (row + of_row[column]) % rows
-        column = (column + of_column[row]) % columns
-    return row * columns + column
+class Sampler:
+    """Independent random values from one key. Scalars are drawn at once, which compiles faster."""
+
+    def __init__(self, key: PRNGKeyArray) -> None:
+        self._scalars = iter(jax.random.uniform(jax.random.fold_in(key, 0), (64,), jnp.float32))
+        self._keys = (jax.random.fold_in(key, count) for count in range(1, 64))
+
+    def key(self) -> PRNGKeyArray:
+        return next(self._keys)
+
+    def between(self, least: float, most: float) -> Float[Array, ""]:
+        return least + (most - least) * next(self._scalars)
+
+    def chance(self, probability: float) -> Bool[Array, ""]:
+        return next(self._scalars) < probability
+
+    def uniform(self, *shape: int) -> Array:
+        return jax.random.uniform(self.key(), shape, jnp.float32)
+
+    def normal(self, *shape: int) -> Array:
+        return jax.random.normal(self.key(), shape, jnp.float32)
 
 
-def sample_network(key: PRNGKeyArray, card: Card, size: Size) -> Network:
-    """One network of `size` for the model that `card` describes."""
-    system, (num_ues, num_aps, placed) = card.system, size
+def plain_network(key: PRNGKeyArray, card: Card, size: Size) -> Network:
+    """One of `random_network`'s, or UEs around the user's APs."""
+    if card.ap_xy_m is None:
+        return random_network(key, card.system, *size[:2])
+    ue_key, shadow_key = jax.random.split(key)
+    ue_xy_m = uniform_xy_m(ue_key, card.system, size[0])
+    return shadowed_network(shadow_key, card.system, jnp.array(card.ap_xy_m, jnp.float32), ue_xy_m)
+
+
+def grid_or_random(rng: Sampler, system: System, num_aps: int, grid: float) -> Float[Array, "ap 2"]:
+    """APs on the grid with the probability `grid`, and otherwise uniform."""
+    uniform = uniform_xy_m(rng.key(), system, num_aps)
+    return jnp.where(rng.chance(grid), grid_xy_m(system, num_aps), uniform)
+
+
+def hot_spot(ue_xy_m: Float[Array, "ue 2"], inside: Bool[Array, " ue"], spread: ArrayLike) -> Array:
+    """The UEs `inside` moved towards the last UE, to this share of their distance."""
+    return jnp.where(inside[:, None], ue_xy_m[-1:] + spread * (ue_xy_m - ue_xy_m[-1:]), ue_xy_m)
+
+
+def varied_network(
+    rng: Sampler, card: Card, size: Size, spacing_m: Array, usual_m: int, grid: float, spread: float
+) -> Network:
+    """APs about `spacing_m` apart, and sometimes half the UEs in a hot spot.
+
+    Other path-loss models than `log_distance` are for rooms or for towns, so they keep the
+    System's own spacing in place of `usual_m`.
+    """
+    system, (num_ues, num_aps, _) = card.system, size
     if card.ap_xy_m is not None:
-        ue_key, shadow_key = jax.random.split(key)
-        ap_xy_m = jnp.array(card.ap_xy_m, jnp.float32)
-        return shadowed_network(shadow_key, system, ap_xy_m, uniform_xy_m(ue_key, system, num_ues))
-    if not card.is_edge:
-        return random_network(key, system, num_ues, num_aps)
-    network = _varied_network(key, card, num_ues, num_aps)
-    return network if placed else Network(None, None, network.gain_db)
+        return plain_network(rng.key(), card, size)
+    ap_xy_m = grid_or_random(rng, system, num_aps, grid)
+    inside = rng.chance(0.15) & (jnp.arange(num_ues) < num_ues // 2)
+    ue_xy_m = hot_spot(uniform_xy_m(rng.key(), system, num_ues), inside, spread)
+    unit_m = system.area_m / num_aps**0.5 if card.any_area else usual_m
+    zoom = 1 if system.wrap_around else spacing_m / unit_m
+    return shadowed_network(rng.key(), system, zoom * ap_xy_m, zoom * ue_xy_m)
 
 
-def _varied_network(key: PRNGKeyArray, card: Card, num_ues: int, num_aps: int) -> Network:
-    """APs on a grid or at random, at any density; UEs even or with a crowd; for `edge`, sometimes
-    with stronger shadowing and with missing links."""
-    system = card.system
-    dice_key, ap_key, ue_key, shadow_key, extra_key, loss_key = jax.random.split(key, 6)
-    dice = jax.random.uniform(dice_key, (8,), jnp.float32)
-    grid = jnp.asarray(grid_xy_m(system, num_aps))
-    ap_xy_m = jnp.where(dice[0] < 0.5, grid, uniform_xy_m(ap_key, system, num_aps))
-    ue_xy_m = uniform_xy_m(ue_key, system, num_ues)
-    crowded = (dice[1] < 0.15) & (jnp.arange(num_ues) < num_ues // 2)[:, None]
-    ue_xy_m = jnp.where(crowded, 0.7 * ue_xy_m[-1:] + 0.3 * ue_xy_m, ue_xy_m)
-    least, most = _SPACING_M
-    spacing_m = least + (most - least) * (dice[2] + dice[3]) / 2
-    # Other laws are for rooms or for towns, so their spacing varies about that of the System.
-    zoom = spacing_m * num_aps**0.5 / system.area_m if card.any_area else spacing_m / _PAPERS_M
-    zoom = 1 if system.wrap_around else zoom
-    network = shadowed_network(shadow_key, system, zoom * ap_xy_m, zoom * ue_xy_m)
-    if card.model != "edge":
-        return network
-    shape = network.gain_db.shape
-    extra_db = 10 * dice[4] * (dice[5] < 0.15) * jax.random.normal(extra_key, shape, jnp.float32)
-    gain_db = network.gain_db + extra_db
-    lost = jax.random.uniform(loss_key, shape, jnp.float32) < 0.6 * dice[6] * (dice[7] < 0.15)
-    lost = lost & (gain_db < gain_db.max(1, keepdims=True))
-    return dataclasses.replace(network, gain_db=jnp.where(lost, -jnp.inf, gain_db))
+def without_links(rng: Sampler, gain_db: Float[Array, "ue ap"], share: Array) -> Array:
+    """The gains with about this share of the links missing, but never a UE's best."""
+    lost = (rng.uniform(*gain_db.shape) < share) & (gain_db < gain_db.max(1, keepdims=True))
+    return jnp.where(lost, -jnp.inf, gain_db)

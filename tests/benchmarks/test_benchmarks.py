@@ -12,8 +12,8 @@ import cf_jax as cf
 from benchmarks import measure, memo, quality, scaling, systems, wrappers
 from benchmarks.paper import command, costs, powers, report, study
 from cf_jax.models import read_card
+from cf_jax.training.any_system import SHAPES
 from cf_jax.training.recipes import plan_run
-from cf_jax.training.sites import SHAPES
 from tests.comparison.test_compare import DRAWS, TINY, K, L, best_ap
 from tests.support import KEY
 

@@ -19,8 +19,7 @@ from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import initial_weights, propose, read_weights, weights_bytes
 from cf_jax.numerics.sharding import replicated
 from cf_jax.training import step
-from cf_jax.training.course import course_of
-from cf_jax.training.recipes import plan_run
+from cf_jax.training.recipes import plan_run, task_of
 from tests.support import KEY, SMALL, SYSTEM
 
 RUN = {"num_ues": [6], "num_aps": 4, "steps": 60, "batch_size": 4, "draws": 16}
@@ -65,7 +64,9 @@ def test_a_users_module_learns_the_objective_and_keeps_its_fixed_arrays(run):
     start = Mine(nnx.Rngs(0))
     card = plan_run(start, "default", RADIO, 77, **RUN)
     trained = weights_of(cf.models.load_module(run, Mine(nnx.Rngs(5))))
-    before, after = (step.validate(card, replicated(x)) for x in (weights_of(start), trained))
+    before, after = (
+        step.validate(task_of(card), card, replicated(x)) for x in (weights_of(start), trained)
+    )
     assert np.all(after > 1.05 * before)
     assert trained["scale"] == start.scale[...]
 
@@ -88,8 +89,7 @@ def test_a_sweep_compiles_neither_the_policy_nor_the_step(run, network, tmp_path
     backwards.layers[0].kernel[...] = jnp.ones((1, 4))
     backwards.layers[1].kernel[...] = -jnp.ones((4, 2))
     cf.train(tmp_path, backwards, noisy, **RUN, seed=1)
-    # Once, by the check of shapes, which compiles nothing.
-    assert len(TRACED) == 1
+    assert not TRACED
     log = np.genfromtxt(tmp_path / "log.csv", delimiter=",", names=True)
     assert (log["uplink_se"][-1], log["skipped"][-1]) == (0, 0)
     assert log["downlink_se"][-1] > 1.05 * log["downlink_se"][0]
@@ -236,11 +236,11 @@ def test_a_position_only_model_reads_nothing_else(model):
 )
 def test_the_loss_is_defined_for_other_physics(changes):
     card = plan_run("edge", "default", cf.System(antennas=2, **changes), 0, draws=8)
-    course = course_of("edge", card.revision)
+    task = task_of(card)
     weights = jax.eval_shape(partial(initial_weights, card), KEY)
 
     def loss(card, weights):
-        return course.loss(card, weights, KEY, course.sample(KEY, card, card.sizes[-1]))
+        return task.loss(card, weights, KEY, task.sample(KEY, card, card.sizes[-1]))
 
     assert jax.eval_shape(loss, card, weights) == jax.ShapeDtypeStruct((), np.float32)
 

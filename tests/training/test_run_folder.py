@@ -55,10 +55,10 @@ def run(whole, tmp_path):
 
 
 def before_step(monkeypatch, step, action):
-    def train_step(card, size, state):
+    def train_step(task, card, size, state):
         if state.step + 1 == step:
             action()
-        return quick_run.train_step(card, size, state)
+        return quick_run.train_step(task, card, size, state)
 
     monkeypatch.setattr(loop, "train_step", train_step)
 

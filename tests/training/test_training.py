@@ -13,13 +13,13 @@ import cf_jax as cf
 from cf_jax.models.card import model_folder
 from cf_jax.models.store import initial_weights, propose
 from cf_jax.numerics.sharding import replicated
-from cf_jax.training import loop, loss, mask_gradient, sampling, step
-from cf_jax.training.loss import labelled, network_loss
-from cf_jax.training.recipes import PUBLISHED_NETWORKS, plan_run
+from cf_jax.training import loop, mask_gradient, published, step, supervised
+from cf_jax.training.recipes import plan_run, task_of
 from tests.support import KEY, SMALL
 
 SETTINGS = {"num_ues": [6], "num_aps": 4, "steps": 200, "batch_size": 8, "draws": 16}
 CARD = plan_run("cosformer", "default", SMALL, 0, **SETTINGS)
+TASK = task_of(CARD)
 
 
 def train(folder, **changes):
@@ -48,7 +48,7 @@ def untrained():
 
 def test_a_short_run_improves_a_held_out_score(run, untrained):
     # Another seed gives other networks than those that chose the best weights.
-    held_out = partial(step.validate, dataclasses.replace(CARD, seed=77))
+    held_out = partial(step.validate, TASK, dataclasses.replace(CARD, seed=77))
     before, after = held_out(untrained), held_out(weights_of(run))
     assert after.prod() > 1.02 * before.prod()
 
@@ -65,7 +65,9 @@ def test_no_gradient_passes_through_the_labels(untrained):
 
     def labels(weights):
         allocation = propose(CARD, weights, SMALL, network).allocation
-        return sum(label.sum() for label in labelled(KEY, CARD, network, allocation)[1])
+        return sum(
+            label.sum() for label in supervised.result_and_labels(KEY, CARD, network, allocation)[1]
+        )
 
     gradient = jax.jit(jax.grad(labels))(untrained)
     chex.assert_trees_all_equal(gradient, jax.tree.map(jnp.zeros_like, untrained))
@@ -82,7 +84,7 @@ def test_no_gradient_passes_through_the_labels(untrained):
 def test_the_published_recipe_gives_the_mask_head_no_gradient(changes, learns):
     card = dataclasses.replace(CARD, **changes)
     network = cf.random_network(KEY, SMALL, 6, 4)
-    gradient = jax.jit(jax.grad(partial(network_loss, card)))(
+    gradient = jax.jit(jax.grad(partial(task_of(card).loss, card)))(
         initial_weights(card, KEY), KEY, network
     )
     chex.assert_tree_all_finite(gradient)
@@ -107,17 +109,17 @@ def test_the_masks_relaxation_is_the_simulators_uplink_at_0_and_1():
 )
 def test_edge_models_can_start_from_each_other(model, source, tmp_path, monkeypatch):
     started = []
-    monkeypatch.setattr(loop, "_run", lambda folder, card, weights, *_: started.append(weights))
+    monkeypatch.setattr(loop, "_run", lambda *given: started.append(given[-1]))
     cf.train(tmp_path, model, SMALL, start_from=source)
     shipped = model_folder("edge" if model == source else "edge-positions")
     chex.assert_trees_all_equal(started[0], weights_of(shipped))
 
 
 def test_the_min_max_head_ignores_the_scale_of_downlink_powers():
-    se, labels = np.zeros(3), (np.zeros(3), np.array([1.0, 2.0, 5.0]))
+    labels = np.zeros(3), np.array([1.0, 2.0, 5.0])
     allocation = cf.Allocation(None, None, labels[0], 200 + 100 * labels[1])
     losses = [
-        loss._published(card, allocation, labels, cf.Result(se, se, None, None))
+        published.label_error(card, allocation, labels)
         for card in (CARD, dataclasses.replace(CARD, downlink_head="per-ap-min-max"))
     ]
     assert losses == pytest.approx([(299**2 + 398**2 + 695**2) / 200**2, 0], abs=1e-5)
@@ -132,7 +134,7 @@ def test_a_step_is_traced_once_for_each_shape(tmp_path, monkeypatch):
         traced.append(len(network.gain_db))
         return sum((leaf**2).sum() for leaf in weights.values())
 
-    monkeypatch.setattr(step, "network_loss", counting)
+    monkeypatch.setattr(loop, "task_of", lambda card: dataclasses.replace(TASK, loss=counting))
     monkeypatch.setattr(loop, "validate", lambda *_: np.ones(2, np.float32))
     train(tmp_path, num_ues=[2, 3, 2], steps=25)
     assert traced == [2, 3]
@@ -143,7 +145,8 @@ def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch
         # A finite loss whose gradient is not.
         return jnp.sqrt(weights["mask/bias"][0] ** 2 + jax.random.bernoulli(key, 0.9))
 
-    monkeypatch.setattr(step, "network_loss", sometimes_nan)
+    task = dataclasses.replace(published.TASK, loss=sometimes_nan)
+    monkeypatch.setattr(loop, "task_of", lambda card: task)
     monkeypatch.setattr(loop, "validate", lambda *_: np.ones(2, np.float32))
     with pytest.warns(RuntimeWarning, match=r"\d+ of 21 steps had a non-finite"):
         train(tmp_path, steps=21, recipe="published")
@@ -156,14 +159,16 @@ def test_only_an_edge_models_later_weights_win_a_near_tie(model, kept, monkeypat
     now, card = loop._Progress(None, None, np.float32(-1)), dataclasses.replace(CARD, model=model)
     for weights, score in enumerate([1, 2, 1.99, 1.975, np.nan]):
         monkeypatch.setattr(loop, "validate", lambda *_, score=score: np.full(2, score))
-        now, _ = loop._validated(card, now._replace(state=step.State(weights, None, 0, 0)))
+        now, _ = loop._validate(
+            task_of(card), card, now._replace(state=step.State(weights, None, 0, 0))
+        )
     assert (now.best, now.best_score) == (kept, 2)
 
 
 def test_a_nan_loss_leaves_the_state_alone(run, untrained):
     broken = untrained | {"uplink/bias": jnp.full(1, jnp.nan)}
-    state = replicated(step.initial_state(CARD, broken))
-    after, value = step.train_step(CARD, CARD.sizes[0], state)
+    state = replicated(step.initial_state(TASK, CARD, broken))
+    after, value = step.train_step(TASK, CARD, CARD.sizes[0], state)
     assert np.isnan(value)
     assert (after.step, after.skipped) == (1, 1)
     chex.assert_trees_all_equal(after[:2], state[:2])
@@ -196,7 +201,7 @@ def test_resuming_with_other_settings_names_the_difference(run):
 
 def test_a_new_run_starts_from_old_weights(run, tmp_path, monkeypatch):
     started = []
-    monkeypatch.setattr(loop, "_run", lambda folder, card, weights, *_: started.append(weights))
+    monkeypatch.setattr(loop, "_run", lambda *given: started.append(given[-1]))
     train(tmp_path, start_from=run)
     chex.assert_trees_all_equal(started[0], weights_of(run))
 
@@ -210,10 +215,12 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
 
 def test_a_published_epoch_is_one_pass_over_fixed_networks():
     card = plan_run("cosformer", "published", cf.System.paper(), 0)
-    steps, index = np.divmod(np.arange(2 * PUBLISHED_NETWORKS), card.batch_size)
-    keys = jax.jit(jax.vmap(partial(sampling.sample_key, card, card.sizes[0], 0)))(2 * steps, index)
+    steps, index = np.divmod(np.arange(2 * published.NETWORKS), card.batch_size)
+    keys = jax.jit(jax.vmap(partial(published.TASK.sample_key, card, card.sizes[0], 0)))(
+        2 * steps, index
+    )
     first, second = (list(map(tuple, x)) for x in np.split(np.array(jax.random.key_data(keys)), 2))
-    assert len(set(first)) == PUBLISHED_NETWORKS
+    assert len(set(first)) == published.NETWORKS
     assert set(first) == set(second)
     assert first != second
     assert card.steps * card.batch_size == 20 * 16000

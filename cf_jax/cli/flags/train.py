@@ -23,7 +23,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     add_objective(parser)
     add_count(parser, "--steps", None, "the total, which also fixes the learning-rate schedule")
     add_count(parser, "--batch-size", None, "networks in a step, over all devices")
-    add_count(parser, "--draws", None, "channel draws for each network; 0 takes a teacher's labels")
+    add_count(parser, "--draws", None, "channel draws for each network; 0 distils edge-positions")
     parser.add_argument("--learning-rate", type=float, metavar="X", help="its peak")
     parser.add_argument("--num-ues", type=int, nargs="+", metavar="K", help="taken in turn")
     add_count(parser, "--num-aps", None, "APs in each network")

@@ -10,7 +10,7 @@ import cf_jax as cf
 from cf_jax.models.card import read_card
 from cf_jax.models.store import read_weights
 from cf_jax.training import loop
-from cf_jax.training.course import course_of
+from cf_jax.training.recipes import task_of
 from tests.support import KEY, SMALL
 
 RADIO = dataclasses.replace(SMALL, antennas=1)
@@ -31,18 +31,18 @@ def test_a_short_run_lowers_a_held_out_loss(model, operation, learned, kept, tmp
     monkeypatch.setattr(loop, "validate", lambda *_: np.full(2, next(scores), np.float32))
     before, run = {}, loop._run
 
-    def noting(folder, card, weights, *rest):
+    def noting(folder, task, card, weights):
         before.update(jax.device_get(weights))
-        return run(folder, card, weights, *rest)
+        return run(folder, task, card, weights)
 
     monkeypatch.setattr(loop, "_run", noting)
     cf.train(tmp_path, model, dataclasses.replace(RADIO, operation=operation), **SETTINGS)
     card = read_card(tmp_path)
-    course, after = course_of(model, card.revision), read_weights(tmp_path, card)
+    task, after = task_of(card), read_weights(tmp_path, card)
 
     @jax.jit
     def loss(weights, key):
-        return course.loss(card, weights, key, course.sample(key, card, card.sizes[0]))
+        return task.loss(card, weights, key, task.sample(key, card, card.sizes[0]))
 
     keys = jax.random.split(jax.random.fold_in(KEY, 99), 32)
     gains = np.array([loss(before, key) - loss(after, key) for key in keys])

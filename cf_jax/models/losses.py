@@ -1,0 +1,57 @@
+"""The loss that needs no labels: minus the log of the objective that an allocation achieves."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from cf_jax._kernels.distributed import downlink_link, uplink_link
+from cf_jax.channel.network import Network
+from cf_jax.control.objectives import objective_value
+from cf_jax.evaluation.scoring import result_of
+from cf_jax.evaluation.statistics import links_of, local_statistics
+from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.phy.sinr import Links
+from cf_jax.system import System
+
+
+def with_data(system: System) -> Bool[Array, " 2"]:
+    """Whether the uplink and the downlink carry data."""
+    return jnp.array([system.uplink_symbols, system.downlink_symbols]) > 0
+
+
+def se_loss(
+    system: System, result: Result, objective: str, sharpness: float, counted: Array | None = None
+) -> Float[Array, ""]:
+    """Minus the log of the objective, summed over the directions that carry data.
+
+    A hard minimum would move one UE at a time, so that of max-min is soft, over the `counted` UEs.
+    """
+    se = jnp.stack([result.uplink_se, result.downlink_se]) + 1e-3
+    if objective == "max_min":
+        values = -jax.nn.logsumexp(-sharpness * jnp.log(se), 1, where=counted) / sharpness
+    else:
+        values = jnp.log(objective_value(objective, se))
+    return -(values * with_data(system)).sum()
+
+
+def unsupervised_loss(
+    key: PRNGKeyArray,
+    system: System,
+    network: Network,
+    allocation: Allocation,
+    objective: str = "max_min",
+    draws: int = 32,
+    sharpness: float = 30.0,
+) -> Float[Array, ""]:
+    """`se_loss` on simulated channels."""
+    fixed = lax.stop_gradient(allocation)
+    if allocation.downlink_share is None:
+        links = links_of(key, system, network, fixed, draws)
+    else:
+        local = local_statistics(key, system, network, fixed, draws)
+        # The best LSFD weights are stationary, so no gradient is lost in them.
+        uplink = uplink_link(system, local, fixed.uplink_mw)
+        links = Links(uplink, downlink_link(system, local, allocation.downlink_share))
+    result = result_of(system, links, allocation.uplink_mw, allocation.downlink_mw)
+    return se_loss(system, result, objective, sharpness, allocation.serves.any(1)[None])
