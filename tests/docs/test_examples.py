@@ -1,6 +1,7 @@
 """The examples in the docs and the notebooks work. docs/development.md says how each is checked."""
 
 import argparse
+import importlib.metadata
 import importlib.util
 import json
 import re
@@ -15,6 +16,7 @@ import matplotlib.pyplot as plt
 import pytest
 from scipy.io import savemat
 
+from cf_jax import System
 from cf_jax.cli.main import main
 from cf_jax.files import read_results
 from tests.files.helpers import workbook
@@ -25,8 +27,18 @@ COMMAND = re.compile(
     r"(?:^|&& |\$ |\w=\S* )((?:cf-jax(?!:)|python3? -m (?:cf_jax|benchmarks))\b[^#|>&\n]*)",
     re.MULTILINE,
 )
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+# The tutorial's comparisons run at the size of the other pages', which compile once for all.
+SMALL_STUDY = {
+    "system": System(antennas=1, combiner="mr"),
+    "policies": ["all-aps", "dcc"],
+    "sizes": {"num_ues": 2, "num_aps": 3, "networks": 5, "draws": 32, "score_draws": 32},
+}
+
+
+def name_of(path):
+    return path.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def code_of(path):
@@ -38,7 +50,7 @@ def code_of(path):
 
 
 @pytest.mark.parametrize(
-    "path", [path for path in (*PAGES, *NOTEBOOKS) if code_of(path)], ids=lambda path: path.name
+    "path", [path for path in (*PAGES, *NOTEBOOKS) if code_of(path)], ids=name_of
 )
 def test_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -47,6 +59,8 @@ def test_example_runs(path, tmp_path, monkeypatch, capsys):
     names = {}
     for code in code_of(path):
         exec(compile(code, path.name, "exec"), names)
+        if path.stem == "tutorial" and "sizes = " in code:
+            names |= SMALL_STUDY
     plt.close("all")
     assert not re.search(r"\bnan\b", capsys.readouterr().out)
     if path.stem == "own_ideas":
@@ -72,6 +86,18 @@ def test_the_notebooks_first_cell_installs_or_says_what_it_needs(tmp_path, monke
     status.returncode = 1
     with pytest.raises(RuntimeError, match="no such place"):
         exec(cell, {})
+
+
+@pytest.mark.parametrize("present", [{"jax": "0.7.2", "jaxlib": "0.7.2", "flax": "0.11.2"}, {}])
+def test_the_notebooks_first_cell_keeps_the_jax_that_is_there(present, monkeypatch):
+    asked, done = [], SimpleNamespace(returncode=0)
+    found = [SimpleNamespace(name=name, version=version) for name, version in present.items()]
+    monkeypatch.setattr(subprocess, "run", lambda words, **_: asked.extend(words) or done)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda: found)
+    exec(code_of(NOTEBOOKS[0])[0].replace('SOURCE = ""', 'SOURCE = "git+file:///x"'), {})
+    pins = [word for word in asked if "==" in word]
+    assert pins == (["jax==0.7.2", "jaxlib==0.7.2"] if present else [])
 
 
 def test_on_colab_a_run_is_kept_on_google_drive(monkeypatch):
@@ -127,7 +153,7 @@ def write_example_files():
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if any(map(shrinking_flags, commands_of(page)))],
-    ids=lambda path: path.name,
+    ids=name_of,
 )
 def test_shell_example_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -194,7 +220,7 @@ def test_commands_are_found_wherever_a_page_has_them(tmp_path):
     assert commands_of(page, in_prose=True) == [["benchmarks.new", "--quick"]]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([\w./-]+)[)#]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
