@@ -15,7 +15,7 @@ _SCHEMES = SCALABLE | {"MR": DISTRIBUTED["MR"]}
 
 def _draw(ax: Axes, x: Sequence[int], curves: Mapping[str, Any], xlabel: str, ylabel: str) -> None:
     for label, values in curves.items():
-        ax.plot(x, values, label=label, **cf.plots.style(label))
+        ax.plot(x, values, label=label, **cf.plots.style(label, ax))
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small")

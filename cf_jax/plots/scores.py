@@ -23,10 +23,21 @@ _COUNTS = {"links": "AP-UE links", "unserved_ues": "UEs with no AP"}
 
 
 def se_distribution(se: Mapping[str, Any] | Comparison, *, ax: Axes | None = None) -> Axes:
-    """The cumulative distribution of each label's SE values, which may have any shape.
+    """The cumulative distribution function (CDF) of the SE, with a curve for each label.
 
-    A `Comparison` shows its uplink, or its downlink if the uplink has no data. For another choice
-    give `comparison.se(link, num_ues)`.
+    Args:
+        se: Each label's SE values, in an array of any shape. A `Comparison` shows its uplink, or
+            its downlink if the uplink has no data; for another choice give
+            `comparison.se(link, num_ues)`.
+        ax: The axes to draw on; `None` makes a figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = se_distribution({"MR": [0.8, 1.1, 2.0], "MMSE": [2.1, 2.4, 3.9]})
+        >>> len(ax.lines)
+        2
     """
     if isinstance(se, Comparison):
         link = _link_with_data([se])
@@ -39,7 +50,7 @@ def se_distribution(se: Mapping[str, Any] | Comparison, *, ax: Axes | None = Non
         share = np.arange(len(values) + 1) / len(values)
         marks = np.unique(np.linspace(1, len(values), 9).round().astype(int)).tolist()
         steps = {"drawstyle": "steps-post", "markevery": marks, "label": str(label)}
-        ax.plot(np.r_[values[0], values], share, **steps, **style(label))
+        ax.plot(np.r_[values[0], values], share, **steps, **style(label, ax))
     ax.set_ylim(0, 1.02)
     # From 0, or the nearly equal SEs of a max-min allocation would look far apart.
     return finish(ax, "Spectral efficiency (b/s/Hz)", "Cumulative fraction", from_zero="x")
@@ -53,10 +64,23 @@ def se_against_ues(
     measure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each label's SE at each of `num_ues`, in a band of its half widths in `intervals`.
+    """The SE against the number of UEs, with a curve for each label.
 
-    A NaN or `None` leaves a gap, for a size that a policy cannot serve. In place of all three give
-    a `Comparison`, and a `measure` as for `sweep`.
+    Args:
+        num_ues: A `Comparison` of several sizes, or the values of K.
+        means: With values of K, each label's SE at each of them. NaN or `None` leaves a gap, for a
+            size that a policy cannot serve.
+        intervals: Likewise, the half width of a band around each mean.
+        measure: With a `Comparison`, the key of its rows to draw, as for `sweep`.
+        ax: The axes to draw on; `None` makes a figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = se_against_ues([10, 20], {"mine": [3.0, 2.0]}, {"mine": [0.1, 0.1]})
+        >>> ax.get_xlabel()
+        'Number of UEs, K'
     """
     ylabel = "Spectral efficiency (b/s/Hz)"
     if isinstance(comparison := num_ues, Comparison):
@@ -81,10 +105,28 @@ def sweep(
     measure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each policy against any parameter, from a `Comparison` for each of its values.
+    """Each policy's score against any parameter, in a band of its 95% confidence interval.
 
-    The values are numbers, names or functions. `measure` is a key of the rows, such as
-    `mean_downlink_se`; `None` is the uplink's score, or the downlink's if the uplink has no data.
+    Args:
+        comparisons: What `compare` found for each value of the parameter. The values are numbers,
+            names or functions.
+        xlabel: The parameter's name and unit.
+        measure: The key of the rows to draw, such as `mean_downlink_se`. `None` is the uplink's
+            score, or the downlink's if the uplink has no data.
+        ax: The axes to draw on; `None` makes a figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, cf_jax as cf
+        >>> sizes = {"num_ues": 2, "num_aps": 3, "networks": 5, "draws": 32, "score_draws": 32}
+        >>> found = {}
+        >>> for dbm in (-100, -90):
+        ...     system = cf.System(antennas=1, combiner="mr", noise_dbm=dbm)
+        ...     found[dbm] = cf.compare(jax.random.key(0), system, "all-aps", **sizes)
+        >>> sweep(found, "Noise (dBm)", measure="mean_downlink_se").get_ylabel()
+        'Mean downlink SE (b/s/Hz)'
     """
     is_mapping = isinstance(comparisons, Mapping) and comparisons
     if not is_mapping or not all(isinstance(x, Comparison) for x in comparisons.values()):
@@ -162,7 +204,7 @@ def _draw_curves(
         raise InputError(f"intervals has {strays[0]!r}, but means does not")
     ax = given_or_new(ax)
     for label, mean in lines.items():
-        look = style(label)
+        look = style(label, ax)
         ax.plot(xs[order], mean, label=str(label), **look)
         if label in halves:
             low, high = mean - halves[label], mean + halves[label]

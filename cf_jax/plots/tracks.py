@@ -22,7 +22,21 @@ _KEPT, _NEW = "#0072B2", "#D55E00"
 def over_time(
     time_s: Any, curves: Mapping[str, Any], ylabel: str, *, ax: Axes | None = None
 ) -> Axes:
-    """A line for each label, with one value for each step. NaN leaves a gap."""
+    """Any quantity along a track, with a curve for each label.
+
+    Args:
+        time_s: `[steps]`, the time of each step.
+        curves: Each label's value at each step. NaN leaves a gap.
+        ylabel: The quantity's name and unit.
+        ax: The axes to draw on; `None` makes a figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> over_time([0, 1, 2], {"handovers": [0, 3, 1]}, "Changes").get_xlabel()
+        'Time (s)'
+    """
     time_s = np.asarray(time_s)
     for label, values in curves.items():
         if time_s.ndim != 1 or np.shape(values) != time_s.shape:
@@ -33,7 +47,7 @@ def over_time(
     ax = given_or_new(ax)
     for label, values in curves.items():
         every = max(1, len(time_s) // 12)
-        ax.plot(time_s, np.asarray(values), label=label, markevery=every, ms=4, **style(label))
+        ax.plot(time_s, np.asarray(values), label=label, markevery=every, ms=4, **style(label, ax))
     finish(ax, "Time (s)", ylabel).yaxis.label.set_parse_math(False)
     return ax
 
@@ -48,8 +62,22 @@ def cluster_animation(
 ) -> FuncAnimation:
     """Who serves whom, step by step, with the links that are new since the last frame marked.
 
-    A longer track is thinned to `frames`. Without positions it shows the matrix of gains.
-    `.save("clusters.gif")` writes it, and `.to_jshtml()` shows it in a notebook.
+    Args:
+        track: A `Network` with a leading axis of steps. Without positions the animation shows the
+            matrix of gains.
+        allocation: What `follow` decided along it.
+        time_s: `[steps]`, the times for the title; `None` counts steps.
+        frames: A longer track is thinned to this many frames.
+        ax: The axes to draw on; `None` makes a figure.
+
+    Returns:
+        The animation. `.save("clusters.gif")` writes it, and `.to_jshtml()` shows it in a notebook.
+
+    Example:
+        >>> gain_db = np.array([[[-80.0, -95.0]], [[-95.0, -80.0]]])  # 2 steps, 1 UE, 2 APs
+        >>> power_mw = np.ones((2, 1))
+        >>> allocation = Allocation(gain_db > -90, np.zeros((2, 1), int), power_mw, power_mw)
+        >>> page = cluster_animation(Network(None, None, gain_db), allocation).to_jshtml()
     """
     gain_db, serves = np.asarray(track.gain_db), np.asarray(allocation.serves, bool)
     if gain_db.ndim != 3 or serves.shape != gain_db.shape:
@@ -91,7 +119,7 @@ def _on_map(ax: Axes, track: Network, here: np.ndarray) -> Any:
     for collection in lines:
         ax.add_collection(collection, autolim=False)
     size = float(np.clip(60 / np.sqrt(ap_xy.shape[1] + here.sum(1).max()), 2, 8))
-    # All the places that they ever take, so that the limits hold the whole track.
+    # All the positions that they ever take, so that the limits hold the whole track.
     (aps,) = ax.plot(*ap_xy.reshape(-1, 2).T, "^", ms=size, color="black", label="AP")
     (ues,) = ax.plot(*ue_xy[here].T, "o", ms=size, mfc="#F0E442", mec="black", mew=0.7, label="UE")
     ax.set(xlabel="x (m)", ylabel="y (m)")

@@ -36,12 +36,43 @@ def test_policies_and_encoders_differ_in_colour_and_in_grey():
 @pytest.mark.parametrize("policy", ["dcc", "runs/mine"])
 def test_a_power_rule_changes_only_the_line(policy):
     looks = [plots.style(policy + rule) for rule in ("", " + solver", " + equal", "+fractional")]
+    looks.append(plots.style(policy + " + scalable"))
     assert len({(look["color"], look["marker"]) for look in looks}) == 1
-    assert len({look["linestyle"] for look in looks}) == 4
+    assert len({look["linestyle"] for look in looks}) == 5
 
 
 def test_another_label_looks_the_same_in_every_process():
     assert plots.style("mine") == {"color": "#AA4499", "marker": "p", "linestyle": (0, (5, 1))}
+
+
+def looks_on(ax):
+    return [(line.get_color(), line.get_marker()) for line in ax.lines]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda curves, ax: plots.se_distribution(curves, ax=ax),
+        lambda curves, ax: plots.se_against_ues([1, 2], curves, ax=ax),
+        lambda curves, ax: plots.over_time([1, 2], curves, "SE", ax=ax),
+    ],
+)
+def test_curves_in_one_figure_differ(draw, ax):
+    labels = ["cell-free", "co-located, same total power", *(f"scheme {n}" for n in range(28))]
+    assert len({(x["color"], x["marker"]) for x in map(plots.style, labels)}) < len(labels)
+    assert plots.style(labels[0]) != plots.style(labels[1])
+    for some in labels[:1], labels[1:]:
+        draw(dict.fromkeys(some, (1, 2)), ax)
+    colours, markers = zip(*looks_on(ax)[:7], strict=True)
+    assert (len(set(colours)), len(set(markers)), len(set(looks_on(ax)))) == (7, 7, len(labels))
+
+
+def test_a_label_keeps_its_look_unless_that_is_taken(ax):
+    ax.plot([1], label="by hand", **plots.style("dcc"))
+    plots.se_distribution({label: [1] for label in ("dcc", "dcc + equal", "edge", "mine")}, ax=ax)
+    by_hand, dcc, equal, *others = looks_on(ax)
+    assert by_hand != dcc == equal
+    assert others == [(x["color"], x["marker"]) for x in map(plots.style, ("edge", "mine"))]
 
 
 def test_the_map_joins_each_ue_to_its_aps(ax):
