@@ -91,10 +91,10 @@ def test_the_notebooks_first_cell_installs_or_says_what_it_needs(tmp_path, monke
 @pytest.mark.parametrize("present", [{"jax": "0.7.2", "jaxlib": "0.7.2", "flax": "0.11.2"}, {}])
 def test_the_notebooks_first_cell_keeps_the_jax_that_is_there(present, monkeypatch):
     asked, done = [], SimpleNamespace(returncode=0)
-    found = [SimpleNamespace(name=name, version=version) for name, version in present.items()]
     monkeypatch.setattr(subprocess, "run", lambda words, **_: asked.extend(words) or done)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    monkeypatch.setattr(importlib.metadata, "distributions", lambda: found)
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda name: [name in present])
+    monkeypatch.setattr(importlib.metadata, "version", present.__getitem__)
     exec(code_of(NOTEBOOKS[0])[0].replace('SOURCE = ""', 'SOURCE = "git+file:///x"'), {})
     pins = [word for word in asked if "==" in word]
     assert pins == (["jax==0.7.2", "jaxlib==0.7.2"] if present else [])
