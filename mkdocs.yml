@@ -72,6 +72,7 @@ nav:
       - theory/channels.md
       - equations.md
       - theory/power-control.md
+      - theory/cosformer.md
       - theory/costs.md
       - theory/mobility.md
       - theory/per-ap.md

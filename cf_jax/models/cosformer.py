@@ -78,7 +78,7 @@ class Encoder(nnx.Module):
 
 
 class CosFormer(BuiltIn):
-    """The model as `published`, or with the default recipe's changes (`docs/equations.md`).
+    """The model as `published`, or with the default recipe's changes (`docs/theory/cosformer.md`).
 
     With those changes, `revision` 2 embeds the APs' coordinates as each UE sees them. New runs and
     the shipped weights have it.
