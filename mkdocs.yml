@@ -87,6 +87,7 @@ nav:
       - reference/glossary.md
       - reference/system.md
       - reference/networks.md
+      - reference/sites.md
       - reference/signal-chain.md
       - reference/policies.md
       - reference/power-control.md

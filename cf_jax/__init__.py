@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cf_jax.phy.allocation import Allocation, Result
     from cf_jax.phy.sinr import Link, Links
     from cf_jax.policies import check_policy, load_policy
+    from cf_jax.sites import Site, fit_site, load_site, random_site
     from cf_jax.training.loop import train
 
 __version__ = "0.3.0"
@@ -37,6 +38,7 @@ __all__ = [
     "PowerModel",
     "RangeWarning",
     "Result",
+    "Site",
     "Solution",
     "System",
     "assign_power",
@@ -47,17 +49,20 @@ __all__ = [
     "draw_channels",
     "energy_efficiency",
     "evaluate",
+    "fit_site",
     "follow",
     "fronthaul_load",
     "hopeless_ues",
     "link_statistics",
     "load_follower",
     "load_policy",
+    "load_site",
     "make_network",
     "max_min_power",
     "objective_value",
     "proportional_fair_power",
     "random_network",
+    "random_site",
     "random_track",
     "sum_se_power",
     "train",
@@ -97,6 +102,10 @@ _HOME = {
     "Links": "phy.sinr",
     "check_policy": "policies",
     "load_policy": "policies",
+    "Site": "sites",
+    "fit_site": "sites",
+    "load_site": "sites",
+    "random_site": "sites",
     "train": "training.loop",
 }
 _MODULES = {

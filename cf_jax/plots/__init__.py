@@ -3,6 +3,7 @@
 from cf_jax.plots.clusters import cluster_map
 from cf_jax.plots.looks import style
 from cf_jax.plots.scores import se_against_ues, se_distribution, sweep
+from cf_jax.plots.site import site_map
 from cf_jax.plots.tracks import cluster_animation, over_time
 from cf_jax.plots.training import training_curves
 
@@ -12,6 +13,7 @@ __all__ = [
     "over_time",
     "se_against_ues",
     "se_distribution",
+    "site_map",
     "style",
     "sweep",
     "training_curves",
