@@ -9,10 +9,10 @@ from cf_jax.channel.network import Network
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System
 
-# The share of the APs' places that UEs need. Half is measured to be good, and all to be poor.
+# The share of the served-UE slots that UEs need. Half is measured to be good, and all to be poor.
 _MOST_LOAD = 0.75
 # The median UE's SNR at its best AP, at full power.
-_MOST_SNR_IN_SIGHT_DB = 33
+_MOST_LOS_SNR_DB = 33
 
 
 def weak_setting(system: System) -> str | None:
@@ -28,11 +28,11 @@ def weak_network(system: System, network: Network) -> str | None:
     """What makes this network hard for the model, if anything does."""
     num_ues, num_aps = network.gain_db.shape
     if num_ues > _MOST_LOAD * num_aps * system.pilot_symbols:
-        return f"{num_ues} UEs for {num_aps * system.pilot_symbols} places at the APs (L x tau_p)"
-    in_sight = system.fading == "rician" or network.line_of_sight is not None
-    if in_sight and not is_traced(system, network):
+        return f"{num_ues} UEs for {num_aps * system.pilot_symbols} served-UE slots (L x tau_p)"
+    has_los = system.fading == "rician" or network.line_of_sight is not None
+    if has_los and not is_traced(system, network):
         best_db = np.median(np.asarray(network.gain_db).max(1))
         snr_db = best_db - system.noise_dbm + 10 * np.log10(system.uplink_max_mw)
-        if snr_db > _MOST_SNR_IN_SIGHT_DB:
+        if snr_db > _MOST_LOS_SNR_DB:
             return f"a line of sight at a median SNR of {snr_db:.0f} dB"
     return None

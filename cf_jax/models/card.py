@@ -1,4 +1,4 @@
-"""A model's card: what it is, and how it was trained.
+"""A model's card, which is its configuration: what it is, and how it was trained.
 
 A model is a folder with `model.json` (this card) and `weights.npz`. Nothing here imports Flax.
 """
@@ -12,17 +12,14 @@ from typing import Any
 import jax
 
 from cf_jax.errors import InputError
-from cf_jax.names import DISTRIBUTED_ONLY, ENCODERS, MODELS, OBJECTIVES, POLICIES, RECIPES, SHIPPED
+from cf_jax.models.family import FAMILIES, Family, family_of
+from cf_jax.names import DISTRIBUTED_ONLY, OBJECTIVES, POLICIES, RECIPES, SHIPPED
 from cf_jax.parts import system_from_record, system_record
 from cf_jax.system import System
 
 # Older formats have fewer fields, here and in `System`; the others' defaults are what they meant.
 FORMAT = 3
-# The revision that a new run of each model takes, if not 1. Every earlier one still loads.
-REVISIONS: dict[str, int] = dict.fromkeys(("edge", *ENCODERS), 2)
 CARD_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
-# The `model` of a card whose module is the user's.
-OWN = "own"
 
 
 @dataclass(frozen=True)
@@ -66,24 +63,14 @@ class Card:
         return self.sizes[0][1]
 
     @property
-    def is_edge(self) -> bool:
-        """Whether it is an edge model, which is trained on varied layouts."""
-        return self.model not in (*ENCODERS, OWN)
+    def family(self) -> Family:
+        """What the model reads and promises."""
+        return family_of(self.model, self.recipe)
 
     @property
     def any_area(self) -> bool:
         """Whether it was trained on all the usual spacings of APs, whatever `area_m` was."""
-        return self.is_edge and self.system.path_loss == "log_distance"
-
-    @property
-    def any_system(self) -> bool:
-        """Whether it predicts SINRs with weights from the any-system recipe."""
-        return self.recipe == "any-system" or self.model in ("edge-local", "edge-temporal")
-
-    @property
-    def keeps_cap(self) -> bool:
-        """Whether it is known to give every UE an AP, and no AP more than tau_p UEs."""
-        return self.recipe != "published" and self.model not in (OWN, "edge-local")
+        return self.family.varied_layouts and self.system.path_loss == "log_distance"
 
     @property
     def unseeded(self) -> "Card":
@@ -135,13 +122,13 @@ def read_card(name_or_folder: str | Path) -> Card:
         if version in range(1, FORMAT + 1):
             stored["system"] = system_from_record(stored["system"])
             card = Card(**{name: _frozen(value) for name, value in stored.items()}, skeleton=None)
-            if card.model not in (*MODELS, OWN) or card.recipe not in RECIPES or card.num_aps < 1:
+            if card.model not in FAMILIES or card.recipe not in RECIPES or card.num_aps < 1:
                 raise ValueError("unknown model, recipe or size")
             if card.objective not in OBJECTIVES:
                 raise ValueError("unknown objective")
-            if card.revision not in range(1, REVISIONS.get(card.model, 1) + 1):
+            if card.revision not in range(1, card.family.revision + 1):
                 raise ValueError(f"unknown revision {card.revision}; a newer cf-jax may read it")
-            if card.model == OWN and not (card.module and dict(card.arrays or ())):
+            if card.family.own and not (card.module and dict(card.arrays or ())):
                 raise ValueError("it does not describe its module")
             return card
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:

@@ -12,7 +12,6 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.models import any_system
 from cf_jax.models.card import Card
 from cf_jax.models.local_access import check_operation
-from cf_jax.names import ENCODERS
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import own_parts, system_record
 from cf_jax.system import System
@@ -36,9 +35,9 @@ def check_system(card: Card, system: System, objective: str = "max_min") -> None
                 f"{card.name} was trained with the user's own {name} {function}, and functions are "
                 f"not stored: hand it back from Python, as in System({name}={function})"
             )
-    if card.model == "edge-local":
+    if card.family.local:
         check_operation(system)
-    if card.any_system:
+    if card.family.any_system:
         if cause := any_system.weak_setting(system):
             _warn(f"{card.name} is weak with {cause}")
     elif changes := _changes(card, system):
@@ -49,7 +48,7 @@ def check_system(card: Card, system: System, objective: str = "max_min") -> None
 
 def _changes(card: Card, system: System) -> list[str]:
     # The edge models see many areas and layouts; their range is checked on each network.
-    free = [*_REPORTING, *["ap_layout"] * card.is_edge, *["area_m"] * card.any_area]
+    free = [*_REPORTING, *["ap_layout"] * card.family.varied_layouts, *["area_m"] * card.any_area]
     trained, given = (system_record(each) | own_parts(each) for each in (card.system, system))
     # A direction that had no data was not trained.
     free = [name for name in free if trained[name] != 0]
@@ -67,11 +66,11 @@ def _same(value: Any, trained: Any) -> bool:
 
 def check_fit(card: Card, system: System, network: Network) -> None:
     """Refuse a network that the model cannot read, and warn of one unlike those it knows."""
-    if card.model in (*ENCODERS, "edge-positions"):
+    if card.family.reads_positions:
         positions(network, card.model)
-    if card.model in ENCODERS:
+    if card.family.fixed_aps:
         _check_layout(card, network)
-    elif card.any_system:
+    elif card.family.any_system:
         if cause := any_system.weak_network(system, network):
             _warn(f"{card.name} is weak with {cause}")
     else:
@@ -106,7 +105,7 @@ def _check_range(card: Card, system: System, network: Network) -> None:
             outside.append(f"{min(counts)} to {max(counts)} {name}, not {count}")
     if card.any_area and not is_traced(system, network):
         gain_db = np.asarray(network.gain_db)
-        if card.model == "edge-positions":
+        if card.family.reads_positions:
             places = network.ap_xy_m, network.ue_xy_m, network.ap_height_m, network.ue_height_m
             with jax.ensure_compile_time_eval():
                 gain_db = np.asarray(path_gain_db(system, *jax.tree.map(np.asarray, places)))

@@ -107,8 +107,8 @@ def _problems(
     """The moments of these APs, as the uplink's rounds and the downlink's take them."""
     chosen = chosen.at(aps)
     estimate_root, mean, error = jax.tree.map(lambda x: jnp.moveaxis(x[aps], 0, -2), known)
-    heard = LocalCsi(estimate_root, mean, error, _pilots(system, chosen), chosen.slot)
-    moments = predict(system, heard, chosen.live, design_mw[chosen.tracked])
+    csi = LocalCsi(estimate_root, mean, error, _pilots(system, chosen), chosen.slot)
+    moments = predict(system, csi, chosen.live, design_mw[chosen.tracked])
     return (
         local_power.problem(chosen, moments, system.uplink_max_mw),
         local_power.problem(chosen, moments, system.ap_max_mw),

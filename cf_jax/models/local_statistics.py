@@ -68,19 +68,19 @@ class LocalStatistics(nnx.Module):
     def __call__(
         self,
         system: System,
-        heard: LocalCsi,
+        csi: LocalCsi,
         live: Bool[Array, "ap slot"],
         design_mw: Float[Array, "ap other"],
     ) -> Predicted:
-        own = heard.slot[..., None] == jnp.arange(design_mw.shape[1])[None, None]
+        own = csi.slot[..., None] == jnp.arange(design_mw.shape[1])[None, None]
         if system.combiner == "local_partial_mmse":
             design_mw = design_mw * (own & live[..., None]).any(1)
         if system.combiner == "mr":
-            exact = local_equivalent(heard, jnp.zeros_like(design_mw))
+            exact = local_equivalent(csi, jnp.zeros_like(design_mw))
             mean, variance = exact.mean, exact.plain + exact.unknown
             power = jnp.ones_like(variance[..., 0])
         else:
-            estimate = local_equivalent(heard, design_mw)
+            estimate = local_equivalent(csi, design_mw)
             mean, variance = self._corrected(estimate, design_mw[:, None], own)
             power = 1 + (design_mw[:, None] * (variance + squared_modulus(mean))).sum(2)
         # For MMSE, E v^H h_k is all the power that v passes, which fixes the textbook's scale.
@@ -178,7 +178,7 @@ def _features(estimate: LocalEquivalent, p: Array, own: Array) -> tuple[Array, .
 class _View(NamedTuple):
     """Every AP reckons with every UE, in the network's order."""
 
-    heard: LocalCsi
+    csi: LocalCsi
     live: Bool[Array, "ap slot"]
     coherent: Bool[Array, "ue other"]
 
@@ -190,26 +190,26 @@ def _view(system: System, network: Network, serves: Array, pilot: Array) -> _Vie
     correlation, mean = fading(system, network)
     estimate_root, error, _ = estimator(system, correlation, pilot)
     live, slot = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
-    heard = LocalCsi(
+    csi = LocalCsi(
         estimate_root.swapaxes(2, 3),
         None if mean is None else mean.swapaxes(1, 2),
         error.swapaxes(2, 3),
         jnp.broadcast_to(pilot[None], serves.T.shape),
         slot,
     )
-    return _View(heard, live > 0, coherent_pairs(pilot, mean))
+    return _View(csi, live > 0, coherent_pairs(pilot, mean))
 
 
 def _moments(
     module: LocalStatistics, system: System, view: _View, design_mw: Array
 ) -> LocalMoments:
-    design_mw = jnp.broadcast_to(design_mw[None], view.heard.pilot.shape)
-    mean, variance, norm = module(system, view.heard, view.live, design_mw)
+    design_mw = jnp.broadcast_to(design_mw[None], view.csi.pilot.shape)
+    mean, variance, norm = module(system, view.csi, view.live, design_mw)
 
     def by_ue(values: Array) -> Array:
         nothing = jnp.zeros((*design_mw.shape, *values.shape[2:]), values.dtype)
         ap = jnp.arange(len(values))[:, None]
-        return jnp.moveaxis(nothing.at[ap, view.heard.slot].set(values, unique_indices=True), 0, -1)
+        return jnp.moveaxis(nothing.at[ap, view.csi.slot].set(values, unique_indices=True), 0, -1)
 
     return LocalMoments(by_ue(mean), by_ue(variance), by_ue(norm), view.coherent)
 

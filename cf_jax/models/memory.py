@@ -32,7 +32,7 @@ _TOKEN, _POOLED, _TERMS = 7, 7, 2 * _HEADS + 3
 _UNIT_DB, _MOST_DB = 4.0, 15.0
 
 
-class Sight(NamedTuple):
+class Observation(NamedTuple):
     """What one step shows. Without positions, `placed`, `path_db` and `ue_xy_m` are zero."""
 
     gain_db: Float[Array, "ue ap"]
@@ -47,20 +47,20 @@ class Memory(NamedTuple):
 
     sums: Float[Array, "head key value ue ap"]
     change: Float[Array, "ue ap"]
-    last: Sight
+    last: Observation
 
 
-def sight_of(system: System, network: Network) -> Sight:
+def observe(system: System, network: Network) -> Observation:
     """What the attention reads of a network."""
     linked = gain_over_noise(system, network) > 0
     gain_db = jnp.where(linked, network.gain_db, 0).astype(jnp.float32)
     # A user's own law need not run under `jit`.
     if network.ap_xy_m is None or network.ue_xy_m is None or callable(system.path_loss):
         nowhere = jnp.zeros((len(linked), 2), jnp.float32)
-        return Sight(gain_db, linked, jnp.zeros_like(gain_db), nowhere, jnp.float32(0))
+        return Observation(gain_db, linked, jnp.zeros_like(gain_db), nowhere, jnp.float32(0))
     ap_xy_m, ue_xy_m = (jnp.asarray(xy, jnp.float32) for xy in (network.ap_xy_m, network.ue_xy_m))
     path_db = path_gain_db(system, ap_xy_m, ue_xy_m, network.ap_height_m, network.ue_height_m)
-    return Sight(gain_db, linked, path_db.astype(jnp.float32), ue_xy_m, jnp.float32(1))
+    return Observation(gain_db, linked, path_db.astype(jnp.float32), ue_xy_m, jnp.float32(1))
 
 
 def blank_memory(num_ues: int, num_aps: int) -> Memory:
@@ -68,7 +68,7 @@ def blank_memory(num_ues: int, num_aps: int) -> Memory:
     links = np.zeros((num_ues, num_aps), np.float32)
     last = links, links > 0, links, np.zeros((num_ues, 2), np.float32), np.float32(0)
     sums = np.zeros((_HEADS, _KEYS, _VALUES + 1, *links.shape), np.float32)
-    return Memory(jax.device_put(sums), jax.device_put(links), Sight(*jax.device_put(last)))
+    return Memory(jax.device_put(sums), jax.device_put(links), Observation(*jax.device_put(last)))
 
 
 class TimeAttention(nnx.Module):
@@ -85,7 +85,7 @@ class TimeAttention(nnx.Module):
 
     @full_precision
     def __call__(
-        self, system: System, memory: Memory, now: Sight
+        self, system: System, memory: Memory, now: Observation
     ) -> tuple[Memory, Float[Array, "2 ue ap"]]:
         """The new memory, and what to add to each gain in dB: for now, and for the next steps."""
         last, known = memory.last, now.linked & memory.last.linked

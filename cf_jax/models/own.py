@@ -8,17 +8,18 @@ import numpy as np
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.models.card import OWN, Card
-from cf_jax.models.skeleton import Skeleton, taken_apart
+from cf_jax.models.card import Card
+from cf_jax.models.family import OWN
+from cf_jax.models.skeleton import Skeleton, split_module
 from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 
-def described(module: Any) -> dict[str, Any]:
+def module_fields(module: Any) -> dict[str, Any]:
     """The fields of a card that stand for `module`."""
-    skeleton = taken_apart(module)[0]
+    skeleton = split_module(module)[0]
     if not callable(module):
         raise InputError(f"the model {skeleton.name} has no __call__(self, system, network)")
     if not any(leaf.kind == "learned" for leaf in skeleton.leaves):
@@ -27,9 +28,9 @@ def described(module: Any) -> dict[str, Any]:
     return {"model": OWN, "module": skeleton.name, "arrays": arrays, "skeleton": skeleton}
 
 
-def handed_back(card: Card, module: Any) -> Card:
+def with_module(card: Card, module: Any) -> Card:
     """A stored card, with the module that it could only name."""
-    if card.model != OWN:
+    if not card.family.own:
         if module is not None:
             raise InputError(f"these weights are for the built-in {card.model}: leave out model=")
         return card
@@ -38,7 +39,7 @@ def handed_back(card: Card, module: Any) -> Card:
             f"these weights are for the user's own module {card.module}, and code is not stored: "
             f"hand it back from Python, as in load_policy(folder, system, model={card.module}(...))"
         )
-    given = described(module)
+    given = module_fields(module)
     if given["module"] != card.module:
         raise InputError(f"these weights are for a {card.module}, not a {given['module']}")
     stored, built = dict(card.arrays or ()), dict(given["arrays"])
@@ -51,17 +52,17 @@ def handed_back(card: Card, module: Any) -> Card:
     return dataclasses.replace(card, **given)
 
 
-def called(skeleton: Skeleton, module: Any, system: System, network: Network) -> Allocation:
+def call_module(skeleton: Skeleton, module: Any, system: System, network: Network) -> Allocation:
     """The module's allocation, in the simulator's types and within the uplink's limit."""
-    before = taken_apart(module)[1]
+    before = split_module(module)[1]
     allocation = module(system, network)
-    for name, array in taken_apart(module)[1].items():
+    for name, array in split_module(module)[1].items():
         if array is not before.get(name):
             raise InputError(
                 f"the model {skeleton.name} changes its {name} when called, and only parameters "
                 "are carried between networks; in place of BatchNorm, use LayerNorm"
             )
-    allocation = _shaped(skeleton.name, allocation, *network.gain_db.shape)
+    allocation = _check_shapes(skeleton.name, allocation, *network.gain_db.shape)
     # Or the loss would reward power that a UE does not have.
     excess = jnp.maximum(greatest(allocation.uplink_mw) / system.uplink_max_mw, 1)
     uplink_mw = jnp.minimum(allocation.uplink_mw / excess, system.uplink_max_mw)
@@ -69,7 +70,7 @@ def called(skeleton: Skeleton, module: Any, system: System, network: Network) ->
     return dataclasses.replace(allocation, uplink_mw=uplink_mw.astype(jnp.float32))
 
 
-def _shaped(model: str, allocation: Any, num_ues: int, num_aps: int) -> Allocation:
+def _check_shapes(model: str, allocation: Any, num_ues: int, num_aps: int) -> Allocation:
     if not isinstance(allocation, Allocation):
         raise InputError(
             f"the model {model} must return an Allocation; got {type(allocation).__name__}"

@@ -77,10 +77,10 @@ class PricedEdge(BuiltIn):
         """All three stages."""
         gain, pilot = gain_over_noise(system, network), self.pilots(system, network)
         layout = layout_of(system, fading(system, network), pilot, gain > 0)
-        score, prices, odds = self._scores(system, layout, gain)
-        serves = gain > 0 if prices is None else limit_load(score, gain > 0, system.pilot_symbols)
+        score, duals, odds = self._scores(system, layout, gain)
+        serves = gain > 0 if duals is None else limit_load(score, gain > 0, system.pilot_symbols)
         layout = with_clusters(system, layout, serves)
-        return Workings(*self._powers(system, network, layout, serves, pilot), prices, odds)
+        return Workings(*self._powers(system, network, layout, serves, pilot), duals, odds)
 
     @full_precision
     def pilots(self, system: System, network: Network) -> Int[Array, " ue"]:
@@ -115,12 +115,12 @@ class PricedEdge(BuiltIn):
             return log_share(gain), None, None
         # Clusters are a mask, so no derivative is lost.
         system, layout, gain = jax.lax.stop_gradient((system, layout, gain))
-        prices = initial_duals(system, layout, gain, 0 if toll is None else toll > 0)
+        duals = initial_duals(system, layout, gain, 0 if toll is None else toll > 0)
         if toll is not None:
-            prices = prices._replace(penalty=at_slots(prices.layout, toll.T))
-        prices = dual_ascent(system, prices, _DUAL_ROUNDS, self.objective, None)
-        odds = self.scorer(system, prices, gain)
-        return rounded_scores(system, prices, jax.lax.stop_gradient(odds), gain), prices, odds
+            duals = duals._replace(penalty=at_slots(duals.layout, toll.T))
+        duals = dual_ascent(system, duals, _DUAL_ROUNDS, self.objective, None)
+        odds = self.scorer(system, duals, gain)
+        return rounded_scores(system, duals, jax.lax.stop_gradient(odds), gain), duals, odds
 
     def _powers(
         self, system: System, network: Network, layout: Slots, serves: Array, pilot: Array

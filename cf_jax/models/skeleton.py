@@ -39,7 +39,7 @@ class Skeleton:
         """The arrays that `weights.npz` holds. Random streams are seeded afresh for each call."""
         return {leaf.name: leaf for leaf in self.leaves if leaf.kind in ("learned", "fixed")}
 
-    def filled(self, weights: Weights, key: PRNGKeyArray | None = None) -> Any:
+    def build(self, weights: Weights, key: PRNGKeyArray | None = None) -> Any:
         """The module with `weights`. With a `key` it is in training, and so drops out."""
 
         def value(place: int, leaf: Leaf) -> Array:
@@ -62,7 +62,7 @@ def _kind(variable: Any) -> str:
     return next((kind for of, kind in kinds.items() if isinstance(variable, of)), "fixed")
 
 
-def taken_apart(module: Any) -> tuple[Skeleton, dict[str, Any]]:
+def split_module(module: Any) -> tuple[Skeleton, dict[str, Any]]:
     """The skeleton of `module` and its arrays, as they are."""
     name = type(module).__name__
     if not isinstance(module, nnx.Module):
@@ -90,7 +90,7 @@ def taken_apart(module: Any) -> tuple[Skeleton, dict[str, Any]]:
 
 def weights_of(module: Any) -> Weights:
     """A copy of the module's arrays, with every float in float32."""
-    skeleton, arrays = taken_apart(module)
+    skeleton, arrays = split_module(module)
     return {name: jnp.array(arrays[name], leaf.dtype) for name, leaf in skeleton.stored.items()}
 
 

@@ -14,14 +14,14 @@ from jaxtyping import PRNGKeyArray
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.models._flax import nnx
-from cf_jax.models.card import OWN, WEIGHTS_FILE, Card, read_card
+from cf_jax.models.card import WEIGHTS_FILE, Card, read_card
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.models.edge import EdgeModel
 from cf_jax.models.local import LocalEdge
-from cf_jax.models.own import called
+from cf_jax.models.own import call_module
 from cf_jax.models.priced_edge import PricedEdge
 from cf_jax.models.proposal import BuiltIn, Proposal
-from cf_jax.models.skeleton import Skeleton, Weights, taken_apart, weights_of
+from cf_jax.models.skeleton import Skeleton, Weights, split_module, weights_of
 from cf_jax.models.temporal import TemporalEdge
 from cf_jax.names import ENCODERS
 from cf_jax.npz import read_npz
@@ -45,16 +45,7 @@ def _design(card: Card) -> _Design:
     return _Design(*(getattr(card, name) for name in _Design._fields))
 
 
-def _build(design: _Design, key: Any) -> BuiltIn:
-    rngs = nnx.Rngs(key)
-    if design.model == "edge-local":
-        return LocalEdge(rngs=rngs)
-    if design.model == "edge-temporal":
-        return TemporalEdge(objective=design.objective, rngs=rngs)
-    if (design.model, design.revision) == ("edge", 2):
-        return PricedEdge(objective=design.objective, rngs=rngs)
-    if design.model not in ENCODERS:
-        return EdgeModel(positions_only=design.model == "edge-positions", rngs=rngs)
+def _encoder(design: _Design, rngs: nnx.Rngs) -> BuiltIn:
     return CosFormer(
         design.num_aps,
         attention=ENCODERS[design.model],
@@ -66,6 +57,20 @@ def _build(design: _Design, key: Any) -> BuiltIn:
     )
 
 
+# By model and revision.
+_BUILDERS = {(model, revision): _encoder for model in ENCODERS for revision in (1, 2)} | {
+    ("edge", 1): lambda design, rngs: EdgeModel(rngs=rngs),
+    ("edge", 2): lambda design, rngs: PricedEdge(objective=design.objective, rngs=rngs),
+    ("edge-positions", 1): lambda design, rngs: EdgeModel(positions_only=True, rngs=rngs),
+    ("edge-local", 1): lambda design, rngs: LocalEdge(rngs=rngs),
+    ("edge-temporal", 1): lambda design, rngs: TemporalEdge(objective=design.objective, rngs=rngs),
+}
+
+
+def _build(design: _Design, key: Any) -> BuiltIn:
+    return _BUILDERS[design.model, design.revision](design, nnx.Rngs(key))
+
+
 def initial_weights(card: Card, key: PRNGKeyArray) -> Weights:
     """A built-in model's untrained weights."""
     return weights_of(_build(_design(card), key))
@@ -73,12 +78,12 @@ def initial_weights(card: Card, key: PRNGKeyArray) -> Weights:
 
 @functools.cache
 def _built_in_skeleton(design: _Design) -> Skeleton:
-    return taken_apart(nnx.eval_shape(lambda: _build(design, jax.random.key(0))))[0]
+    return split_module(nnx.eval_shape(lambda: _build(design, jax.random.key(0))))[0]
 
 
 def skeleton_of(card: Card) -> Skeleton:
     """The structure of the card's model."""
-    return card.skeleton if card.model == OWN else _built_in_skeleton(_design(card))
+    return card.skeleton if card.family.own else _built_in_skeleton(_design(card))
 
 
 @full_precision
@@ -90,10 +95,10 @@ def proposal_of(
     dropout_key: PRNGKeyArray | None = None,
 ) -> Proposal:
     """The model's output: a pure function of its weights. Only training gives a key."""
-    module = skeleton.filled(weights, dropout_key)
+    module = skeleton.build(weights, dropout_key)
     if type(module).__call__ is BuiltIn.__call__:
         return module.propose(system, network, dropout_key)
-    return Proposal(called(skeleton, module, system, network))
+    return Proposal(call_module(skeleton, module, system, network))
 
 
 def propose(
@@ -111,11 +116,11 @@ def count_parameters(model: Any) -> int:
     """The learned numbers in a Flax module, a shipped model or a folder of a built-in model."""
     if isinstance(model, str | Path):
         card = read_card(model)
-        if card.model == OWN:
+        if card.family.own:
             raise InputError(f"{model} holds the user's own {card.module}: pass that module")
         skeleton = skeleton_of(card)
     else:
-        skeleton = taken_apart(model)[0]
+        skeleton = split_module(model)[0]
     return sum(math.prod(leaf.shape) for leaf in skeleton.leaves if leaf.kind == "learned")
 
 

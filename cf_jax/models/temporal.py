@@ -14,7 +14,7 @@ from cf_jax.control.clusters import limit_load
 from cf_jax.control.hysteresis import InUse, hysteresis_pilots
 from cf_jax.control.pilots import contamination
 from cf_jax.models._flax import nnx
-from cf_jax.models.memory import Memory, TimeAttention, sight_of
+from cf_jax.models.memory import Memory, TimeAttention, observe
 from cf_jax.models.priced_edge import PricedEdge
 from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.tracing import full_precision
@@ -42,7 +42,7 @@ class TemporalEdge(BuiltIn):
         self, system: System, network: Network, memory: Memory, before: InUse, cost: Array
     ) -> tuple[Memory, Allocation]:
         """The new memory, and the allocation. A handover must gain `cost` in log SINR."""
-        memory, shifts_db = self.attention(system, memory, sight_of(system, network))
+        memory, shifts_db = self.attention(system, memory, observe(system, network))
         now, ahead = (replace(network, gain_db=network.gain_db + each) for each in shifts_db)
         linked = gain_over_noise(system, network) > 0
         losses = contamination(second_moment(system, ahead))

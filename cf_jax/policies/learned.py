@@ -16,8 +16,7 @@ from cf_jax.channel.tracks import present
 from cf_jax.control.method import Decision
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.models import fit
-from cf_jax.models.card import OWN, Card
-from cf_jax.names import ENCODERS
+from cf_jax.models.card import Card
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.allocation import Allocation
 from cf_jax.policies.policy import STATIC, Policy, replace_power
@@ -39,11 +38,16 @@ class Learned(Policy):
 
     @property
     def keeps_load_limit(self) -> bool:
-        return self.card.keeps_cap
+        return self.card.family.keeps_load_limit
 
     @property
     def reads_positions(self) -> bool:
-        return self.card.model in (*ENCODERS, "edge-positions")
+        return self.card.family.reads_positions
+
+    @property
+    def _moves_absent_away(self) -> bool:
+        """An encoder would attend to them, however far off."""
+        return self.card.family.reads_positions and not self.card.family.fixed_aps
 
     def with_weights(self, folder: str | Path, module: Any) -> Self:
         """Ready to decide. `module` is the user's, if the weights were trained with one."""
@@ -64,7 +68,7 @@ class Learned(Policy):
         return replace_power(key, self.system, network, own, self.method)
 
     def without_absent(self, network: Network) -> Network:
-        if self.card.model != "edge-positions" or network.ue_xy_m is None:
+        if not self._moves_absent_away or network.ue_xy_m is None:
             return network
         here = present(network.gain_db)[:, None]
         return replace(network, ue_xy_m=jnp.where(here, network.ue_xy_m, _AWAY_M))
@@ -84,8 +88,8 @@ class Learned(Policy):
         fit.check_fit(self.card, self.system, network)
 
     def check_steps(self, steps: Network) -> None:
-        wraps = self.card.model == "edge-positions" and self.system.wrap_around
-        blind = (wraps or self.card.model in ENCODERS) and not is_traced(steps)
+        wraps = self._moves_absent_away and self.system.wrap_around
+        blind = (wraps or self.card.family.fixed_aps) and not is_traced(steps)
         if blind and not present(np.asarray(steps.gain_db)).all():
             raise InputError(
                 f"{self.name} reads positions alone, so{' with wrap_around' * wraps} it cannot "
@@ -95,14 +99,14 @@ class Learned(Policy):
 
     def check_values(self, networks: Network, allocations: Allocation) -> None:
         super().check_values(networks, allocations)
-        if self.card.model == OWN:
+        if self.card.family.own:
             from cf_jax.models.own import check_values
 
             check_values(self.name, self.system, allocations)
 
     def report_unserved(self, count: int, ue: int, when: str) -> None:
         super().report_unserved(count, ue, when)
-        if self.card.model == "edge-local":
+        if self.card.family.local:
             message = f"edge-local found no AP with room for {count} UEs{when}, such as UE {ue}"
             warnings.warn(f"{message} (counting from 0)", RangeWarning, stacklevel=5)
 

@@ -114,7 +114,7 @@ def resolve(
     card = read_card(weights_folder(name_or_folder)).unseeded
     if name_or_folder == "hysteresis":
         return Hysteresis("hysteresis", system, method, card, power is None)
-    kind = Temporal if card.model == "edge-temporal" else Learned
+    kind = Temporal if card.family.needs_track else Learned
     return kind(card.name, system, method, card, power is None)
 
 

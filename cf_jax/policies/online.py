@@ -46,7 +46,7 @@ class Hysteresis(Learned):
         )
         pilot = hysteresis_pilots(losses, (gain > 0).any(1), before, penalty, slots)
         score = log_share(gain) + math.log(10) / 10 * self.margin_db * before.serves
-        edge = self.skeleton.filled(self.weights)
+        edge = self.skeleton.build(self.weights)
         own = edge.powered(system, network, limit_load(score, gain > 0, slots), pilot)
         return None, self.with_power(key, network, own)
 
@@ -69,5 +69,5 @@ class Temporal(Learned):
 
     def choose(self, key: PRNGKeyArray, state: State, network: Network) -> tuple[Any, Decision]:
         given = state.memory, state.in_use, self.handover_cost
-        memory, own = self.skeleton.filled(self.weights).step(self.system, network, *given)
+        memory, own = self.skeleton.build(self.weights).step(self.system, network, *given)
         return memory, self.with_power(key, network, own)

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.network import Network, positions
 from cf_jax.models.card import Card, read_card
 from cf_jax.models.store import Weights, propose
-from cf_jax.names import ENCODERS
 from cf_jax.parts import system_record
 from cf_jax.training.sampling import SPACING_M
 from cf_jax.training.supervised import MASK_WEIGHT, both_directions, mask_error
@@ -28,7 +27,7 @@ _DATA = ("uplink_symbols", "downlink_symbols")
 
 def obstacle(card: Card) -> str | None:
     """Why this run cannot be a distillation, as the end of a sentence; `None` if it can."""
-    if card.model not in ENCODERS or card.recipe != "default":
+    if not card.family.fixed_aps or card.recipe != "default":
         return "which is for the paper's models under the default recipe"
     source, but = read_card(_NAME), f"but {_NAME} was trained for"
     known, asked = (system_record(x.system) | {"objective": x.objective} for x in (source, card))

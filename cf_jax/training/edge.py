@@ -55,7 +55,7 @@ def _sample(key: PRNGKeyArray, card: Card, size: Size, reads_gains: bool = True)
 
 @full_precision
 def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
-    system, module = card.system, skeleton_of(card).filled(weights)
+    system, module = card.system, skeleton_of(card).build(weights)
     workings = module.workings(system, network)
     chosen = jax.lax.stop_gradient(workings.allocation)
     if workings.expected is None:

@@ -30,7 +30,7 @@ def _sample(key: PRNGKeyArray, card: Card, size: Size) -> Network:
 
 
 def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
-    module = skeleton_of(card).filled(weights)
+    module = skeleton_of(card).build(weights)
     allocation = module.decide(
         card.system, network, lambda *given: module.statistics(*lax.stop_gradient(given))
     )

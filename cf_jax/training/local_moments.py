@@ -114,14 +114,14 @@ def _allocation(rng: Sampler, system: System, network: Network) -> Allocation:
 
 
 def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> Array:
-    moments = skeleton_of(card).filled(weights).statistics
+    moments = skeleton_of(card).build(weights).statistics
     # Without the root, the few samples at a very high SNR would drown the others.
     return jnp.sqrt(moment_loss(moments, key, *sample, card.draws) + 0.01)
 
 
 def _allocate(card: Card, weights: Weights, network: Network) -> Allocation:
     """The solvers show how good the moments are, which untrained rounds would hide."""
-    moments = skeleton_of(card).filled(weights).statistics
+    moments = skeleton_of(card).build(weights).statistics
     chosen = clusters_and_pilots(card.system, network)
     return network_wide(moments, card.system, network, *chosen, card.objective)
 

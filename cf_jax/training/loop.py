@@ -14,7 +14,7 @@ import numpy as np
 
 from cf_jax.channel.ranges import warn_for_area
 from cf_jax.console import progress_bar
-from cf_jax.models.card import CARD_FILE, OWN, Card, model_folder, read_card
+from cf_jax.models.card import CARD_FILE, Card, model_folder, read_card
 from cf_jax.models.losses import with_data
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import Weights, initial_weights, read_weights
@@ -142,7 +142,7 @@ def _first_weights(task: Task, card: Card, model: Any, folder: Path) -> Weights:
         source = model_folder(card.model if first_design else card.start_from)
         read_card(source)
         return read_weights(source, card)
-    if card.model == OWN:
+    if card.family.own:
         return weights_of(model)
     return initial_weights(card, stream(card.seed, WEIGHTS)) | task.pretrained()
 

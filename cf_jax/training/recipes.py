@@ -13,8 +13,9 @@ from cf_jax.channel import checks
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
 from cf_jax.models.amendments import amended
-from cf_jax.models.card import OWN, REVISIONS, Card
-from cf_jax.models.own import described
+from cf_jax.models.card import Card
+from cf_jax.models.family import FAMILIES, OWN
+from cf_jax.models.own import module_fields
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, OBJECTIVES, RECIPES
 from cf_jax.parts import own_parts, system_record
 from cf_jax.system import System
@@ -73,9 +74,9 @@ def plan_run(
     """A checked configuration: the task's defaults, except for `changes` that are not `None`."""
     if isinstance(model, str):
         _one_of("model", model, MODELS)
-    kind: dict[str, Any] = {"model": model} if isinstance(model, str) else described(model)
+    kind: dict[str, Any] = {"model": model} if isinstance(model, str) else module_fields(model)
     model = kind["model"]
-    revision = REVISIONS.get(model, 1) if revision is None else revision
+    revision = FAMILIES[model].revision if revision is None else revision
     _one_of("objective", objective, OBJECTIVES)
     _one_of("recipe", recipe, RECIPES)
     _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from cf_jax.channel.network import Network
 from cf_jax.control.objectives import objective_value
 from cf_jax.evaluation.scoring import evaluate
-from cf_jax.models.card import OWN, Card
+from cf_jax.models.card import Card
 from cf_jax.models.own import check_values
 from cf_jax.models.store import Weights, skeleton_of
 from cf_jax.numerics.sharding import sharded_gradient, sharded_map
@@ -90,7 +90,7 @@ def validate(task: Task, card: Card, weights: Weights) -> Array:
 
 def check_own_code(task: Task, card: Card, weights: Weights) -> None:
     """Try the user's module and functions, so that a fault in them is named before a run begins."""
-    if card.model != OWN and not own_parts(card.system):
+    if not card.family.own and not own_parts(card.system):
         return
     decided = _, networks, allocations = _decided(
         task, card.unseeded, np.uint32(card.seed), weights

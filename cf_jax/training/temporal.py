@@ -17,7 +17,7 @@ from cf_jax.channel.geometry import uniform_xy_m
 from cf_jax.channel.network import Network
 from cf_jax.channel.tracks import shadowed_track, walk
 from cf_jax.models.card import Card
-from cf_jax.models.memory import Sight, TimeAttention, blank_memory, sight_of
+from cf_jax.models.memory import Observation, TimeAttention, blank_memory, observe
 from cf_jax.models.store import Weights, skeleton_of
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
@@ -74,9 +74,9 @@ def _estimates_db(
     """Both estimates of each gain, at each step."""
 
     def step(memory: Any, network: Network) -> tuple[Any, Array]:
-        gain_db, linked, *where = sight_of(system, network)
-        sight = Sight(gain_db, linked, *(sample.placed * each for each in where))
-        memory, shift_db = attention(system, memory, sight)
+        gain_db, linked, *where = observe(system, network)
+        seen = Observation(gain_db, linked, *(sample.placed * each for each in where))
+        memory, shift_db = attention(system, memory, seen)
         return memory, network.gain_db[None] + shift_db
 
     return lax.scan(step, blank_memory(*sample.shown.gain_db.shape[1:]), sample.shown)[1]
@@ -87,7 +87,7 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> A
 
     Unlike a square, it leaves a gain exactly as given when that is most likely right.
     """
-    estimate_db = _estimates_db(skeleton_of(card).filled(weights).attention, card.system, sample)
+    estimate_db = _estimates_db(skeleton_of(card).build(weights).attention, card.system, sample)
     true_db = sample.true.gain_db
     later = jnp.stack([true_db[n : n + _STEPS] for n in range(len(_AHEAD))], -1)
     wanted_db = jnp.stack(
@@ -99,7 +99,7 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> A
 
 def _allocate(card: Card, weights: Weights, sample: _Sample) -> Allocation:
     """What the model decides at the track's last step, from its estimate of the gains."""
-    model = skeleton_of(card).filled(weights)
+    model = skeleton_of(card).build(weights)
     gain_db = _estimates_db(model.attention, card.system, sample)[-1, 0]
     return model(card.system, replace(_last(sample.shown), gain_db=gain_db))
 

@@ -13,7 +13,7 @@ import cf_jax as cf
 from benchmarks import mobility
 from cf_jax.cli.main import main
 from cf_jax.control.hysteresis import InUse, hysteresis_pilots
-from cf_jax.models.memory import blank_memory, sight_of
+from cf_jax.models.memory import blank_memory, observe
 from tests.support import KEY, SMALL, assert_feasible
 
 K, L, STEPS = 6, 4, 24
@@ -100,7 +100,7 @@ def test_only_the_ues_that_are_present_count_towards_the_load_limit():
 
 def test_the_attention_removes_error_with_a_state_of_one_size(track):
     attention, memory = cf.models.load_module("edge-temporal").attention, blank_memory(K, L)
-    read = jax.jit(lambda memory, network: attention(SMALL, memory, sight_of(SMALL, network)))
+    read = jax.jit(lambda memory, network: attention(SMALL, memory, observe(SMALL, network)))
     still, errors_db = at(0, track), []
     for noise_db in 3 * np.random.default_rng(0).standard_normal((12, K, L), "f"):
         memory, shifts_db = read(
