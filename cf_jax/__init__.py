@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, compare
     from cf_jax.comparison.solver import beside_solver
+    from cf_jax.control.feedback import feedback_power
     from cf_jax.control.max_min import Solution, max_min_power
     from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
     from cf_jax.control.outage import hopeless_ues
@@ -49,6 +50,7 @@ __all__ = [
     "draw_channels",
     "energy_efficiency",
     "evaluate",
+    "feedback_power",
     "fit_site",
     "follow",
     "fronthaul_load",
@@ -103,6 +105,7 @@ _HOME = {
     "check_policy": "policies",
     "load_policy": "policies",
     "Site": "sites",
+    "feedback_power": "control.feedback",
     "fit_site": "sites",
     "load_site": "sites",
     "random_site": "sites",
