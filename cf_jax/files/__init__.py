@@ -5,24 +5,31 @@ writes.
 """
 
 from cf_jax.atomic import write_atomically
+from cf_jax.files.formats.columns import Columns
 from cf_jax.files.networks import read_ap_positions, read_setups
+from cf_jax.files.networks.survey import read_survey
 from cf_jax.files.networks.tracks import read_track
-from cf_jax.files.records import Outcome, SavedResults, Setup, Track
+from cf_jax.files.origin import Origin
+from cf_jax.files.records import Outcome, SavedResults, Setup, Survey, Track
 from cf_jax.files.results import read_results, write_results
 from cf_jax.files.results.data_set import check_data_set_path, write_data_set
 from cf_jax.files.results.folder import check_destination
 from cf_jax.files.results.tracks import read_track_results, track_steps, write_track_results
 
 __all__ = [
+    "Columns",
+    "Origin",
     "Outcome",
     "SavedResults",
     "Setup",
+    "Survey",
     "Track",
     "check_data_set_path",
     "check_destination",
     "read_ap_positions",
     "read_results",
     "read_setups",
+    "read_survey",
     "read_track",
     "read_track_results",
     "track_steps",

@@ -7,6 +7,8 @@ import numpy as np
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
+from cf_jax.files.formats.columns import Columns
+from cf_jax.files.origin import Origin
 from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.system import System
 
@@ -40,6 +42,8 @@ class Setup:
 
     `positions_only` says that no gains were given, so the network's are mere path gains.
     `read_as` says in words what the files held, such as `losses in dB, positions in ft`.
+    `origin` turns positions back into the files' degrees. `ap_columns` and `ue_columns` hold the
+    other columns of the tables of positions.
     """
 
     network: Network
@@ -47,6 +51,9 @@ class Setup:
     ap: tuple[str, ...]
     positions_only: bool = False
     read_as: str = field(default="", compare=False)
+    origin: Origin = field(default=Origin(), compare=False, repr=False)
+    ap_columns: Columns | None = field(default=None, compare=False, repr=False)
+    ue_columns: Columns | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ue", tuple(map(str, self.ue)))
@@ -74,6 +81,7 @@ class Track:
     time_s: np.ndarray
     positions_only: bool = False
     read_as: str = field(default="", compare=False)
+    origin: Origin = field(default=Origin(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ue", tuple(map(str, self.ue)))
@@ -91,6 +99,27 @@ class Track:
         steps, (num_ues, num_aps) = len(network.gain_db), network.gain_db.shape[-2:]
         names = default_names("ue", num_ues), default_names("ap", num_aps)
         return cls(network, *names, step_s * np.arange(steps))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Gains at known points, as `read_survey` finds them and `fit_site` takes them.
+
+    Attributes:
+        ap_xy_m: `[ap, 2]`, in local metres.
+        xy_m: `[point, 2]`.
+        gain_db: `[point, ap]`. NaN was not measured, and `-inf` is no path.
+        ap: The APs' names.
+        origin: Where the local metres lie in the files' own coordinates.
+        read_as: What the files held, in words.
+    """
+
+    ap_xy_m: np.ndarray
+    xy_m: np.ndarray
+    gain_db: np.ndarray
+    ap: tuple[str, ...]
+    origin: Origin
+    read_as: str
 
 
 @dataclass(frozen=True)

@@ -19,27 +19,47 @@ _AXES = {
 _UNITS = {
     "m": "m|meters?|metres?",
     "km": "km",
+    "mm": "mm|millimet(?:er|re)s?",
+    "cm": "cm|centimet(?:er|re)s?",
+    "in": "in|inch|inches",
+    "yd": "yd|yards?",
+    "mi": "mi|miles?",
     "ft": "(?:us)?(?:survey)?(?:ft|feet|foot)(?:us)?",
     "lon-lat": "deg|degrees?|dd",
 }
 _FILLER = "|".join(
-    [*KIND_WORDS.values(), "pos|position|coord|coordinate|loc|location|point|utm|gps|wgs84|in"]
+    [
+        *KIND_WORDS.values(),
+        "pos|position|coord|coordinate|loc|location|point|utm|gps|wgs84|in",
+        "vehicle|person|container",
+    ]
 )
 _HEADING = re.compile(
     f"(?:{_FILLER})*(?:{'|'.join(f'(?P<{axis}>{form})' for axis, form in _AXES.items())})"
-    f"(?:{_FILLER})*(?P<unit>{'|'.join(_UNITS.values())})?"
+    f"(?:{_FILLER})*?(?P<unit>{'|'.join(_UNITS.values())})?"
 )
 _ANY_UNIT = "|".join([*_UNITS.values(), "[mun]?s|sec|seconds|utc|rad|db[mw]?|m?w|[kmg]?hz|mps|kmh"])
 # What else a column may be about. `serial` tells rows apart, but is the last choice for a name.
 _TOPICS = {
-    "time": "(date|gps|unix|sim|elapsed)?time(stamp|step)?|t|frame(number|id|no)?|step|epoch",
+    "time": "(date|gps|unix|sim|elapsed|timestep)?time(stamp|step)?|t|step|epoch|"
+    "frame(num|number|id|idx|index|no)?",
     "height": f"({_FILLER}|antenna|mast)*(z|height|alt|altitude|elevation)({_FILLER}|agl|asl)*",
     "serial": f"(cell|sector|node|point|tx|rx|transmitter|receiver)({_ID})?",
-    "mover": f"(vehicle|car|track|trajectory|agent|object|person|pedestrian|phone)({_ID})?",
+    "mover": "(veh|vehicle|car|bus|taxi|track|trajectory|agent|object|obj|person|ped|pedestrian|"
+    f"walker|phone|robot|drone|uav|tag|container)({_ID})?",
     "gain": "(channel|path)?(gain|loss)(overnoise)?|db|pl",
-    "power": "(rx|received)?(power|signal|level|rssi?|rsrp)(strength|level)?",
+    "power": "(rx|received)?(power|signal|lev|level|rssi?|(ss)?rsrp|rscp)(strength|level)?",
     "other": "dist(ance)?([23]d)?|range|floor|building|room|date|speed|heading|azimuth|bearing|"
     "phase|delay|freq(uency)?|class|setup|sample|rsrq|si?nr|pci|accuracy",
+}
+# What a heading may say was measured, among other words. Only the first four give a gain.
+_MEASURES = {
+    "RSRP": r"\w{0,4}rsrp",
+    "RSSI": r"\w{0,4}rssi|rss",
+    "RSCP": r"\w{0,4}rscp|\w{0,2}rxlev(el)?",
+    "path gain": "pathloss|pathgain",
+    "other": r"\w{0,4}(rsrq|cqi|si?nr|ec[in]o|rtt|bitrate|throughput|arfcn)|td?oa|ao[ad]|mcs|bler|"
+    "noise|interference|txpower|mm|[mun]s|[km]bps|mhz",
 }
 RECEIVED = re.compile(r"dbm|rssi|rsrp|(?<![a-z])rss(?![a-z])|(rx|received).?power", re.IGNORECASE)
 
@@ -50,11 +70,33 @@ def topic_of(heading: str) -> str | None:
     return next((k for k, f in forms if re.fullmatch(f"({f})({_ANY_UNIT})?", words(heading))), None)
 
 
+def parts_of(heading: str) -> list[str]:
+    """A heading's words in lower case: `posX (m)` has `pos`, `x` and `m`."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
+
+
+def measure_of(heading: str) -> tuple[str | None, bool]:
+    """The key of `_MEASURES` that a heading such as `AP1 RSS (dBm)` holds, and whether its other
+    words could name an AP."""
+    parts = re.findall(r"[^\W_]+", re.sub("over.?noise", "", heading.casefold()))
+    for measure, form in reversed(_MEASURES.items()):
+        if len(rest := [part for part in parts if not re.fullmatch(form, part)]) < len(parts):
+            vague = r"dbm?|ss|csi|lte|nr|5g|serving|cell|neighbou?r\d*|best|mean|avg|min|max"
+            return measure, not all(re.fullmatch(vague, part) for part in rest)
+    return None, True
+
+
+def is_cell_heading(heading: str) -> bool:
+    """Whether a column under `heading` may say which cell or sector a row is about."""
+    cell = "(serving)?(cell|sector)|pci|[eg]nb|[eg]nodeb|bssid|mast|tower|beacon|gateway|anchor"
+    return bool(re.fullmatch(f"({cell})({_ID}|{_NAME})?", words(heading)))
+
+
 def grids(header: list[str]) -> list[list[int]]:
     """The columns of x, y and any z under headings that differ only in that, as `cart_x` does."""
     stems: dict[tuple[str, ...], dict[str, int]] = {}
     for column, heading in enumerate(header):
-        parts = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
+        parts = parts_of(heading)
         if len(axes := [part for part in parts if part in ("x", "y", "z")]) == 1:
             stems.setdefault(tuple(p for p in parts if p != axes[0]), {})[axes[0]] = column
     return [[s[axis] for axis in sorted(s)] for s in stems.values() if {"x", "y"} <= s.keys()]
@@ -81,5 +123,6 @@ def axis_of(heading: str) -> str | None:
 def unit_of(heading: str) -> str | None:
     """The `--position-unit` that the heading of a coordinate names, if any."""
     match = _HEADING.fullmatch(words(heading))
-    unit = "deg" if "°" in heading else (match and match["unit"]) or ""
+    last = "".join(parts_of(heading)[1:][-1:])
+    unit = "deg" if "°" in heading else (match["unit"] or "") if match else last
     return next((name for name, form in _UNITS.items() if re.fullmatch(form, unit)), None)

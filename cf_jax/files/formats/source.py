@@ -16,6 +16,10 @@ MAX_TABLE_CELLS = 2**22
 MAX_WORKSPACE_BYTES = 1024 * MB
 MAX_VARIABLE_ENTRIES = 2**24
 MAX_VARIABLE_BYTES = 16 * MAX_VARIABLE_ENTRIES + 4096
+# A survey or a radio map, which is read as numbers alone.
+MAX_MAP_BYTES = 4096 * MB
+MAX_MAP_POINTS = 2**23
+MAX_MAP_ENTRIES = 2**27
 MAX_SETUPS = 10_000
 MAX_NESTED = 50_000
 
@@ -54,9 +58,13 @@ def kind_of(path: Path, start: bytes) -> str:
     return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), other)
 
 
+class TooLargeError(InputError):
+    """A file is past a limit that a survey does not have."""
+
+
 def check_bytes(what: object, size: int, most: int) -> None:
     if size > most:
-        raise InputError(f"{what} is past the limit of {most // MB:,} MB")
+        raise TooLargeError(f"{what} is past the limit of {most // MB:,} MB")
 
 
 def check_table_size(what: object, *, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
@@ -67,7 +75,14 @@ def check_table_size(what: object, *, rows: int = 0, columns: int = 0, cells: in
         (cells, MAX_TABLE_CELLS, "cells"),
     ):
         if count > most:
-            raise InputError(f"{what} is past the limit of {most:,} {unit}")
+            raise TooLargeError(f"{what} is past the limit of {most:,} {unit}")
+
+
+def check_map_size(what: object, points: int, values: int) -> None:
+    if points > MAX_MAP_POINTS or values > MAX_MAP_ENTRIES:
+        raise InputError(
+            f"{what} is past the limit of {MAX_MAP_POINTS:,} points or {MAX_MAP_ENTRIES:,} values"
+        )
 
 
 @contextmanager
@@ -76,7 +91,7 @@ def blaming(source: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from None
 
 
 @contextmanager

@@ -2,18 +2,28 @@
 
 import fnmatch
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import FORMULA, UNCALCULATED, counts_up, is_number, quoted, words
+from cf_jax.files.formats.cells import (
+    FORMULA,
+    UNCALCULATED,
+    clean,
+    counts_up,
+    is_number,
+    quoted,
+    words,
+)
 from cf_jax.files.formats.headings import axis_of, is_name_heading
-from cf_jax.files.formats.source import notice
+from cf_jax.files.formats.source import check_map_size, notice
 
 # A header is looked for this far down.
 PREAMBLE_ROWS = 100
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|average|mean")
-_UNIT = re.compile(r"[(\[]?(m|km|ft|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?")
+_UNIT = re.compile(r"[(\[]?([mck]?m|ft|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?")
 
 
 @dataclass(frozen=True)
@@ -36,13 +46,27 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows that are not empty. `header` is empty until `below` finds one."""
+    """Rows that are not empty. `header` is empty until `below` finds one.
+
+    Attributes:
+        roles: The columns that the user has named, such as `x` or `time`. `None` is no column.
+        tail: If `rows` are only the first, `tail(table, columns, decimal, dtype)` yields the rest
+            in pieces: an array of those columns where that is quick, and else a table.
+        kind: `ap`, `ue` or `gain`, as in the flag of its layout.
+        unit: The `--gain-unit` that an array's name shows.
+        is_matrix: Whether it is known to hold only gains, with a row for each UE.
+    """
 
     source: str
     rows: list[Row]
     separator: str = ""
     header: list[str] = field(default_factory=list)
     first_column: int = 1
+    roles: dict[str, int | None] = field(default_factory=dict)
+    tail: "Callable[..., Iterator[np.ndarray | Table]] | None" = None
+    kind: str = ""
+    unit: str | None = None
+    is_matrix: bool = False
 
     @property
     def width(self) -> int:
@@ -50,6 +74,34 @@ class Table:
 
     def column(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.rows]
+
+    def numbers(
+        self, columns: list[int], parse: "Callable[[Table], np.ndarray]", decimal: str | None = None
+    ) -> np.ndarray:
+        """`columns` in all rows, the tail's too. `parse` reads them from rows of text."""
+        blocks = [parse(self)]
+        count = len(blocks[0])
+        for piece in self.tail(self, columns, decimal, float) if self.tail else ():
+            block = parse(piece) if isinstance(piece, Table) else piece
+            blocks.append(block.astype(blocks[0].dtype))
+            check_map_size(self.source, count := count + len(block), count * len(columns))
+        return np.concatenate(blocks)
+
+    def texts(self, column: int) -> list[str]:
+        """`column` in all rows, the tail's too."""
+        cells = self.column(column)
+        for piece in self.tail(self, [column], None, str) if self.tail else ():
+            if isinstance(piece, Table):
+                cells += piece.column(column)
+            else:
+                cells += [clean(str(cell)) for cell in piece[:, 0].tolist()]
+            check_map_size(self.source, len(cells), 0)
+        return cells
+
+    def row_number(self, row: int) -> int:
+        """Past `rows`, this assumes that no row is empty."""
+        last = len(self.rows) - 1
+        return self.rows[min(row, last)].number + max(row - last, 0)
 
     def heading(self, column: int) -> str:
         return self.header[column] if self.header else ""
@@ -74,14 +126,45 @@ class Table:
                 return found
         return []
 
+    def one(self, wanted: str, flag: str) -> int:
+        """The one column that `flag` names."""
+        if len(found := self.find(wanted)) != 1:
+            raise InputError(
+                f"{self.source} has {len(found) or 'no'} column{'s' * bool(found)} {wanted!r} for "
+                f"{flag}; it has {self.labels(range(self.width))}"
+            )
+        return found[0]
+
+    def labels(self, columns: Sequence[int]) -> str:
+        more = f" and {len(columns) - 12} more" if len(columns) > 12 else ""
+        return ", ".join(map(self.label, columns[:12])) + more
+
+    def with_roles(self, wanted: dict[str, str], kind: str) -> "Table":
+        """The table with the columns that the user's layout of `kind` names."""
+        roles = self.roles | {
+            role: None if name == "none" else self.one(name, f"--{kind}s-format {role}=")
+            for role, name in wanted.items()
+        }
+        taken = {role: str(column) for role, column in roles.items() if column is not None}
+        if pair := repeated(list(taken.values())):
+            first, second = (list(taken)[place] for place in pair)
+            raise InputError(f"{self.source}: {first} and {second} cannot be the same column")
+        return replace(self, roles=roles, kind=kind)
+
+    def headed_at(self, wanted: Iterable[str]) -> int | None:
+        """The place in `rows` of a header with all the headings that the user names, if any."""
+        names = {words(name) for name in wanted if not name.isdigit() and name != "none"}
+        rows = enumerate(self.rows[:PREAMBLE_ROWS]) if names else ()
+        return next((place for place, row in rows if names <= set(map(words, row.cells))), None)
+
     def at(self, row: int, column: int) -> str:
         """Where a cell is, as the user sees it."""
         heading = f" ({quoted(self.header[column])})" if self.heading(column) else ""
-        place = f"row {self.rows[row].number}, column {column + self.first_column}"
+        place = f"row {self.row_number(row)}, column {column + self.first_column}"
         return f"{self.source}, {place}{heading}"
 
     def refuse(self, row: int, column: int, expected: str) -> InputError:
-        cell = self.rows[row].cells[column]
+        cell = self.rows[row].cells[column] if row < len(self.rows) else ""
         found = quoted(cell) if cell else "an empty cell"
         if cell == UNCALCULATED:
             found = "a formula with no saved value; recalculate the workbook and save it"
@@ -140,7 +223,7 @@ class Table:
         width = max(Row(0, header).width, *(row.width for row in rows))
         rows = [Row(row.number, (row.cells + [""] * width)[:width]) for row in rows]
         header = (header + [""] * width)[:width] if header else []
-        return Table(self.source, rows, self.separator, header, self.first_column)
+        return replace(self, rows=rows, header=header)
 
     def _past_title(self) -> int:
         for start, row in enumerate(self.rows):
@@ -173,9 +256,9 @@ def as_name(cell: str) -> str:
     return re.sub(FORMULA.pattern + "'", r"\1", cell) if "'" in cell else cell
 
 
-def repeated(names: Sequence[str]) -> tuple[int, int] | None:
+def repeated(names: Sequence[Hashable]) -> tuple[int, int] | None:
     """The places of the first name that stands twice."""
-    seen: dict[str, int] = {}
+    seen: dict[Hashable, int] = {}
     for place, name in enumerate(names):
         if seen.setdefault(name, place) != place:
             return seen[name], place

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 from cf_jax.errors import InputError
+from cf_jax.files.formats import exports
 from cf_jax.files.formats.cells import COMPLEX, clean, degrees, is_number
 from cf_jax.files.formats.source import check_table_size, notice
 from cf_jax.files.formats.table import Row, Table
@@ -27,19 +28,25 @@ _DECORATION = re.compile(r'^("?sep=.*|```.*|(?=.*---)[-=+|: ]+)$', re.MULTILINE 
 
 
 def text_table(path: Path, data: bytes, encoding: str | None) -> Table:
-    text = _decode(path, data, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(path, data, encoding)
+    if exports.is_markup(text):
+        return exports.markup_table(path, text)
     check_table_size(path, cells=text.count("\n") + max(map(text.count, _SEPARATORS[:-1])))
     if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1:] in ("}", ">"):
         raise InputError(f"{path} is JSON or markup, not a table; save it as CSV or .xlsx")
     text = _DECORATION.sub("", text)
     text = re.sub(r"(?<=\d) ([-+]) (?=[\d.eE+-]{1,40}[ij]\b)", r"\1", text)  # 50 + 20i
     separator = _separator(path, text)
-    if not (rows := _rows(path, text, separator, strict=True)):
+    if not (rows := rows_of(path, text, separator, strict=True)):
         raise InputError(f"{path} is empty")
     return Table(str(path), rows, separator).without_spaced_title()
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+def decode(path: Path, data: bytes, encoding: str | None) -> str:
+    return _characters(path, data, encoding).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _characters(path: Path, data: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if data.startswith(codecs.BOM_UTF8):
         data, encoding = data[len(codecs.BOM_UTF8) :], None
@@ -89,7 +96,7 @@ def _separator(path: Path, text: str) -> str:
     sample = "\n".join(reversed(list(itertools.islice(numbered, 60)))) or text[:2000]
     found, broken = {}, {}
     for separator in _SEPARATORS:
-        rows = [row for row in _rows(path, sample, separator, strict=False) if not row.comment]
+        rows = [row for row in rows_of(path, sample, separator, strict=False) if not row.comment]
         rows = [row for row in rows if len(row.cells) > 1 and any(map(_is_value, row.cells))]
         found[separator] = len(rows)
         spoilt = [any(_runs_together(cell, separator) for cell in row.cells) for row in rows]
@@ -111,14 +118,14 @@ def _runs_together(cell: str, separator: str) -> bool:
     return separator == " " or all(is_number(part) for part in parts if part)
 
 
-def _rows(path: Path, text: str, separator: str, strict: bool) -> list[Row]:
+def rows_of(path: Path, text: str, separator: str, strict: bool, first: int = 1) -> list[Row]:
     if separator == " ":
         # Columns may be lined up with any white space, and `x (m)` is one heading.
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text))
         text = re.sub(r" (?=[(\[](?:[^\W\d]|[./°]){1,12}[)\]])", "\N{NO-BREAK SPACE}", text)
         check_table_size(path, cells=text.count(" "))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows, number = [], 1
+    rows, number = [], first
     try:
         for raw in reader:
             if strict and any(cell.count("\n") and _swallows(cell, separator) for cell in raw):
@@ -128,7 +135,7 @@ def _rows(path: Path, text: str, separator: str, strict: bool) -> list[Row]:
                 row = _row(number, [clean(cell) for cell in raw], separator)
                 if any(row.cells):
                     rows.append(row)
-            number = reader.line_num + 1
+            number = reader.line_num + first
     except csv.Error as error:
         if strict:
             raise InputError(f"{path}, row {number}: not a row of a table ({error})") from None

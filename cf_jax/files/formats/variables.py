@@ -12,7 +12,7 @@ import numpy as np
 
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import words
-from cf_jax.files.formats.source import MAX_VARIABLE_ENTRIES, opening
+from cf_jax.files.formats.source import MAX_VARIABLE_ENTRIES, TooLargeError, opening
 from cf_jax.limits import MAX_APS
 
 FILE_KIND = "an .npy, .npz or .mat file"
@@ -38,6 +38,8 @@ class Variable:
         fault: Why it cannot be read as numbers, if it cannot.
         inside: Lists a struct's fields by name, or a cell array's cells in order.
         cells: How many cells were joined along its last axis, or 0.
+        most: The most values that are loaded.
+        axes: What each axis runs over, once they have been put in our own order.
     """
 
     path: Path
@@ -47,6 +49,8 @@ class Variable:
     fault: str = ""
     inside: "Callable[[], dict[str, Variable] | list[Variable]] | None" = None
     cells: int = 0
+    most: int = MAX_VARIABLE_ENTRIES
+    axes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.name} ({' x '.join(map(str, self.shape)) or 'one value'})"
@@ -74,10 +78,8 @@ class Variable:
         return not {_words(self.name), _words(self.field)}.isdisjoint(map(_words, names))
 
     def load(self) -> np.ndarray:
-        if math.prod(self.shape) > MAX_VARIABLE_ENTRIES:
-            raise InputError(
-                f"{self.path}: {self} is past the limit of {MAX_VARIABLE_ENTRIES:,} values"
-            )
+        if math.prod(self.shape) > self.most:
+            raise TooLargeError(f"{self.path}: {self} is past the limit of {self.most:,} values")
         with opening(self.path, FILE_KIND), np.errstate(all="ignore"):
             return np.asarray(self.unpack())
 
@@ -86,12 +88,13 @@ class Variable:
             raise InputError(f"{self.path}: {self.name} {self.fault}")
 
     def numbers(self) -> np.ndarray:
-        """The values as float64 or complex128."""
+        """The values as float64 or complex128, or as float32 if only a map may have so many."""
         self.check_numeric()
         if not (values := self.load()).size:
             raise InputError(f"{self.path}: {self.name} is empty")
         with opening(self.path, FILE_KIND), np.errstate(all="ignore"):
-            return values.astype(complex if values.dtype.kind == "c" else float)
+            real = float if values.size <= MAX_VARIABLE_ENTRIES else np.float32
+            return values.astype(complex if values.dtype.kind == "c" else real, copy=False)
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,10 @@ class Workspace:
     def at(self, variable: Variable, *index: int) -> str:
         """An entry as its author would write it."""
         counts = [str(count + self.matlab) for count in index]
+        if variable.axes:
+            pairs = zip(variable.axes, counts, variable.shape, strict=True)
+            place = [f"{axis} {count}" for axis, count, size in pairs if size > 1]
+            return ", ".join([str(self.path), variable.name, *place])
         cell = f" of setup {counts.pop()}" if variable.cells else ""
         place = f"({', '.join(counts)})" if self.matlab else f"[{', '.join(counts)}]"
         return f"{self.path}, {variable.name}{place}{cell}"

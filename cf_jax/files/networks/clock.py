@@ -7,9 +7,9 @@ import numpy as np
 
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import is_number, quoted, words
+from cf_jax.files.formats.columns import lengths
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.table import Table
-from cf_jax.files.networks.position_table import lengths
 
 _DAY_S = 86400
 _UNITS = {

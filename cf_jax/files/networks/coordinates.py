@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cf_jax.errors import InputError
+from cf_jax.files.formats.columns import Columns
 from cf_jax.files.formats.source import notice
 from cf_jax.files.networks.options import METRES
+from cf_jax.files.origin import Origin, earth_centred, lon_lat_of
 
 # Beyond this float32 rounds a position by centimetres, and a flat map starts to stretch.
 _LOCAL_M = 1e5
-_WGS84_RADIUS_M = 6378137.0
-_WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Points:
     """`[..., point, 2]` values in a `--position-unit`, or in `None` if the file names no unit.
 
     `others` are further fields of `Network`. `has_grid` says that x and y stand beside degrees.
+    `origin` is set if the values are local metres already, as a site's are.
     """
 
     source: str
@@ -28,10 +29,16 @@ class Points:
     names: tuple[str, ...] | None = None
     others: dict[str, np.ndarray] = field(default_factory=dict)
     has_grid: bool = False
+    columns: Columns | None = None
+    origin: Origin | None = None
 
 
-def to_metres(aps: Points, ues: Points, unit: str | None) -> tuple[np.ndarray, np.ndarray, str]:
-    """Both sets on one map, and what they were. `unit` is the user's for points that name none."""
+def to_metres(
+    aps: Points, ues: Points, unit: str | None
+) -> tuple[np.ndarray, np.ndarray, Origin, str]:
+    """Both sets on one map, its origin, and what they were. `unit` is for points that name none."""
+    if aps.origin is not None:
+        return aps.values, *_on_site(aps, aps.origin, ues, ues.unit or unit)
     both = aps.source if aps.source == ues.source else f"{aps.source} and {ues.source}"
     values = [aps.values, ues.values]
     if (farthest := np.abs(_together(*values)).max()) > 1e12:
@@ -59,8 +66,28 @@ def to_metres(aps: Points, ues: Points, unit: str | None) -> tuple[np.ndarray, n
     return *_project(both, values[0], values[1]), "positions in degrees"
 
 
+def _on_site(
+    aps: Points, origin: Origin, ues: Points, unit: str | None
+) -> tuple[np.ndarray, Origin, str]:
+    in_degrees = unit in ("lat-lon", "lon-lat")
+    if in_degrees != origin.in_degrees:
+        ours, theirs = ("degrees", "x and y")[:: 1 if in_degrees else -1]
+        if in_degrees or unit is None:
+            way = "" if in_degrees else "; if they are its local metres, give --position-unit m"
+            raise InputError(f"{ues.source} has {ours}, but the site was made from {theirs}{way}")
+        return ues.values * METRES[unit], origin, f"positions in the site's local {unit}"
+    if not in_degrees:
+        xy_m = ues.values * METRES[unit or "m"] - origin[:2]
+        return xy_m, origin, f"positions in {unit or 'm'}"
+    lon_lat = ues.values[..., ::-1] if unit == "lat-lon" else ues.values
+    _project(f"{ues.source} and the site", origin.to_degrees(aps.values), lon_lat)  # Its checks.
+    return origin.to_metres(lon_lat), origin, "positions in degrees"
+
+
 def _together(*arrays: np.ndarray) -> np.ndarray:
-    return np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
+    """All the points that have a position."""
+    points = np.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
+    return points[~np.isnan(points).any(1)]
 
 
 def _refuse_if_tiny(source: str, aps: Points, ues: Points, units: Sequence[str | None]) -> None:
@@ -80,38 +107,29 @@ def _refuse_if_tiny(source: str, aps: Points, ues: Points, units: Sequence[str |
 
 def _near_origin(
     source: str, ap_m: np.ndarray, ue_m: np.ndarray, assumed: bool
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, Origin]:
     corner = np.floor(_together(ap_m, ue_m).min(axis=0))
     if np.abs(corner).max() < _LOCAL_M:
-        return ap_m, ue_m
+        return ap_m, ue_m, Origin()
     feet = "; if the map's grid is in feet, give --position-unit ft" * assumed
     notice(
         f"{source}: positions are now metres from x = {corner[0]:.10g}, y = {corner[1]:.10g}{feet}"
     )
-    return ap_m - corner, ue_m - corner
+    return ap_m - corner, ue_m - corner, Origin(*corner.tolist())
 
 
-def _project(source: str, ap_deg: np.ndarray, ue_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _project(
+    source: str, ap_deg: np.ndarray, ue_deg: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Origin]:
     """East and north on the plane that touches the Earth mid-network, from its south-west."""
     lon_lat = _together(ap_deg, ue_deg)
     advice = "Check which column is which; if they are metres, give --position-unit m"
     if (np.abs(lon_lat) > (360, 90)).any():
         raise InputError(f"{source}: a latitude is past 90 or a longitude past 360. {advice}")
-    earth = _earth_centred(lon_lat)
+    earth = earth_centred(lon_lat)
     if (span := np.linalg.norm(np.ptp(earth, axis=0))) > 3 * _LOCAL_M:
         raise InputError(f"{source}: as degrees the positions span {span / 1e3:,.0f} km. {advice}")
-    x, y, z = (earth.min(axis=0) + earth.max(axis=0)) / 2
-    lon = np.arctan2(y, x)
-    lat = np.arctan2(z, np.hypot(x, y) * (1 - _WGS84_ECCENTRICITY_SQUARED))
-    east = [-np.sin(lon), np.cos(lon), 0]
-    north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
-    ap_m, ue_m = (_earth_centred(deg) @ np.transpose([east, north]) for deg in (ap_deg, ue_deg))
-    corner = _together(ap_m, ue_m).min(axis=0)
-    return ap_m - corner, ue_m - corner
-
-
-def _earth_centred(lon_lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.moveaxis(np.radians(lon_lat), -1, 0)
-    radius = _WGS84_RADIUS_M / np.sqrt(1 - _WGS84_ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
-    z = radius * (1 - _WGS84_ECCENTRICITY_SQUARED) * np.sin(lat)
-    return np.stack([radius * np.cos(lat) * np.cos(lon), radius * np.cos(lat) * np.sin(lon), z], -1)
+    middle = lon_lat_of((earth.min(axis=0) + earth.max(axis=0)) / 2).tolist()
+    corner = Origin(0, 0, *middle).to_metres(lon_lat).min(axis=0).tolist()
+    origin = Origin(*corner, *middle)
+    return origin.to_metres(ap_deg), origin.to_metres(ue_deg), origin

@@ -6,6 +6,7 @@ from cf_jax.errors import InputError
 from cf_jax.files.formats.nested import INDEX, flattened
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.variables import NOT_PLAIN, Variable, Workspace
+from cf_jax.files.networks.arrays import CELL_CENTRES
 
 # In order of preference. The sign of `pathlossdB` differs from one author to the next.
 GAIN_UNITS = {
@@ -16,14 +17,25 @@ GAIN_UNITS = {
 }
 _AP_POSITIONS = ("ap_xy_m", "APpositions", "posAPs")
 _UE_POSITIONS = ("ue_xy_m", "UEpositions", "posUEs")
+# Other programs' names, which are taken only where they fit.
+_AP_MAYBE, _UE_MAYBE = (
+    tuple(
+        f"{who}_{what}"
+        for who in whose
+        for what in ("pos", "position", "positions", "locations", "loc", "xy", "xyz")
+    )
+    for whose in (("ap", "bs", "tx"), ("ue", "user", "rx"))
+)
+_UE_MAYBE += CELL_CENTRES
 NAMES = {"ue": ("ue", "UEnames"), "ap": ("ap", "APnames")}
 # The other fields of `Network`, with their axes.
 OTHERS = {"correlation": "KLNN", "line_of_sight": "KLN", "rician_factor": "KL"}
 OTHERS |= {"ap_height_m": "L", "ue_height_m": "K", "ap_azimuth_deg": "L"}
 _NOT_GAINS = ("D", "serves", "pilotIndex", *OTHERS, *_AP_POSITIONS, *_UE_POSITIONS)
+_NOT_GAINS += (*_AP_MAYBE, *_UE_MAYBE)
 
 
-def around_gains(space: Workspace, gain_variable: str | None) -> Workspace:
+def around_gains(space: Workspace, gain_variable: str | None, named: list[str | None]) -> Workspace:
     """`space` with its structs opened, as seen from the one that holds the gains."""
     names = (
         tuple(GAIN_UNITS) if gain_variable in (None, "none") else (INDEX.sub("", gain_variable),)
@@ -31,11 +43,13 @@ def around_gains(space: Workspace, gain_variable: str | None) -> Workspace:
     labels = (*NAMES["ue"], *NAMES["ap"])
     parts = names, _AP_POSITIONS, _UE_POSITIONS
     picked = INDEX.search(gain_variable or "")
-    if not picked and all(any(found.numeric for found in space.find(*part)) for part in parts):
+    if not (picked or any(named)) and all(
+        any(found.numeric for found in space.find(*part)) for part in parts
+    ):
         # Structs can be large, so they stay shut when nothing is missing but the names.
         kept = [v for v in space.variables if v.inside is None or v.is_called(*labels)]
         return flattened(dataclasses.replace(space, variables=kept), labels, "", ())
-    places = *_AP_POSITIONS, *_UE_POSITIONS
+    places = *_AP_POSITIONS, *_UE_POSITIONS, *filter(None, named)
     space = flattened(space, (*names, *places, *labels), gain_variable or "", places)
     space = dataclasses.replace(space, variables=[v for v in space.variables if not _is_setting(v)])
     if not (found := space.find(*names)):
@@ -60,18 +74,28 @@ def _check_one_struct(space: Workspace, found: list[Variable], advice: str) -> N
         raise InputError(f"{space.path} has both {found[0].name} and {other.name}. {advice}")
 
 
-def find_positions(space: Workspace) -> list[Variable]:
-    """The positions of the APs and of the UEs, as far as there are any."""
-    places = []
-    for names in (_AP_POSITIONS, _UE_POSITIONS):
-        found = space.find(*names)
+def find_positions(space: Workspace, named: list[str | None]) -> tuple[list[Variable], bool]:
+    """The positions of the APs and of the UEs, as far as there are any, and whether their names
+    leave no doubt."""
+    places, sure = [], True
+    for name, known, maybe in zip(
+        named, (_AP_POSITIONS, _UE_POSITIONS), (_AP_MAYBE, _UE_MAYBE), strict=True
+    ):
+        found = space.find(*([name] if name else known))
+        if name and not found:
+            raise InputError(f"{space.path} has no variable {name!r}, only {space}")
         _check_one_struct(space, found, "Save a file with only one of them")
+        if not found and (found := [v for v in space.find(*maybe) if v.numeric]):
+            sure = False
         places += found[:1]
-    return places
+    return places, sure
 
 
-def find_gains(space: Workspace, name: str | None, has_positions: bool) -> Variable | None:
+def find_gains(
+    space: Workspace, name: str | None, places: list[Variable], sure: bool
+) -> Variable | None:
     """The gains: those that the user names, those with a known name, or the only matrix."""
+    has_positions = len(places) == 2
     if name == "none":
         if not has_positions:
             raise InputError(f"{space.path} has no positions of both APs and UEs, only {space}")
@@ -85,9 +109,11 @@ def find_gains(space: Workspace, name: str | None, has_positions: bool) -> Varia
         chosen = next((found for found in known if found.numbers().any()), known[0])
         notice(f"{space.path}: took the gains from {chosen.name}; --gain-variable picks another")
         return chosen
-    if known or has_positions:
+    matrices = [matrix for matrix in other_matrices(space) if matrix not in places]
+    # Sionna's maps of power and SINR follow from that of the gains.
+    known = known or [matrix for matrix in matrices if matrix.name == "path_gain"]
+    if known or (has_positions and (sure or not matrices)):
         return next(iter(known), None)
-    matrices = other_matrices(space)
     matrices = [matrix for matrix in matrices if not matrix.struct] or matrices
     if len(matrices) != 1:
         if not matrices and (odd := [v for v in space.variables if v.fault not in ("", NOT_PLAIN)]):

@@ -11,6 +11,7 @@ from cf_jax.files.formats.headings import (
     axis_of,
     grids,
     is_name_heading,
+    measure_of,
     name_rank,
     topic_of,
     unit_of,
@@ -91,9 +92,7 @@ def chosen_columns(table: Table, options: Options) -> list[int]:
     """The columns that `--columns` names."""
     for wanted in options.columns:
         if not table.find(wanted):
-            known = ", ".join(map(table.label, range(min(table.width, 12)))) + ", ..." * (
-                table.width > 12
-            )
+            known = table.labels(range(table.width))
             raise InputError(f"{table.source} has no column {wanted!r} for --columns, only {known}")
     return list(dict.fromkeys(column for name in options.columns for column in table.find(name)))
 
@@ -139,7 +138,7 @@ def gain_columns(
             other = (told and not like_gains) or stray
         if (
             other
-            or column in names
+            or column in (*names, *table.roles.values())
             or _is_remarks(cells)
             or (table.header and not heading and counts_up(cells))
         ):
@@ -149,7 +148,16 @@ def gain_columns(
             raise InputError(f"{table.at(row, column)}: this column has gains but no heading")
         else:
             columns.append(column)
-    return columns, left_out
+    measures = {column: measure_of(table.heading(column)) for column in columns}
+    gains = [column for column in columns if measures[column][0] != "other"] or columns
+    kinds = {measures[column][0] for column in gains} - {None}
+    if len(kinds) > 1 or (len(gains) > 1 and not all(measures[column][1] for column in gains)):
+        raise InputError(
+            f"{table.source}: columns {table.labels(gains[:6])} are different measures, not "
+            "different APs. Name those that hold the gains with --columns, and any column that "
+            "names the AP with --gains-format ap=COLUMN"
+        )
+    return gains, sorted({*left_out, *columns} - set(gains))
 
 
 def _is_text(cell: str) -> bool:

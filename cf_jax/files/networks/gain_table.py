@@ -1,8 +1,8 @@
 """Tables of gains: a matrix, a list with a row for each link, or a file for each AP."""
 
 import re
-import unicodedata
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +10,24 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.files.formats import open_table
 from cf_jax.files.formats.cells import MISSING, number, quoted, words
-from cf_jax.files.formats.headings import KIND_WORDS, RECEIVED, name_rank, topic_of
-from cf_jax.files.formats.source import check_table_size, notice
-from cf_jax.files.formats.table import PREAMBLE_ROWS, Table, as_name, repeated
+from cf_jax.files.formats.columns import left_over, only_rows
+from cf_jax.files.formats.headings import (
+    KIND_WORDS,
+    RECEIVED,
+    axis_of,
+    grids,
+    name_rank,
+    topic_of,
+)
+from cf_jax.files.formats.source import check_map_size, check_table_size, notice
+from cf_jax.files.formats.table import PREAMBLE_ROWS, Row, Table, as_name, repeated
+from cf_jax.files.networks import arrays, links, position_table
 from cf_jax.files.networks import gain_columns as choose
+from cf_jax.files.networks.coordinates import Points
 from cf_jax.files.networks.gains import to_gain_db
 from cf_jax.files.networks.matching import Gains, order
 from cf_jax.files.networks.options import Options
-from cf_jax.files.networks.rows import holds_gains, name_column, names_in, refuse_track
+from cf_jax.files.networks.rows import name_column, names_in, refuse_track
 from cf_jax.system import System
 
 
@@ -30,40 +40,64 @@ class _Columns:
     values: np.ndarray
     names: tuple[str, ...] | None
     labels: list[str]
+    points: Points | None = None
 
 
-def read_gains(paths: list[Path], system: System, options: Options) -> Gains:
-    """The gains as they are laid out."""
+def read_gains(paths: list[Path], system: System, options: Options, placed: bool) -> Gains:
+    """The gains as they are laid out. If they are `placed`, their rows hold positions too."""
     if len(paths) > 1:
-        return _one_for_each_ap(paths, system, options)
+        return _one_for_each_ap(paths, system, options, placed)
     table, titles, in_db = opened(paths[0], options, several=False)
-    if links := _link_columns(table, options):
-        return _links(table, *links, system, options)
-    return _matrix(table, titles, in_db, system, options)
+    if (ap := links.ap_column(table, options)) is not None:
+        ue, gain = links.ue_column(table, ap), links.gain_of_links(table, options)
+        others = [c for c in range(table.width) if c not in (ue, ap, *table.roles.values())]
+        if placed or ue is not None or "ap" in table.roles or _has_positions(table):
+            gain = gain or (others if ue is not None or "ap" in table.roles else [])
+            is_list = placed or ue is not None or repeated(table.column(ap))
+            if "ap" in table.roles or (len(gain) == 1 and is_list):
+                return _links(table, ue, ap, _one(table, gain), system, options, placed)
+    return _matrix(table, titles, in_db, system, options, placed)
 
 
 def gains_by_row(
     table: Table, rest: Table, titles: list[str], in_db: bool, system: System, options: Options
 ) -> tuple[Gains, np.ndarray | None]:
     """Each row's gains in a track and, if a row is one link, its AP. `rest` lacks times and UEs."""
-    ap = [c for c, heading in enumerate(rest.header) if name_rank(heading, "ap") in (0, 2)]
-    if not ap or holds_gains(table.column(ap[0])):
-        return _matrix(rest, titles, in_db, system, replace(options, name_column="none")), None
-    others = [c for c in range(rest.width) if c != ap[0] and rest.heading(c)]
-    if len(gain := _gains_of_links(rest, options) or others) != 1:
+    if (ap := links.ap_column(rest, options)) is None:
+        rest = replace(rest, roles=rest.roles | {"ue": None})
+        return _matrix(rest, titles, in_db, system, options, placed=False), None
+    others = [c for c in range(rest.width) if c != ap and any(rest.column(c))]
+    gain = _one(table, links.gain_of_links(rest, options) or others)
+    names, places = links.numbered(table, ap)
+    return Gains(table.source, *_listed(table, gain, system, options), None, names, "ue"), places
+
+
+def _one(table: Table, columns: list[int]) -> int:
+    if len(columns) != 1:
         raise InputError(f"{table.source} lists links; name its column of gains with --columns")
-    cells = _link_names(table, ap[0])
-    places = {name: place for place, name in enumerate(dict.fromkeys(cells))}
-    gains = Gains(
-        table.source, *_listed(table, gain[0], system, options), None, tuple(places), "ue"
-    )
-    return gains, np.array([places[name] for name in cells])
+    return columns[0]
+
+
+def _has_positions(table: Table) -> bool:
+    axes = {*map(axis_of, table.header), *table.roles}
+    return axes >= {"x", "y"} or axes >= {"lon", "lat"}
+
+
+def _points(table: Table, options: Options) -> tuple[Points, list[int]]:
+    """The position in each row, and its columns."""
+    if not (_has_positions(table) or len(grids(table.header)) == 1):
+        raise InputError(
+            f"{table.source} has no columns headed x and y, or latitude and longitude. Name them "
+            "with --gains-format x=COLUMN y=COLUMN, or give a table of the points to --ues"
+        )
+    columns, unit = position_table.coordinates(table, _has_positions(table), "ue", options)
+    return position_table.points_in(table, columns, unit, options, blanks=True), columns
 
 
 def _matrix(
-    table: Table, titles: list[str], in_db: bool, system: System, options: Options
+    table: Table, titles: list[str], in_db: bool, system: System, options: Options, placed: bool
 ) -> Gains:
-    part = _columns(table, titles, in_db, options, several=False)
+    part = _columns(table, titles, in_db, options, placed, several=False)
     headings = tuple(as_name(table.header[c]) for c in part.columns) if table.header else None
     if headings and (pair := repeated(headings)):
         first, second = (part.columns[place] + table.first_column for place in pair)
@@ -71,24 +105,39 @@ def _matrix(
             f"{table.source}: columns {first} and {second} are both {quoted(headings[pair[0]])}; "
             "each needs its own name"
         )
-    shown = _rows_shown(part.labels[0], part.names, headings)
-    return Gains(table.source, *_gain_db([part], system, options), part.names, headings, shown)
+    shown = "ue" if table.is_matrix else _rows_shown(part.labels[0], part.names, headings)
+    gain_db, read_as = _gain_db([part], part.values, system, options)
+    return Gains(table.source, gain_db, read_as, part.names, headings, shown, points=part.points)
 
 
 def opened(path: Path, options: Options, several: bool) -> tuple[Table, list[str], bool]:
     """The table under its header, the text above that, and whether its gains are negative."""
-    whole = open_table(path, "gain", options.encoding, any_array=several or bool(options.columns))
+    any_array = several or bool(options.columns or options.gains_format) or "power_t" in path.name
+    from_array, roles = partial(arrays.gain_table, options), options.roles("gain")
+    whole = open_table(path, "gain", options.encoding, from_array, any_array, options.is_map)
+    if not whole.is_matrix:
+        options.refuse_roles(f"is for arrays, and {path} is a table", "gain", "axes")
     # Among gains in dB, which are negative, a whole number can only be a name.
     first_cells = (cell for row in whole.rows[:PREAMBLE_ROWS] for cell in row.cells)
     in_db = options.gain_unit in (None, "db") and any((number(c) or 0) < 0 for c in first_cells)
-    table = whole.below(choose.header_at(whole, in_db, options.columns))
+    header_at = whole.headed_at(roles.values())
+    if header_at is None and not whole.is_matrix:
+        header_at = choose.header_at(whole, in_db, options.columns)
+    table = whole.below(header_at).with_roles(roles, "gain")
     above = [row for row in whole.rows[:PREAMBLE_ROWS] if row.number < table.rows[0].number]
     return table, [cell for row in above for cell in row.filled if cell not in table.header], in_db
 
 
 def _columns(
-    table: Table, titles: list[str], in_db: bool, options: Options, several: bool
+    table: Table, titles: list[str], in_db: bool, options: Options, placed: bool, several: bool
 ) -> _Columns:
+    points, places = _points(table, options) if placed else (None, [])
+    if options.reads == "survey":  # Its points were visited at several times, and need no names.
+        table = replace(table, roles=dict.fromkeys(["time", *["ue"] * placed]) | table.roles)
+        table = replace(table, roles=table.roles | dict(zip("xy", places, strict=False)))
+    if table.is_matrix:
+        columns = choose.chosen_columns(table, options) or list(range(table.width))
+        return _Columns(table, columns, _values(table, columns, options), None, ["", ""], points)
     values = np.array([[number(cell) for cell in row.cells] for row in table.rows], float)
     unmarked = np.where(options.is_missing(values), np.nan, values)
     # A column of markers and blanks is an AP that hears nobody, and no list of names.
@@ -98,10 +147,13 @@ def _columns(
     names += (
         table.find(options.name_column)[:1] if options.name_column not in (None, "none") else []
     )
+    if "ue" in table.roles:
+        stated = [c for c in [table.roles["ue"]] if c is not None]
+        names = stated or names
     corner = table.heading(names[0]) if names else ""
     if options.columns:
         columns, left_out = choose.chosen_columns(table, options), []
-        columns = [c for c in columns if c not in names] or columns
+        columns = [c for c in columns if c not in (*names, *table.roles.values())] or columns
         names = [c for c in names if c not in columns]
     else:
         unit = options.gain_unit or _unit_named(corner)
@@ -110,53 +162,54 @@ def _columns(
         raise InputError(f"{table.source} has no column of gains; --columns names them")
     heading, label = table.heading(columns[0]), table.label(columns[0])
     what = {"gain": "gain or loss", "power": "received power"}.get(topic_of(heading) or "")
+    if len(columns) == 1 and not placed:
+        links.refuse_unnamed_links(table, columns[0])
     if len(columns) == 1 and what and left_out[1:] and not several:
         raise InputError(
             f"{table.source} holds one transmitter's {what}, in column {label}. Give --gains one "
             "such file for each AP, or one table with a column for each AP; for this AP alone, "
             f"give --columns {label}"
         )
-    if several and len(columns) > 1:
-        raise InputError(
-            f"{table.source} has {len(columns)} columns of numbers, but each of several files "
-            "holds one AP; give the heading or number of its gains with --columns"
-        )
-    named = name_column(table, "ue", options, names, [])
-    if left_out := [table.label(c) for c in left_out if c != named]:
-        more = f" and {len(left_out) - 12} more" if len(left_out) > 12 else ""
+    named = name_column(table, "ue", options, names, [], [])
+    if left_out := [c for c in left_out if c not in (named, *table.roles.values())]:
         where = "each file of --gains" if several else table.source
-        notice(
-            f"{where}: left out column {', '.join(left_out[:12])}{more}, as not gains (--columns)"
-        )
+        notice(f"{where}: left out column {table.labels(left_out)}, as not gains (--columns)")
     labels = [corner, *map(table.heading, columns), *titles]
-    return _Columns(
-        table, columns, _filled(table, columns, values), names_in(table, named, "ue"), labels
-    )
+    values = _values(table, columns, options)
+    return _Columns(table, columns, values, names_in(table, named, "ue"), labels, points)
 
 
-def _filled(table: Table, columns: list[int], values: np.ndarray) -> np.ndarray:
-    """The `columns` of `values`, once each cell that is no number is known to be no link."""
-    values, spelt = values[:, columns], []
-    for row, place in np.argwhere(np.isnan(values)).tolist():
-        if choose.INFINITE.fullmatch(cell := table.rows[row].cells[columns[place]]):
-            values[row, place] = -np.inf if cell[0] in "-\u2212" else np.inf
-        elif cell.casefold() in MISSING:
-            spelt.append((row, columns[place]))
-        elif cell:
-            raise table.refuse(row, columns[place], "a gain, or an empty cell for no link")
-    for row, column in spelt[:1]:
-        more = f", and {len(spelt) - 1} more like it" if len(spelt) > 1 else ""
-        notice(f"{table.at(row, column)}: read {table.rows[row].cells[column]!r} as no link{more}")
-    return values
+def _values(table: Table, columns: list[int], options: Options) -> np.ndarray:
+    """The numbers in `columns`, once each cell that is no number is known to be no link."""
+
+    def parse(piece: Table) -> np.ndarray:
+        cells = [[row.cells[column] for column in columns] for row in piece.rows]
+        values, spelt = np.array([list(map(number, row)) for row in cells], float), []
+        for row, place in np.argwhere(np.isnan(values)).tolist():
+            if choose.INFINITE.fullmatch(cell := cells[row][place]):
+                values[row, place] = -np.inf if cell[0] in "-\u2212" else np.inf
+            elif cell.casefold() in MISSING:
+                spelt.append((row, place))
+            elif cell:
+                raise piece.refuse(row, columns[place], "a gain, or an empty cell for no link")
+        for row, place in spelt[:1] if piece is table and options.reads != "survey" else ():
+            more = f", and {len(spelt) - 1} more like it" if len(spelt) > 1 else ""
+            notice(f"{table.at(row, columns[place])}: read {cells[row][place]!r} as no link{more}")
+        return values.astype(np.float32 if table.tail else float)
+
+    with np.errstate(over="ignore"):
+        return table.numbers(columns, parse)
 
 
-def _gain_db(parts: list[_Columns], system: System, options: Options) -> tuple[np.ndarray, str]:
+def _gain_db(
+    parts: list[_Columns], values: np.ndarray, system: System, options: Options
+) -> tuple[np.ndarray, str]:
     first = parts[0]
     places = [(part.table, column) for part in parts for column in part.columns]
     return to_gain_db(
         first.table.source + f" and {len(parts) - 1} more" * (len(parts) > 1),
-        np.hstack([part.values for part in parts]),
-        options.gain_unit or _unit_named(first.labels[0]),
+        values,
+        options.gain_unit or first.table.unit or _unit_named(first.labels[0]),
         options,
         system.noise_dbm,
         lambda row, place: places[place][0].at(row, places[place][1]),
@@ -170,25 +223,58 @@ def _unit_named(heading: str) -> str | None:
     return match and ("db-over-noise" if match[1] else "linear-over-noise")
 
 
-def _one_for_each_ap(paths: list[Path], system: System, options: Options) -> Gains:
+def _one_for_each_ap(paths: list[Path], system: System, options: Options, placed: bool) -> Gains:
     if options.gain_rows == "ap":
         raise InputError("with several files a row is a UE, so --gain-rows ap cannot hold")
     parts: list[_Columns] = []
     for path in paths:
-        part = _columns(*opened(path, options, several=True), options, several=True)
+        part = _columns(*opened(path, options, several=True), options, placed, several=True)
+        if len(part.columns) > 1:
+            raise InputError(
+                f"{part.table.source} has {len(part.columns)} columns of numbers, but each of "
+                "several files holds one AP; give the heading or number of its gains with --columns"
+            )
         first = parts[0] if parts else part
         ours, theirs = ((p.table.source, p.names, len(p.values)) for p in (part, first))
-        rows = order(ours, theirs, "UE")
-        check_table_size("--gains", cells=len(rows) * len(paths))
+        rows = np.arange(len(part.values)) if placed else np.array(order(ours, theirs, "UE"))
+        check_map_size("--gains", len(rows), len(rows) * len(paths))
         # Only the rows' numbers are kept, for messages: all the tables might not fit in memory.
-        kept = [replace(part.table.rows[row], cells=[]) for row in rows]
-        parts.append(replace(part, table=replace(part.table, rows=kept), values=part.values[rows]))
+        first_rows = rows[: len(part.table.rows)].tolist()
+        table = replace(part.table, rows=[Row(part.table.row_number(r), []) for r in first_rows])
+        part = replace(part, table=replace(table, tail=None), values=part.values[rows])
+        parts.append(replace(part, names=first.names, points=_shared(part.points, first.points)))
     headings = ["" if topic_of(part.labels[1]) else part.labels[1] for part in parts]
     choices = headings, [p.stem for p in paths], list(map(str, paths))
     if not (aps := next((names for names in choices if all(names) and not repeated(names)), None)):
         raise InputError("--gains names the same file twice")
-    gain_db, read_as = _gain_db(parts, system, options)
-    return Gains("--gains", gain_db, read_as, parts[0].names, tuple(aps), "ue", by_file=True)
+    points = parts[0].points
+    if all(part.points is points for part in parts):
+        values = np.hstack([part.values for part in parts])
+        gain_db, read_as = _gain_db(parts, values, system, options)
+    else:  # Each AP was measured at points of its own.
+        each = [part.points for part in parts if part.points]
+        if len({points.unit for points in each}) > 1:
+            raise InputError("the files of --gains have their positions in different units")
+        listed = [_gain_db([part], part.values, system, options) for part in parts]
+        ap = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
+        points = replace(each[0], values=np.concatenate([points.values for points in each]))
+        gain_db, points, _ = _at_points(points, ap, np.concatenate([g[:, 0] for g, _ in listed]))
+        read_as = listed[0][1]
+    return Gains("--gains", gain_db, read_as, parts[0].names, tuple(aps), "ue", True, points)
+
+
+def _shared(points: Points | None, first: Points | None) -> Points | None:
+    same = points and first and np.array_equal(points.values, first.values, equal_nan=True)
+    return first if same else points
+
+
+def _at_points(
+    points: Points, ap: np.ndarray, gain_db: np.ndarray
+) -> tuple[np.ndarray, Points, np.ndarray]:
+    """Links that each have a position, as a matrix, the points of its rows, and each link's row."""
+    row = links.by_place(points.values, ap)
+    distinct = replace(points, values=points.values[np.unique(row, return_index=True)[1]])
+    return links.matrix(points.source, row, ap, gain_db), distinct, row
 
 
 def _rows_shown(
@@ -206,69 +292,51 @@ def _rows_shown(
     return "unsure" if name_rank(corner, "ap") in (0, 2) else None
 
 
-def _link_columns(table: Table, options: Options) -> tuple[int, int, int] | None:
-    """The columns of UE, AP and gain, if the table lists one link a row."""
-    ue, ap = (
-        [c for c, h in enumerate(table.header) if name_rank(h, k) in (0, 2)] for k in KIND_WORDS
-    )
-    if not (ue and ap) or holds_gains(table.column(ap[0])):
-        return None
-    third = [column for column in range(3) if column not in ue + ap and table.width == 3]
-    gain = _gains_of_links(table, options) or third
-    return (ue[0], ap[0], gain[0]) if len(gain) == 1 else None
-
-
-def _gains_of_links(table: Table, options: Options) -> list[int]:
-    return (
-        choose.chosen_columns(table, options)
-        or [c for c, heading in enumerate(table.header) if topic_of(heading) == "gain"]
-        or [c for c, heading in enumerate(table.header) if topic_of(heading) == "power"]
-    )
-
-
-def _links(table: Table, ue: int, ap: int, gain: int, system: System, options: Options) -> Gains:
-    names = [_link_names(table, column) for column in (ue, ap)]
-    if pair := repeated([f"{one}\n{other}" for one, other in zip(*names, strict=True)]):
-        refuse_track(table)
-        raise InputError(
-            f"{table.at(pair[1], gain)}: row {table.rows[pair[0]].number} has this link already"
-        )
-    ues, aps = ({name: at for at, name in enumerate(dict.fromkeys(cells))} for cells in names)
-    check_table_size(table.source, cells=len(ues) * len(aps))
-    gain_db = np.full((len(ues), len(aps)), -np.inf)
+def _links(
+    table: Table, ue: int | None, ap: int, gain: int, system: System, options: Options, placed: bool
+) -> Gains:
+    used, points, ues = [ue, ap, gain], None, None
     listed, read_as = _listed(table, gain, system, options)
-    gain_db[[ues[name] for name in names[0]], [aps[name] for name in names[1]]] = listed[:, 0]
-    return Gains(table.source, gain_db, read_as, tuple(ues), tuple(aps), "ue")
-
-
-def _link_names(table: Table, column: int) -> list[str]:
-    cells = [as_name(cell) for cell in table.column(column)]
-    if "" in cells:
-        raise table.refuse(cells.index(""), column, "a name")
-    notice_lookalikes(table, column)
-    return cells
+    aps, ap_of = links.numbered(table, ap, blanks=placed)
+    if (
+        ue is None
+        and options.reads != "survey"
+        and "ue" not in table.roles
+        and not options.name_column
+    ):
+        refuse_track(table, ", or give --gains-format ue=none to read each place as a UE")
+    if placed or (ue is None and _has_positions(table)):
+        points, columns = _points(table, options)
+        (gain_db, points, ue_of), used = _at_points(points, ap_of, listed[:, 0]), used + columns
+    else:
+        ues, ue_of = (None, np.arange(len(ap_of))) if ue is None else links.numbered(table, ue)
+        if pair := repeated((ue_of * len(aps) + ap_of).tolist()):
+            refuse_track(table)
+            raise InputError(
+                f"{table.at(pair[1], gain)}: row {table.row_number(pair[0])} has this link already"
+            )
+        if not options.is_map:
+            check_table_size(table.source, cells=(ue_of.max() + 1) * len(aps))
+        gain_db = links.matrix(table.source, ue_of, ap_of, listed[:, 0])
+    if "" in aps:
+        notice(f"{table.source}: left out {(ap_of == aps.index('')).sum():,} row(s) with no AP")
+        gain_db, aps = np.delete(gain_db, aps.index(""), 1), tuple(filter(None, aps))
+    if options.reads != "survey" or np.isnan(options.no_path).any():
+        gain_db[np.isnan(gain_db)] = -np.inf
+    unused = left_over(table, {*used, *table.roles.values()}, options.decimal)
+    if placed and unused.headings:
+        notice(f"{table.source}: left out column {', '.join(map(quoted, unused.headings[:12]))}")
+    unused = only_rows(unused, np.unique(ue_of, return_index=True)[1])
+    points = points if placed else None
+    return Gains(table.source, gain_db, read_as, ues, aps, "ue", False, points, unused)
 
 
 def _listed(table: Table, gain: int, system: System, options: Options) -> tuple[np.ndarray, str]:
     """The one column of gains in a list of links."""
-    heading = table.header[gain]
-    values = np.array([[number(cell)] * table.width for cell in table.column(gain)], float)
-    part = _Columns(table, [gain], _filled(table, [gain], values), None, [heading])
-    listed, read_as = _gain_db([part], system, options)
+    heading = table.heading(gain)
+    part = _Columns(table, [gain], _values(table, [gain], options), None, [heading])
+    listed, read_as = _gain_db([part], part.values, system, options)
     told = options.gain_unit or options.columns or options.transmit_dbm is not None
     if not (told or topic_of(heading) == "gain" or RECEIVED.search(heading)):
-        notice(f"{table.source}: read column {quoted(heading)} as {read_as}; see --gain-unit")
+        notice(f"{table.source}: read column {table.label(gain)} as {read_as}; see --gain-unit")
     return listed, read_as
-
-
-def notice_lookalikes(table: Table, column: int) -> None:
-    """In a list of links, a name that is typed in two ways makes two UEs or APs."""
-    spellings: dict[str, str] = {}
-    for row, cell in enumerate(table.column(column)):
-        key = unicodedata.normalize("NFKC", cell).casefold().replace(" ", "").rstrip(".,;")
-        if (first := spellings.setdefault(key, cell)) != cell:
-            notice(
-                f"{table.at(row, column)}: read {quoted(cell)} and {quoted(first)} as two names; "
-                "if they are one, spell them alike"
-            )
-            return

@@ -12,6 +12,8 @@ from cf_jax.files.networks.options import Options
 _STRONGEST_MEDIAN_DB = -40.0
 # Free space at one metre and 750 MHz.
 STRONGEST_DB = -30.0
+# A whole map is checked, but only this many values are sorted to look for what is typical.
+_MOST = 2**24
 _UNITS = {
     "db": "gains in dB",
     "linear": "linear gains",
@@ -31,15 +33,18 @@ def to_gain_db(
     at: Callable[..., str],
     received: str = "",
 ) -> tuple[np.ndarray, str]:
-    """`values` in a `--gain-unit` as dB, with NaN and markers as no link, and what they were.
+    """`values` in a `--gain-unit` as dB, and what they were. NaN and markers are no link, but for
+    a survey, where they stay NaN unless they mark no path.
 
     `at(*index)` says where a value is. `received` is a heading or name that says received power.
     """
-    values, power = np.where(options.is_missing(values), np.nan, values), options.transmit_dbm
+    no_path, power = options.is_missing(values, options.no_path), options.transmit_dbm
+    values = np.where(options.is_missing(values), np.nan, values)
     given = values[np.isfinite(values)]
     if not given.any():
         held = "only zeros, as if it was never filled in" if given.size else "no gains"
         raise InputError(f"{source} holds {held}")
+    given = np.append(given[:: _stride(given)], [given.min(), given.max()] * (given.size > _MOST))
     if unit in (None, "db"):
         _refuse_if_not_db(source, given, stated=unit is not None or power is not None)
     stated, unit = unit, unit or "db"
@@ -48,7 +53,7 @@ def to_gain_db(
 
     def refuse_where(bad: np.ndarray, why: str, advice: str) -> None:
         if bad.any():
-            value = values[index := tuple(np.argwhere(bad)[0].tolist())]
+            value = values[index := tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))]
             if (values[bad] == value).all():
                 advice = f"if it marks no measurement, give --missing={value:.8g}; else {advice}"
             raise InputError(f"{at(*index)}: {value:g} {why}; {advice}")
@@ -67,8 +72,8 @@ def to_gain_db(
         advice = "for gains divided by noise, give --gain-unit db-over-noise"
     why = "is no channel gain" if unit == "db" else f"as {unit} is no channel gain"
     refuse_where(gain_db >= 0, f"{why}, which is below 0 dB", advice)
-    known = np.isfinite(gain_db)
-    _notice_marker(source, values[known], gain_db[known])
+    some, some_db = values[:: _stride(values)], gain_db[:: _stride(values)]
+    _notice_marker(source, some[np.isfinite(some_db)], some_db[np.isfinite(some_db)], options)
     if power is None and unit in _RECEIVED_UNITS and stated != "db":
         if received:
             sign = f"read {received!r:.60} as channel gains, but it sounds like"
@@ -80,7 +85,12 @@ def to_gain_db(
             what = _RECEIVED_UNITS[unit]
             notice(f"{source}: {sign} {what}; if so, give the transmitter's with --transmit-dbm")
     what = _UNITS[unit] if power is None else f"{_RECEIVED_UNITS[unit]} from {power:g} dBm"
-    return np.where(known, gain_db, -np.inf), what
+    gain_db[no_path if options.reads == "survey" else np.isnan(gain_db)] = -np.inf
+    return gain_db, what
+
+
+def _stride(values: np.ndarray) -> int:
+    return 1 + values.size // _MOST
 
 
 def _refuse_if_not_db(source: str, given: np.ndarray, stated: bool) -> None:
@@ -98,7 +108,7 @@ def _refuse_if_not_db(source: str, given: np.ndarray, stated: bool) -> None:
         )
 
 
-def _notice_marker(source: str, values: np.ndarray, gain_db: np.ndarray) -> None:
+def _notice_marker(source: str, values: np.ndarray, gain_db: np.ndarray, options: Options) -> None:
     """A weakest value that repeats, far below the rest or far more often, is no measurement."""
     levels, counts = np.unique(gain_db, return_counts=True)
     if len(levels) < 3 or counts[0] < 2:
@@ -108,4 +118,6 @@ def _notice_marker(source: str, values: np.ndarray, gain_db: np.ndarray) -> None
         notice(
             f"{source}: {marker} stands apart and is there {counts[0]:,} times; if it marks no "
             f"measurement, give --missing={marker}"
+            + f", or if no path, --no-path={marker}"
+            * (options.reads == "survey")
         )

@@ -97,11 +97,12 @@ def choose(
         )
     elif (
         len(gains.shape) == 3
-        and not gains.cells
+        and not (gains.cells or gains.axes)
         and (not known or space.bare or (space.matlab and layout.setups_first))
     ):
-        way = "; if it is a map for each AP, save array.reshape(len(array), -1)"
-        notice(f"{space.path}: read {gains.name} as {layout}{way * (not space.matlab)}")
+        way = "if it is a map for each AP, give --gains-format axes=ap,y,x"
+        way += ", or save array.reshape(len(array), -1)" * (not space.matlab)
+        notice(f"{space.path}: read {gains.name} as {layout}; {way}")
     return layout
 
 
@@ -110,6 +111,8 @@ def _positions(space: Workspace, variable: Variable) -> list[np.ndarray]:
     values = np.atleast_2d(variable.numbers())
     if (bad := np.argwhere(~np.isfinite(values))).size:
         raise InputError(f"{space.at(variable, *bad[0])}: a position must be a finite number")
+    if variable.axes and values.shape[2] in (2, 3) and not np.iscomplexobj(values):
+        return [values]
     setups_first, found = variable.name.endswith("_xy_m") and not variable.cells, []
     if not np.iscomplexobj(values) and values.ndim <= 3:
         stacks = [values[None]] if values.ndim == 2 else [np.moveaxis(values, -1, 0), values]

@@ -11,7 +11,7 @@ from cf_jax.files.formats.headings import name_rank, topic_of
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.table import Table, as_name, repeated
 from cf_jax.files.networks.clock import is_counter, seconds
-from cf_jax.files.networks.gain_table import notice_lookalikes
+from cf_jax.files.networks.links import notice_lookalikes
 from cf_jax.files.networks.options import Options
 from cf_jax.files.networks.rows import holds_gains
 

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.formats import open_table
+from cf_jax.files.formats import exports, open_table
 from cf_jax.files.formats.cells import (
     COMPLEX,
     StoredNumber,
@@ -15,59 +16,114 @@ from cf_jax.files.formats.cells import (
     degrees,
     is_number,
     quoted,
-    readings,
     words,
 )
+from cf_jax.files.formats.columns import is_blank, left_over, lengths
 from cf_jax.files.formats.headings import KIND_WORDS, axis_of, grids, name_rank, topic_of, unit_of
-from cf_jax.files.formats.source import notice
-from cf_jax.files.formats.table import PREAMBLE_ROWS, Row, Table
+from cf_jax.files.formats.source import TooLargeError
+from cf_jax.files.formats.table import PREAMBLE_ROWS, Row, Table, repeated
+from cf_jax.files.networks import arrays, hardware
 from cf_jax.files.networks.coordinates import Points
 from cf_jax.files.networks.options import METRES, Options
 from cf_jax.files.networks.rows import name_column, names_in
 from cf_jax.limits import MAX_APS, MAX_UES
 
-_OTHERS = "ap_height_m", "ue_height_m", "ap_azimuth_deg"
+
+def read_aps(paths: list[Path], options: Options) -> Points:
+    """The APs of one table, or of several in turn."""
+    first, *rest = parts = [read_positions(path, "ap", options) for path in paths]
+    if any((p.unit, p.others.keys()) != (first.unit, first.others.keys()) for p in rest):
+        raise InputError(f"the other tables of APs need the units and columns of {first.source}")
+    if not rest:
+        return first
+    names = tuple(name for part in parts for name in part.names or [""])
+    return Points(
+        f"{first.source} and {len(rest)} more",
+        np.concatenate([part.values for part in parts]),
+        first.unit,
+        names if all(names) and not repeated(names) else None,
+        {name: np.concatenate([part.others[name] for part in parts]) for name in first.others},
+    )
 
 
 def read_positions(path: Path, kind: str, options: Options) -> Points:
     """The positions of APs or UEs, as `kind` says."""
     table, headed = opened(path, kind, options)
     columns, unit = coordinates(table, headed, kind, options)
-    names = names_in(table, name_column(table, kind, options, *_named(table, columns, kind)), kind)
-    if len(table.rows) > (most := MAX_APS if kind == "ap" else MAX_UES):
-        raise InputError(
+    is_survey = kind == "ue" and options.reads == "survey"
+    # A survey's points were visited at several times, and are no track for that.
+    table = replace(table, roles={"time": None} | table.roles) if is_survey else table
+    named = name_column(table, kind, options, *_named(table, columns, kind), columns)
+    most = MAX_APS if kind == "ap" else np.inf if options.is_map else MAX_UES
+    if len(table.rows) > most:
+        raise (InputError if kind == "ap" else TooLargeError)(
             f"{table.source} has {len(table.rows):,} {kind.upper()}s, past the limit of {most:,}"
         )
-    return replace(points_in(table, columns, unit, kind, options), names=names)
+    others, used = hardware.read(table, kind, unit or options.position_unit, options)
+    return replace(
+        points_in(table, columns, unit, options, blanks=is_survey),
+        names=names_in(table, named, kind),
+        others=others,
+        columns=left_over(table, {*columns, named, *used}, options.decimal),
+    )
 
 
 def opened(path: Path, kind: str, options: Options) -> tuple[Table, bool]:
     """The table under its header, and whether that names the coordinates."""
-    whole = _without_complex(open_table(path, kind, options.encoding, any_array=True))
+    options.refuse_roles("names a variable of --network; here write FILE:NAME", kind, "variable")
+    from_array, roles = partial(arrays.position_table, kind, options), options.roles(kind)
+    whole = open_table(
+        path, kind, options.encoding, from_array, True, options.is_map and kind == "ue"
+    )
+    if whole.separator or whole.rows[0].number == 0:
+        options.refuse_roles(f"is for arrays, and {path} is a table", kind, "axes")
+    if not {"x", "lat"} & roles.keys():
+        exports.refuse_waypoints(whole)
+        whole = _without_complex(exports.sumo_table(whole))
     header_at = whole.coordinates_at()
-    headed = header_at is not None
-    return whole.below(header_at if headed else _unknown_header_at(whole)), headed
+    found = whole.headed_at(roles.values()), header_at, _unknown_header_at(whole)
+    table = whole.below(next((place for place in found if place is not None), None))
+    return table.with_roles(roles, kind), header_at is not None
 
 
 def coordinates(
     table: Table, headed: bool, kind: str, options: Options
 ) -> tuple[list[int], str | None]:
-    """The two columns of a position, and the unit that their headings name."""
-    if headed:
-        return _headed_columns(table, kind, options)
-    return _bare_columns(table, kind, options), None
+    """The two columns of a position, and the unit that the user or their headings name."""
+    stated = options.layout(table.kind).get("unit")
+    if "lat" in table.roles or "x" in table.roles:
+        pair = ("lon", "lat") if "lat" in table.roles else ("x", "y")
+        if len(columns := [c for role in pair if (c := table.roles[role]) is not None]) < 2:
+            raise InputError(f"{table.source}: positions need a column for {' and '.join(pair)}")
+    else:
+        options = replace(options, position_unit=stated or options.position_unit)
+        columns = (_headed_columns if headed else _bare_columns)(table, kind, options)
+    if stated:
+        return columns, stated
+    axes = [axis_of(table.heading(column)) for column in columns]
+    if "lat" in table.roles or axes in (["lon", "lat"], ["lat", "lon"]):
+        return columns, "lat-lon" if axes[0] == "lat" and "x" in table.roles else "lon-lat"
+    if len(units := {unit_of(table.heading(column)) for column in columns} - {None}) > 1:
+        raise InputError(f"{table.source}: x and y are in different units; give both in one")
+    return columns, next(iter(units), None)
 
 
 def points_in(
-    table: Table, columns: list[int], unit: str | None, kind: str, options: Options
+    table: Table, columns: list[int], unit: str | None, options: Options, blanks: bool = False
 ) -> Points:
-    """Each row's position, with no names."""
-    if options.position_unit not in METRES and (unit or options.position_unit or "m") not in METRES:
-        values = _angles(table, columns, unit or options.position_unit)
+    """Each row's position, with no names. With `blanks`, a missing one is NaN."""
+    is_stated = "lat" in table.roles or "unit" in options.layout(table.kind)
+    flat = options.position_unit in METRES and not is_stated
+    if not flat and (unit or options.position_unit or "m") not in METRES:
+        parse = partial(_angles, columns=columns, unit=unit or options.position_unit, blanks=blanks)
     else:
-        values = lengths(table, columns, options.decimal)
+        parse = partial(lengths, columns=columns, decimal=options.decimal, blanks=blanks)
+    values = table.numbers(columns, parse, options.decimal)
+    known = np.isfinite(values).all(1)
+    if not (known.any() if blanks else known.all()) or np.isinf(values).any():
+        raise table.refuse(int(known.argmin()), columns[0], "a position")
     has_grid = len(grids(table.header)) == 1 or {"x", "y"} <= set(map(axis_of, table.header))
-    return Points(table.source, values, unit, None, _others(table, kind, options), has_grid)
+    return Points(table.source, values, unit, has_grid=has_grid)
 
 
 def _without_complex(table: Table) -> Table:
@@ -100,25 +156,6 @@ def _without_complex(table: Table) -> Table:
     return replace(table, rows=[split(place, row) for place, row in enumerate(rows)])
 
 
-def _others(table: Table, kind: str, options: Options) -> dict[str, np.ndarray]:
-    """Heights and azimuths under our own names. Any other may be above the sea, or from north."""
-    own = {words(name): name for name in _OTHERS if name.startswith(kind)}
-    others = {}
-    for column, heading in enumerate(table.header):
-        if name := own.get(words(heading)):
-            others[name] = lengths(table, [column], options.decimal)[:, 0]
-        elif topic_of(heading.lower()) == "height" and any(table.column(column)):
-            _notice_height(table, column, kind)
-    return others
-
-
-def _notice_height(table: Table, column: int, kind: str) -> None:
-    notice(
-        f"{table.source}: left out column {table.label(column)}; to use it as metres above the "
-        f"ground, head it {kind}_height_m beside x and y"
-    )
-
-
 def _unknown_header_at(table: Table) -> int | None:
     """The last row of several words above the first number."""
     found = None
@@ -132,11 +169,11 @@ def _unknown_header_at(table: Table) -> int | None:
     return found
 
 
-def _headed_columns(table: Table, kind: str, options: Options) -> tuple[list[int], str | None]:
+def _headed_columns(table: Table, kind: str, options: Options) -> list[int]:
     axes = list(map(axis_of, table.header))
     pairs = [pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= set(axes)]
     if not pairs:
-        raise InputError(f"{table.source}: the unit under a coordinate is not m, km, ft or degrees")
+        raise InputError(f"{table.source}: the unit under a coordinate is no length and no degrees")
     # Beside degrees, x and y are often a map's own grid in some other unit.
     filled = {axis for column, axis in enumerate(axes) if any(table.column(column))}
     pairs = [pair for pair in pairs if set(pair) <= filled] or pairs
@@ -145,7 +182,7 @@ def _headed_columns(table: Table, kind: str, options: Options) -> tuple[list[int
         and ("x", "y") not in pairs
         and len(grids(table.header)) == 1
     ):
-        return grids(table.header)[0][:2], None
+        return grids(table.header)[0][:2]
     pair = pairs[-1] if options.position_unit in METRES else pairs[0]
     columns = []
     for axis in pair:
@@ -154,15 +191,11 @@ def _headed_columns(table: Table, kind: str, options: Options) -> tuple[list[int
         if len(found) > 1:
             first, second = (column + table.first_column for column in found[:2])
             raise InputError(
-                f"{table.source}: columns {first} and {second} both hold {axis}; rename one"
+                f"{table.source}: columns {first} and {second} both hold {axis}; rename one, or "
+                f"choose with --{table.kind}s-format {pair[0]}=COLUMN {pair[1]}=COLUMN"
             )
         columns.append(found[0])
-    if pair[0] == "lon":
-        return columns, "lon-lat"
-    units = {unit_of(table.header[column]) for column in columns} - {None}
-    if len(units) > 1:
-        raise InputError(f"{table.source}: x and y are in different units; give both in one")
-    return columns, next(iter(units), None)
+    return columns
 
 
 def _bare_columns(table: Table, kind: str, options: Options) -> list[int]:
@@ -172,22 +205,25 @@ def _bare_columns(table: Table, kind: str, options: Options) -> list[int]:
         for column in range(table.width)
         if 2 * sum(degrees(cell) is not None for cell in table.column(column)) >= len(table.rows)
         and name_rank(table.heading(column), "ap") is None
+        and column not in table.roles.values()
     ]
     if len(columns) > 2 and counts_up(table.column(columns[0])):
         columns = columns[1:]
     if len(columns) == 3 and len(table.rows) > 2 and len(set(table.column(columns[2]))) == 1:
-        height = columns.pop()  # A common height. Under a heading, `_others` speaks of it.
+        height = columns.pop()  # A common height. Under a heading, `hardware` speaks of it.
         if not table.header:
-            _notice_height(table, height, kind)
+            hardware.notice_height(table, height, kind)
     if len(columns) != 2 and len(grids(table.header)) == 1:
         columns = grids(table.header)[0][:2]
     needed = "columns headed x and y, or latitude and longitude"
     if len(columns) != 2:
         raise InputError(
             f"{table.source} has {len(columns)} column(s) of numbers; positions need two, "
-            f"or {'' if table.header else 'add a header row with '}{needed}"
+            f"or {'' if table.header else 'add a header row with '}{needed}. Or name them "
+            f"with --{table.kind}s-format x=COLUMN y=COLUMN"
         )
-    if table.header and options.position_unit is None:
+    has_units = all(unit_of(table.heading(column)) in METRES for column in columns)
+    if table.header and options.position_unit is None and not (has_units and grids(table.header)):
         first, second = (quoted(table.header[column]) for column in columns)
         raise InputError(
             f"{table.source} has no {needed}. If {first} and {second} are the position, "
@@ -196,11 +232,12 @@ def _bare_columns(table: Table, kind: str, options: Options) -> list[int]:
     return columns
 
 
-def _angles(table: Table, columns: list[int], unit: str | None) -> np.ndarray:
+def _angles(table: Table, columns: list[int], unit: str | None, blanks: bool) -> np.ndarray:
     values = np.empty((len(table.rows), 2))
     for row, axis in np.ndindex(values.shape):
         name = "latitude" if (axis == 0) == (unit == "lat-lon") else "longitude"
-        value = degrees(table.rows[row].cells[columns[axis]])
+        cell = table.rows[row].cells[columns[axis]]
+        value = np.nan if blanks and is_blank(cell) else degrees(cell)
         if value is None:
             raise table.refuse(row, columns[axis], f"a {name} in degrees")
         if abs(value) > (90 if name == "latitude" else 360):
@@ -210,39 +247,10 @@ def _angles(table: Table, columns: list[int], unit: str | None) -> np.ndarray:
     return values
 
 
-def lengths(table: Table, columns: list[int], decimal: str | None) -> np.ndarray:
-    """Lengths can run to thousands, so `1,234` is read as the other cells show it should be."""
-    cells = [row.cells[column] for row in table.rows for column in columns]
-    found = [{"stored": float(c)} if isinstance(c, StoredNumber) else readings(c) for c in cells]
-    shown = {mark for options in found if len(options) == 1 for mark in options} - {"stored"}
-    decimal = decimal or (shown.pop() if len(shown) == 1 else None)
-    values = []
-    for place, (cell, options) in enumerate(zip(cells, found, strict=True)):
-        row, column = place // len(columns), columns[place % len(columns)]
-        if not options or not np.isfinite(list(options.values())).all():
-            raise table.refuse(row, column, "a number")
-        mark = next(iter(options))
-        if len(set(options.values())) > 1:
-            mark = decimal or (None if shown else _usual_mark(cell, cells, table.separator))
-        if mark is None:
-            raise InputError(
-                f"{table.at(row, column)}: {quoted(cell)} may be {options['point']:g} or "
-                f"{options['comma']:g}; give --decimal point or --decimal comma"
-            )
-        values.append(options[mark])
-    return np.reshape(values, (-1, len(columns)))
-
-
-def _usual_mark(cell: str, cells: list[str], separator: str) -> str | None:
-    """Semicolons go with decimal commas, and there a point among whole numbers is in doubt."""
-    if "," in cell:
-        return "comma" if separator == ";" else None
-    return "point" if separator != ";" or all("." in other for other in cells) else None
-
-
 def _named(table: Table, coordinates: list[int], kind: str) -> tuple[list[int], list[int]]:
     """The columns that surely hold names, and those that may, the likeliest first."""
-    others = [c for c in range(table.width) if c not in coordinates and any(table.column(c))]
+    taken = *coordinates, *table.roles.values()
+    others = [c for c in range(table.width) if c not in taken and any(table.column(c))]
     ranks = {column: name_rank(table.heading(column), kind) for column in others}
     headed = sorted((rank, column) for column, rank in ranks.items() if rank is not None)
     named = [column for _, column in headed]

@@ -9,24 +9,27 @@ from cf_jax.files.networks.options import Options
 
 
 def name_column(
-    table: Table, kind: str, options: Options, sure: list[int], maybe: list[int]
+    table: Table, kind: str, options: Options, sure: list[int], maybe: list[int], taken: list[int]
 ) -> int | None:
     """The user's choice, or the first of `sure` and `maybe` that tells all rows apart.
 
-    Failing that it is the first of `sure`, unless that is a label which rows share.
+    Failing that it is the first of `sure`, unless that is a label which rows share. A column
+    that is `taken` holds something else.
     """
+    if kind in table.roles:
+        return table.roles[kind]
     if options.name_column is not None:
         found = [None] if options.name_column == "none" else table.find(options.name_column)
-        if found:
+        if found := [column for column in found if column not in taken]:
             options.name_columns.append(table.source)
             return found[0]
     clocks = _clocks(table) if kind == "ue" else []
     sure, maybe = ([c for c in columns if c not in clocks] for columns in (sure, maybe))
     whole = (c for c in sure + maybe if all(table.column(c)) and not repeated(table.column(c)))
     column = next(whole, None)
-    who = [c for c in range(table.width) if _names_ues(table.heading(c))]
+    who = [c for c in range(table.width) if names_ues(table.heading(c))]
     if clocks and (column is None or any(repeated(table.column(c)) for c in who)):
-        refuse_track(table, ", or give --name-column none to read each row as a UE")
+        refuse_track(table, f", or {_numbering(table)} to read each row as a UE")
     if column is not None or not sure:
         return column
     cells = list(filter(None, table.column(sure[0])))
@@ -35,7 +38,7 @@ def name_column(
     if repeated(cells) and shared and not (kind == "ue" and rank in (0, 2, 3)):
         notice(
             f"{table.source}: column {table.label(sure[0])} repeats, so the rows are numbered; "
-            "--name-column picks another"
+            f"--{table.kind}s-format {kind}=COLUMN picks another"
         )
         return None
     return sure[0]
@@ -43,7 +46,7 @@ def name_column(
 
 def names_in(table: Table, column: int | None, kind: str) -> tuple[str, ...] | None:
     """The column as names, or `None` if it is empty. An empty cell gets its default name."""
-    if column is None or not any(cells := table.column(column)):
+    if column is None or not any(cells := table.texts(column)):
         return None
     if UNCALCULATED in cells:
         raise table.refuse(cells.index(UNCALCULATED), column, "a name")
@@ -51,10 +54,15 @@ def names_in(table: Table, column: int | None, kind: str) -> tuple[str, ...] | N
     if pair := repeated(names):
         raise InputError(
             f"{table.at(pair[1], column)}: {quoted(names[pair[1]])} is also the name in row "
-            f"{table.rows[pair[0]].number}; each {kind.upper()} needs its own, or give "
-            "--name-column none to number the rows"
+            f"{table.row_number(pair[0])}; each {kind.upper()} needs its own, or "
+            f"{_numbering(table)} to number the rows"
         )
     return names
+
+
+def _numbering(table: Table) -> str:
+    role = "ap" if table.kind == "ap" else "ue"
+    return f"give --{table.kind}s-format {role}=none (for all tables, --name-column none)"
 
 
 def refuse_track(table: Table, other_way: str = "") -> None:
@@ -68,11 +76,14 @@ def refuse_track(table: Table, other_way: str = "") -> None:
 
 
 def _clocks(table: Table) -> list[int]:
-    headed = (c for c in range(table.width) if topic_of(table.heading(c)) == "time")
+    headed = [c for c in range(table.width) if topic_of(table.heading(c)) == "time"]
+    headed = (
+        [c for c in [table.roles["time"]] if c is not None] if "time" in table.roles else headed
+    )
     return [c for c in headed if len(set(table.column(c))) > 1 and not holds_gains(table.column(c))]
 
 
-def _names_ues(heading: str) -> bool:
+def names_ues(heading: str) -> bool:
     return name_rank(heading, "ue") in (0, 2) or topic_of(heading) == "mover"
 
 

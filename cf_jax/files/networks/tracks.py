@@ -1,8 +1,8 @@
 """A user's moving UEs, from a table with a column of times or from a file of setups."""
 
 import numbers
+import re
 from dataclasses import dataclass, replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +16,26 @@ from cf_jax.channel.tracks import check_length
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import MISSING, quoted
 from cf_jax.files.formats.source import blaming, notice
-from cf_jax.files.networks import gain_table, position_table
+from cf_jax.files.networks import (
+    File,
+    ap_points,
+    check_tables,
+    gain_table,
+    hardware,
+    notice_others,
+    path_of,
+    paths_of,
+    position_table,
+)
 from cf_jax.files.networks.coordinates import to_metres
 from cf_jax.files.networks.found import Found, checked_network
 from cf_jax.files.networks.log import Log, in_order, read_log, stretches, usual_gap_s
-from cf_jax.files.networks.options import Options, flag, listed
+from cf_jax.files.networks.options import Options, flag
 from cf_jax.files.networks.workspace import read_workspace
 from cf_jax.files.records import Track, default_names
 from cf_jax.limits import check_size
 from cf_jax.system import System
 
-_File = str | PathLike[str]
 _COMPLEX = "correlation", "line_of_sight"
 
 
@@ -40,10 +49,10 @@ class _Timing:
 def read_track(
     system: System,
     *,
-    aps: _File | None = None,
-    ues: _File | None = None,
+    aps: Any = None,
+    ues: File | None = None,
     gains: Any = None,
-    network: _File | None = None,
+    network: File | None = None,
     step_s: float | None = None,
     max_gap_s: float | None = None,
     time_column: str | None = None,
@@ -63,7 +72,7 @@ def read_track(
     for name, value in {"step_s": step_s, "max_gap_s": max_gap_s}.items():
         if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < 1e12):
             raise InputError(f"{flag(name)} must be a number of seconds above 0; got {value!r}")
-    told, gains = Options(**options), listed(gains)
+    told, gains = Options(**options, reads="track"), paths_of(gains)
     timing = _Timing(None if time_column is None else str(time_column), step_s, max_gap_s)
     told.refuse("is not for a track, where a UE that no AP hears is absent", "unheard")
     if [(aps, ues) != (None, None), bool(gains), network is not None].count(True) != 1:
@@ -72,21 +81,17 @@ def read_track(
             "positions and gains"
         )
     if network is not None:
-        told.refuse("is for tables; give the file to --gains instead", "columns", "name_column")
         if (max_gap_s, time_column) != (None, None):
             raise InputError("--time-column and --max-gap-s are for tables, not for --network")
-        found = read_workspace(Path(network).expanduser(), system, told)
+        found = read_workspace(path_of(network), system, told)
         return _track(system, found, None, step_s or 1.0)
-    told.refuse("names a variable in the file given to --network", "gain_variable")
+    check_tables(aps, ues, gains, told)
     if gains:
         if len(gains) > 1 or told.gain_rows == "ap":
             raise InputError("a track of gains is one table, with a row for each UE or each link")
-        return _track(system, *_of_gains(Path(gains[0]).expanduser(), system, told, timing))
-    if aps is None or ues is None:
-        raise InputError(f"positions need both tables; --{'ues' if aps else 'aps'} is missing")
-    told.refuse("describes the table of --gains", "missing", "transmit_dbm", "columns")
-    paths = Path(aps).expanduser(), Path(ues).expanduser()
-    return _track(system, *_of_positions(*paths, told, timing))
+        return _track(system, *_of_gains(gains[0], system, told, timing))
+    assert ues is not None
+    return _track(system, *_of_positions(aps, path_of(ues), told, timing))
 
 
 def _schedule(
@@ -115,9 +120,11 @@ def _schedule(
 
 
 def _of_positions(
-    aps: Path, ues: Path, options: Options, timing: _Timing
+    aps: Any, ues: Path, options: Options, timing: _Timing
 ) -> tuple[Found, np.ndarray, float]:
-    ap = position_table.read_positions(aps, "ap", options)
+    # A column's number, or `none`, is meant for the track's own table.
+    shared = None if re.fullmatch(r"\d+|none", options.name_column or "") else options.name_column
+    ap = ap_points(aps, replace(options, name_column=shared))
     table, headed = position_table.opened(ues, "ue", options)
     rest = table if headed else read_log(table, options, timing.time_column).rest
     columns, unit = position_table.coordinates(rest, headed, "ue", options)
@@ -126,11 +133,10 @@ def _of_positions(
         notice(f"{table.source}: left out {len(table.rows) - len(rows):,} row(s) with no position")
         table = replace(table, rows=rows)
     log = read_log(table, options, timing.time_column)
-    ue = position_table.points_in(table, columns, unit, "ue", options)
-    ap_xy_m, xy_m, read_as = to_metres(ap, ue, options.position_unit)
-    for points in (ap, ue):
-        if points.others:
-            notice(f"{points.source}: took {' and '.join(points.others)} from its columns")
+    others, _ = hardware.read(table, "ue", unit or options.position_unit, options)
+    ue = replace(position_table.points_in(table, columns, unit, options), others=others)
+    ap_xy_m, xy_m, origin, read_as = to_metres(ap, ue, options.position_unit)
+    notice_others(ap, ue)
     values = np.column_stack([xy_m, *ue.others.values()])
     groups = in_order(log, log.ue, values)
     step_s, steps, stays = _schedule(log, groups, timing, len(ap_xy_m))
@@ -141,7 +147,7 @@ def _of_positions(
     moved = moved.transpose(2, 0, 1)
     arrays = {name: array[None] for name, array in ({"ap_xy_m": ap_xy_m} | ap.others).items()}
     arrays |= {"ue_xy_m": moved[..., :2]} | {name: moved[..., 2] for name in ue.others}
-    return Found(table.source, arrays, log.names, ap.names, [read_as]), here, step_s
+    return Found(table.source, arrays, log.names, ap.names, [read_as], origin=origin), here, step_s
 
 
 def _of_gains(
@@ -190,7 +196,8 @@ def _track(system: System, found: Found, logged: np.ndarray | None, step_s: floa
     stack = {name: np.array(a, "F" if name in _COMPLEX else "f") for name, a in arrays.items()}
     fields: dict[str, Any] = {"ap_xy_m": None, "ue_xy_m": None} | jax.device_put(stack)
     read_as, times = ", ".join(found.read_as), step_s * np.arange(steps)
-    return Track(Network(**fields), ue, ap, times, found.positions_only or not given, read_as)
+    positions_only = found.positions_only or not given
+    return Track(Network(**fields), ue, ap, times, positions_only, read_as, found.origin)
 
 
 def _path_gains_db(system: System, arrays: dict[str, np.ndarray]) -> np.ndarray:

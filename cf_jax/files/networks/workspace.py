@@ -1,6 +1,5 @@
 """The setups in an `.npy`, `.npz` or `.mat` file."""
 
-import dataclasses
 import math
 from pathlib import Path
 
@@ -9,9 +8,16 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.files.formats import open_workspace
 from cf_jax.files.formats.headings import RECEIVED
-from cf_jax.files.formats.source import MAX_SETUPS, MAX_VARIABLE_ENTRIES, notice
+from cf_jax.files.formats.source import (
+    MAX_MAP_ENTRIES,
+    MAX_SETUPS,
+    MAX_VARIABLE_ENTRIES,
+    TooLargeError,
+    notice,
+)
 from cf_jax.files.formats.variables import Variable, Workspace
 from cf_jax.files.networks import finding
+from cf_jax.files.networks.arrays import stated_gains, stated_positions
 from cf_jax.files.networks.coordinates import Points, to_metres
 from cf_jax.files.networks.finding import GAIN_UNITS, NAMES, OTHERS
 from cf_jax.files.networks.found import Found
@@ -19,25 +25,47 @@ from cf_jax.files.networks.gains import to_gain_db
 from cf_jax.files.networks.layouts import GainLayout, choose, fit_together, gain_layouts
 from cf_jax.files.networks.options import Options
 from cf_jax.files.networks.settings import notice_settings
+from cf_jax.files.origin import Origin
 from cf_jax.files.records import VERSIONS, check_version
 from cf_jax.system import System
 
 
 def read_workspace(path: Path, system: System, options: Options) -> Found:
     """The setups in `path`."""
-    with open_workspace(path) as space:
+    options.refuse("is for tables; give the file to --gains instead", "columns", "name_column")
+    for kind in "ap", "ue", "gain":
+        options.refuse_roles("names a column, and --network has none", kind, *options.roles(kind))
+    with open_workspace(path, options.is_map) as space:
         for name in VERSIONS:
             if space.find(name):
                 check_version(path, name, space.scalar(name))
-        space = finding.around_gains(space, options.gain_variable)
-        places = finding.find_positions(space)
-        gains = finding.find_gains(space, options.gain_variable, has_positions=len(places) == 2)
+        named = [options.layout(kind).get("variable") for kind in ("ap", "ue")]
+        space = finding.around_gains(space, options.gain_variable, named)
+        places, sure = finding.find_positions(space, named)
+        gains = finding.find_gains(space, options.gain_variable, places, sure)
         if len(places) == 1:
             notice(f"{path}: left out {places.pop().name}, as positions need both APs and UEs")
-        _say_where(space, gains, places)
-        if gains and not places:
-            gains, options = _from_ray_tracer(gains, options)
-        xy, fits = fit_together(space, places, gains, _layouts(space, gains, options))
+        if gains and gains.field.startswith("PL_array") and not (places or options.gains_format):
+            raise InputError(
+                f"{path}: {gains} is DeepMIMO's distance and path loss for one transmitter. Give "
+                "--gains one such file for each AP, with --columns 2 --gain-unit loss-db "
+                "--missing=250"
+            )
+        if gains and (options.gains_format or not (places and sure)):
+            gains, options = stated_gains(space, gains, options)
+        places = [
+            stated_positions(*pair, options) for pair in zip(places, ("ap", "ue"), strict=False)
+        ]
+        layouts = _layouts(space, gains, options)
+        try:
+            xy, fits = fit_together(space, places, gains, layouts)
+            placed = _in_metres(space, places, xy, options) if places else None
+        except InputError as error:
+            if sure or gains is None:
+                raise
+            notice(f"left out {' and '.join(place.name for place in places)}: {error}")
+            places, placed, xy, fits = [], None, [], layouts
+        _say_where(space, gains, places, sure)
         arrays, read_as = {}, []
         if gains is None:
             options.refuse(
@@ -56,10 +84,11 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
                 space, gains, layout, system, options, bool(places)
             )
         count = max([sizes[0], *map(len, xy)])
-        if count > MAX_SETUPS or count * sizes[1] * sizes[2] > MAX_VARIABLE_ENTRIES:
-            raise InputError(
+        most = MAX_MAP_ENTRIES if options.is_map else MAX_VARIABLE_ENTRIES
+        if count > MAX_SETUPS or count * sizes[1] * sizes[2] > most:
+            raise (InputError if count > 1 else TooLargeError)(
                 f"{path} has {count:,} setup(s) of {sizes[1]:,} UEs and {sizes[2]:,} APs, past "
-                f"the limit of {MAX_SETUPS:,} setups or {MAX_VARIABLE_ENTRIES:,} links"
+                f"the limit of {MAX_SETUPS:,} setups or {most:,} links"
             )
         arrays |= _others(
             space, count, {"K": sizes[1], "L": sizes[2], "N": system.antennas}, bool(places)
@@ -69,47 +98,36 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
         positions_only = any(mark.numbers().all() for mark in marks)
         names = _names(space, "ue", sizes[1]), _names(space, "ap", sizes[2])
         notice_settings(space, system)
-    if places:
-        points = []
+    origin = Origin()
+    if placed:
         for place, stack in zip(places, xy, strict=True):
-            points.append(
-                Points(str(path), stack[..., :2], "m" if place.name.endswith("_xy_m") else None)
-            )
             if stack.shape[2] == 3:
                 notice(f"{path}: left out the heights in {place.name}; see --height-m")
-        arrays["ap_xy_m"], arrays["ue_xy_m"], unit = to_metres(
-            points[0], points[1], options.position_unit
-        )
+        arrays["ap_xy_m"], arrays["ue_xy_m"], origin, unit = placed
         read_as.append(unit)
         # A loop often leaves only its last setup in a variable.
         for variable, held in ((places[1], len(xy[1])), (gains, sizes[0])):
             if variable and held < count:
                 notice(f"{path}: {variable.name} holds one setup; used it for all {count}")
-    return Found(str(path), arrays, *names, read_as, positions_only, first=int(space.matlab))
+    return Found(str(path), arrays, *names, read_as, positions_only, int(space.matlab), origin)
 
 
-def _from_ray_tracer(gains: Variable, options: Options) -> tuple[Variable, Options]:
-    """Two ray tracers' arrays, which by shape and values alone would pass for something else."""
-    if gains.field.startswith("PL_array"):
-        raise InputError(
-            f"{gains.path}: {gains} is DeepMIMO's distance and path loss for one transmitter. "
-            "Give --gains one such file for each AP, with --columns 2 --gain-unit loss-db"
-        )
-    if gains.name not in ("path_gain", "rss") or len(gains.shape) != 3 or options.gain_rows == "ue":
-        return gains, options
-    notice(
-        f"{gains.path}: read {gains} as a Sionna radio map (transmitter, y, x), with a UE in each "
-        "cell, row by row; if an axis is setups, give the variable another name"
-    )
-    shape = gains.shape[0], gains.shape[1] * gains.shape[2]
-    flat = dataclasses.replace(gains, shape=shape, unpack=lambda: gains.load().reshape(shape))
-    return flat, dataclasses.replace(
-        options, gain_rows="ap", gain_unit=options.gain_unit or "linear"
-    )
+def _in_metres(
+    space: Workspace, places: list[Variable], xy: list[np.ndarray], options: Options
+) -> tuple[np.ndarray, np.ndarray, Origin, str]:
+    points = []
+    for place, stack, kind in zip(places, xy, ("ap", "ue"), strict=True):
+        unit = options.layout(kind).get("unit", "m" if place.name.endswith("_xy_m") else None)
+        points.append(Points(str(space.path), stack[..., :2], unit))
+    return to_metres(points[0], points[1], options.position_unit)
 
 
-def _say_where(space: Workspace, gains: Variable | None, places: list[Variable]) -> None:
-    """Say what had to be assumed about structs and cells."""
+def _say_where(
+    space: Workspace, gains: Variable | None, places: list[Variable], sure: bool
+) -> None:
+    """Say what had to be assumed about names, structs and cells."""
+    if places and not sure:
+        notice(f"{space.path}: took the positions from {places[0].name} and {places[1].name}")
     used = [variable for variable in (gains, *places) if variable]
     if len({variable.struct for variable in used}) > 1:
         names = ", ".join(variable.name for variable in used)
@@ -124,6 +142,8 @@ def _layouts(space: Workspace, gains: Variable | None, options: Options) -> list
     """The ways to read `gains` that its name and the user leave open."""
     if gains is None:
         return []
+    if gains.axes:
+        return [GainLayout("ue", True, gains.shape)]
     if gains.is_called("gain_db"):
         rows, setups_first = ["ue"], True
     else:
@@ -144,7 +164,7 @@ def _gain_db(
     values, source = gains.numbers(), f"{space.path}, {gains.name}"
     if np.iscomplexobj(values):
         raise InputError(f"{source} is complex; a gain is a real power ratio, not a channel")
-    if (bad := np.isnan(values) & ~options.is_missing(values)).any():
+    if options.reads != "survey" and (bad := np.isnan(values) & ~options.is_missing(values)).any():
         at = space.at(gains, *map(int, np.unravel_index(bad.argmax(), bad.shape)))
         raise InputError(f"{at} is NaN; if that is no link, give --missing=nan")
     if not (filled := layout.arrange(values).any(axis=(1, 2))).all():
