@@ -79,9 +79,11 @@ def test_the_map_joins_each_ue_to_its_aps(ax):
     network = make_network(System(), AP_XY, UE_XY)
     assert plots.cluster_map(network, ALLOCATION, ue=[NOT_MATHS, "b"], ax=ax) is ax
     expected = [[UE_XY[0], AP_XY[0]], [UE_XY[1], AP_XY[0]], [UE_XY[1], AP_XY[1]]]
-    assert_array_equal(ax.collections[0].get_segments(), expected)
+    assert sorted(x.tolist() for x in ax.collections[0].get_segments()) == sorted(
+        np.array(expected).tolist()
+    )
     assert [text.get_text() for text in ax.texts] == [NOT_MATHS, "b"]
-    assert legend(ax) == ["served link", "AP", "idle AP", "UE"]
+    assert legend(ax) == ["UE's strongest link", "weaker link", "AP", "idle AP", "UE"]
     assert ax.get_xlabel() == "x (m)"
 
 
