@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 from cf_jax.errors import InputError
 from cf_jax.numerics.tracing import check_array
 from cf_jax.sites.grid import Grid
-from cf_jax.sites.kriging import Covariance, fit_covariance, krige
+from cf_jax.sites.kriging import MANY_SYSTEMS, Covariance, fit_covariance, krige
 from cf_jax.sites.law import Law, nearest_line
 from cf_jax.sites.site import MAX_MAP_ENTRIES, HeldOut, Site, Spread, on_device
 from cf_jax.sites.survey import Survey, below_floor, checked_survey, fit_law, shadowing_samples
 from cf_jax.system import System
 
-_NODES_PER_POINT, _LEAST_NODES, _MOST_NODES = 36, 2**12, 2**19
+_NODES_PER_POINT, _SPARSE_NODES_PER_POINT, _LEAST_NODES, _MOST_NODES = 36, 4, 2**12, 2**19
 _FOLDS, _HELD_OUT_POINTS = 5, 4000
 
 
@@ -127,6 +127,9 @@ def _grid_for(survey: Survey) -> tuple[Grid, tuple[int, int], float]:
     spacing_m = max(math.sqrt(span_m.prod() / count), span_m.max() / count, 0.1)
     margin_m = max(min(3 * spacing_m, span_m.max() / 4), span_m.max() / 32, 1)
     most = min(_MOST_NODES, 0.9 * MAX_MAP_ENTRIES / len(survey.ap_xy_m))
+    if np.isnan(survey.gain_db.max(0)).any():
+        # Each AP then has its own linear system at each node.
+        most = min(most, max(_SPARSE_NODES_PER_POINT * count, MANY_SYSTEMS / len(survey.ap_xy_m)))
     nodes = min(max(_NODES_PER_POINT * count, _LEAST_NODES), most)
     cell_m = math.sqrt((span_m + 2 * margin_m).prod() / nodes)
     # A ray tracer's points lie on a lattice. With nodes on them, the map gives its values back.

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 _NEIGHBOURS = 12
 # Past this many linear systems they have half the size, which is a third of the work.
-_MANY_SYSTEMS = 2**21
+MANY_SYSTEMS = 2**21
 _CHUNK_ENTRIES = 2**20
 _SAME_PLACE_M = 1e-3
 # An AP's variance over the whole site counts as this many neighbours in its variance at a place.
@@ -51,7 +51,7 @@ def krige(
     mean_db = np.zeros((len(xy_m), len(samples.sill)), np.float32)
     spread_db = mean_db + np.sqrt(samples.sill, dtype=np.float32)
     groups = _groups(samples)
-    most = _NEIGHBOURS // (1 + (len(groups) * len(xy_m) > _MANY_SYSTEMS))
+    most = _NEIGHBOURS // (1 + (len(groups) * len(xy_m) > MANY_SYSTEMS))
     for aps in groups:
         points = np.flatnonzero(~np.isnan(samples.shadowing_db[:, aps[0]]))
         known_m, count = samples.xy_m[points], min(most, len(points))
