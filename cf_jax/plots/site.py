@@ -30,11 +30,11 @@ def site_map(
         >>> import jax, cf_jax as cf
         >>> site = cf.random_site(jax.random.key(0), cf.System(area_m=100), num_aps=4)
         >>> site_map(site, ap=0).get_title()
-        'AP 0'
+        'ap0'
     """
     if not isinstance(site, Site):
         raise InputError(f"expected a Site; got {type(site).__name__}")
-    names = site.ap_names or tuple(f"AP {index}" for index in range(site.num_aps))
+    names = site.ap_names or tuple(f"ap{index}" for index in range(site.num_aps))
     index = names.index(ap) if ap in names else ap
     if index is not None and index not in range(site.num_aps):
         raise InputError(f"ap must be an AP's name, or from 0 to {site.num_aps - 1}; got {ap!r}")
