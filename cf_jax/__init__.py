@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from cf_jax._kernels.draws import Channels, draw_channels
     from cf_jax.channel.network import Network, make_network, random_network, without_ues
     from cf_jax.channel.tracks import random_track
-    from cf_jax.comparison import Comparison, compare
+    from cf_jax.comparison import Comparison, Scheme, cellular, compare
     from cf_jax.comparison.solver import beside_solver
     from cf_jax.control.feedback import feedback_power
     from cf_jax.control.max_min import Solution, max_min_power
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from cf_jax.control.power import assign_power
     from cf_jax.evaluation.costs import PowerModel, energy_efficiency, fronthaul_load
     from cf_jax.evaluation.scoring import evaluate, link_statistics
-    from cf_jax.following.changes import count_changes
-    from cf_jax.following.follower import follow, load_follower
+    from cf_jax.policies.changes import count_changes
+    from cf_jax.policies.following import follow, load_follower
     from cf_jax.phy.allocation import Allocation, Result
     from cf_jax.phy.sinr import Link, Links
     from cf_jax.policies import check_policy, load_policy
@@ -39,11 +39,13 @@ __all__ = [
     "PowerModel",
     "RangeWarning",
     "Result",
+    "Scheme",
     "Site",
     "Solution",
     "System",
     "assign_power",
     "beside_solver",
+    "cellular",
     "check_policy",
     "compare",
     "count_changes",
@@ -82,6 +84,8 @@ _HOME = {
     "random_track": "channel.tracks",
     "Comparison": "comparison",
     "compare": "comparison",
+    "Scheme": "comparison",
+    "cellular": "comparison",
     "beside_solver": "comparison.solver",
     "hopeless_ues": "control.outage",
     "Solution": "control.max_min",
@@ -90,9 +94,9 @@ _HOME = {
     "sum_se_power": "control.objectives",
     "objective_value": "control.objectives",
     "assign_power": "control.power",
-    "count_changes": "following.changes",
-    "follow": "following.follower",
-    "load_follower": "following.follower",
+    "count_changes": "policies.changes",
+    "follow": "policies.following",
+    "load_follower": "policies.following",
     "Allocation": "phy.allocation",
     "Result": "phy.allocation",
     "PowerModel": "evaluation.costs",

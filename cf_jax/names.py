@@ -19,7 +19,7 @@ POLICIES = (*CLASSICAL, "joint", *SHIPPED)
 # Unlike `POLICIES`, these need distributed operation, and a track.
 DISTRIBUTED_ONLY = ("edge-local",)
 TRACKS_ONLY = ("hysteresis", "edge-temporal")
-POWER_RULES = ("solver", "equal", "fractional", "scalable")
+POWER_RULES = ("solver", "equal", "fractional", "scalable", "feedback")
 OBJECTIVES = ("max_min", "sum_se", "proportional_fair")
 RECIPES = ("default", "published", "any-system")
 DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")

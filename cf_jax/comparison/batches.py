@@ -3,7 +3,6 @@
 import collections
 import gc
 import hashlib
-import numbers
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -50,12 +49,6 @@ def _each(function: Callable[..., Any], *batch: Any) -> Any:
 
 
 _jitted = jax.jit(_each)
-
-
-def is_data(function: Any) -> bool:
-    """Whether `function` is a pytree of numbers, which `jit` can take as an argument."""
-    kinds = numbers.Number, np.ndarray, np.generic, jax.Array
-    return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(function))
 
 
 def mapped(function: Partial, *batch: Any) -> Any:

@@ -1,24 +1,35 @@
 """The policies and powers that `compare` is asked for, by label."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
+from cf_jax.comparison.schemes import Scheme
 from cf_jax.errors import InputError
 from cf_jax.names import POLICIES, POWER_RULES
 from cf_jax.system import part_name
 
-Source = str | PathLike[str] | Callable[..., Any]
 _POWERS = ("own", *POWER_RULES)
 
 
-def rows_of(
-    policies: Any, power: Any, reference: str | None
-) -> tuple[dict[str, Source], dict[str, dict[str, str]], str | None]:
-    """Each label's policy, each label's rows by power rule, and the reference's label."""
+class Rows(NamedTuple):
+    """Each label's scheme, each label's rows by power rule, and the reference's label.
+    `knows_gains` is the reference's label if it is to decide without the site."""
+
+    schemes: dict[str, Scheme]
+    powers: dict[str, dict[str, str]]
+    reference: str | None
+    knows_gains: str | None
+
+
+def rows_of(policies: Any, power: Any, reference: str | None, on_site: bool) -> Rows:
+    """What `compare`'s arguments ask for."""
     sources = _labelled(policies)
-    powers = _powers(sources, power)
-    if reference is not None:
+    powers, knows_gains = _powers(sources, power), None
+    if on_site and reference in POLICIES and sources.get(reference, reference) == reference:
+        knows_gains = f"{reference}, true gains" if reference in sources else reference
+        sources[knows_gains], powers[knows_gains], reference = reference, {"own"}, knows_gains
+    elif reference is not None:
         reference = _add_reference(sources, powers, reference)
     rows = {
         label: {x: label if x == "own" else f"{label} + {x}" for x in _POWERS if x in powers[label]}
@@ -27,7 +38,8 @@ def rows_of(
     labels = [label for each in rows.values() for label in each.values()]
     if twice := [label for label in labels if labels.count(label) > 1]:
         raise InputError(f"two rows would have the label {twice[0]!r}: rename a policy")
-    return sources, rows, reference
+    schemes = {label: x if isinstance(x, Scheme) else Scheme(x) for label, x in sources.items()}
+    return Rows(schemes, rows, reference, knows_gains)
 
 
 def _labelled(policies: Any) -> dict[str, Any]:
@@ -36,10 +48,13 @@ def _labelled(policies: Any) -> dict[str, Any]:
     else:
         is_one = isinstance(policies, str) or not isinstance(policies, Iterable)
         listed = [policies] if is_one else policies
+        listed = list(listed)
+        if any(isinstance(source, Scheme) for source in listed):
+            raise InputError("a Scheme needs a label: give policies as a dict")
         pairs = [(part_name(x) if callable(x) else str(x), x) for x in listed]
     sources: dict[str, Any] = {}
     for label, source in pairs:
-        if not (callable(source) or isinstance(source, str | PathLike)):
+        if not (callable(source) or isinstance(source, str | PathLike | Scheme)):
             raise InputError(
                 f"the policy {label!r} must be a name, a folder or a function; "
                 f"got {type(source).__name__}"

@@ -12,20 +12,29 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.comparison.batches import batches, joined, make_room, taken
-from cf_jax.comparison.networks import Group, groups_of
-from cf_jax.comparison.rows import Source, rows_of
+from cf_jax.comparison.networks import Group, for_scheme, groups_of
+from cf_jax.comparison.rows import rows_of
+from cf_jax.comparison.schemes import Scheme
 from cf_jax.comparison.scores import Comparison, Measures
 from cf_jax.comparison.stages import Stages
 from cf_jax.console import progress_bar
+from cf_jax.control.method import checked_method
 from cf_jax.control.outage import hopeless_ues
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
-from cf_jax.names import OBJECTIVES
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.policies.knowledge import checked_knowledge
+from cf_jax.policies.loading import Source
 from cf_jax.policies.policy import Policy
 from cf_jax.system import System
+
+
+class _Entry(NamedTuple):
+    stages: Stages
+    policy: Policy
+    groups: list[Group]
 
 
 class _Scored(NamedTuple):
@@ -37,7 +46,7 @@ class _Scored(NamedTuple):
 def compare(
     key: PRNGKeyArray,
     system: System,
-    policies: Mapping[str, Source] | Sequence[Source],
+    policies: Mapping[str, Source | Scheme] | Sequence[Source],
     num_ues: int | Sequence[int] | None = None,
     *,
     num_aps: int | None = None,
@@ -50,6 +59,10 @@ def compare(
     score_draws: int = SCORE_DRAWS,
     keep: bool = False,
     progress: bool = False,
+    site: Any = None,
+    position_error_m: float | None = None,
+    rounds: int | None = None,
+    report_error_db: float | None = None,
 ) -> Comparison:
     """Score policies on the same networks, and on channel draws that none of them saw.
 
@@ -58,13 +71,13 @@ def compare(
         system: The radio's parameters.
         policies: Labels, each for a policy's name, a folder from `train` or a function
             `(key, network) -> Allocation`; or a list of these. A function that JAX cannot trace
-            is called on one network at a time.
+            is called on one network at a time. A `Scheme` gives a policy its own system or APs.
         num_ues: K for random networks: one number or several.
         num_aps: L for random networks; `None` is 16.
         networks: How many to draw for each K, or your own: a list, of any sizes, or a stack.
         power: The powers to score on each policy's clusters and pilots: any of `own`, `solver`,
-            `equal`, `fractional` and `scalable`, for all policies or by label. A row's label is
-            then "dcc + equal".
+            `equal`, `fractional`, `scalable` and `feedback`, for all policies or by label. A row's
+            label is then "dcc + equal".
         objective: What solvers maximise, and what the score is.
         weights: `[K]`, each UE's weight in the objective.
         reference: The label or policy name that relative scores divide by, added if it is not
@@ -73,51 +86,93 @@ def compare(
         score_draws: Channel draws for the score.
         keep: Keep the networks and allocations too.
         progress: Show progress on standard error.
+        site: A `Site`. The policies then decide from positions and its map, and are scored on the
+            networks' own gains. A reference that is a policy's name still knows those. Random
+            networks lie on the site, with gains that differ from the map's by its uncertainty.
+        position_error_m: The policies that read positions get them with this error (the standard
+            deviation of each coordinate), and are told its size.
+        rounds: For `feedback`, how many times the UEs report; `None` is 4.
+        report_error_db: For `feedback`, a report's standard deviation; `None` is 0.5.
+
+    Returns:
+        A `Comparison`, with a row for each policy, power rule and size.
+
+    Example:
+        >>> import cf_jax as cf
+        >>> system = cf.System(antennas=1, combiner="mr")
+        >>> sizes = {"num_ues": 2, "num_aps": 3, "networks": 5, "draws": 32, "score_draws": 32}
+        >>> found = cf.compare(jax.random.key(0), system, "all-aps", **sizes)
+        >>> found.rows[0]["relative_uplink"]
+        1.0
     """
-    if objective not in OBJECTIVES:
-        raise InputError(f"objective must be one of {', '.join(OBJECTIVES)}; got {objective!r}")
-    check_count("draws", draws, MAX_DRAWS)
     check_count("score_draws", score_draws, MAX_DRAWS)
-    groups = groups_of(key, system, num_ues, num_aps, networks)
+    checked_method("solver", draws, objective, None)
+    checked_knowledge(system, site, None, True, False)
+    groups = groups_of(key, system, num_ues, num_aps, networks, site)
     for group in groups:
         weights = checked_weights(weights, group.num_ues)
-    stages = Stages(key, system, objective, weights, int(draws), int(score_draws))
-    sources, powers, reference = rows_of(policies, power, reference)
-    loaded = {label: stages.policy(x, "own" in powers[label]) for label, x in sources.items()}
-    for group in groups:
-        first = taken(group.get(next(batches(len(group.numbers)))), 0)
-        for policy in loaded.values():
-            policy.check_network(first)
-        if objective == "max_min":
-            _warn_of_outage(stages, group)
+    schemes, powers, reference, knows_gains = rows_of(policies, power, reference, site is not None)
+    rule = "feedback" if any("feedback" in each for each in powers.values()) else "solver"
+    feedback = checked_method(rule, draws, objective, weights, None, rounds, report_error_db)
+
+    entries = {}
+    for label, scheme in schemes.items():
+        own = scheme.system or system
+        stages = Stages(key, own, objective, weights, int(draws), int(score_draws), feedback)
+        policy = stages.policy(scheme.policy, "own" in powers[label])
+        policy = policy.on_site(None if label == knows_gains else site, position_error_m)
+        with _blame(label):
+            if site is not None and scheme.aps is not None:
+                raise InputError("a site's map is of its own APs, so it cannot have others")
+            sizes = [for_scheme(key, system, group, scheme) for group in groups]
+        entries[label] = _Entry(stages, policy, sizes)
+    if position_error_m is not None and not any(x.policy.reads_positions for x in entries.values()):
+        raise InputError(
+            "position_error_m has an effect only on a site, or on a model of positions"
+        )
+    _check(list(entries.values()), sum(map(len, powers.values())), keep)
+    if objective == "max_min":
+        for group in groups:
+            _warn_of_outage(system, weights, group)
 
     rows, scored, kept = [], [], []
-    for group in groups:
-        table, count = {}, len(group.numbers)
-        for label, policy in loaded.items():
+    for size in range(len(groups)):
+        table, about = {}, {}
+        for label, (stages, policy, sizes) in entries.items():
             make_room()
+            group, count = sizes[size], len(sizes[size].numbers)
             bar = progress_bar(f"{label} at K={group.num_ues}", count)
             with bar if progress else contextlib.nullcontext(lambda done: None) as show:
-                table |= _run(stages, label, policy, powers[label], group, keep, show)
+                found = _run(stages, label, policy, powers[label], group, keep, show)
+            table |= found
+            shared = {"num_ues": group.num_ues, "num_aps": group.num_aps, "networks": count}
+            about |= dict.fromkeys(found, shared)
+            if keep:
+                kept += [group.stack()] * len(found)
         against = None if reference is None else table[reference].measures
-        about = {"num_ues": group.num_ues, "num_aps": group.num_aps, "networks": count}
         for label, each in table.items():
-            rows.append({"policy": label} | about | Comparison.summary(each.measures, against))
+            summary = Comparison.summary(each.measures, against)
+            rows.append({"policy": label} | about[label] | summary)
         scored += table.values()
-        if keep:
-            kept += [joined([group.get(index) for index in batches(count)], count)] * len(table)
     measures, results, allocations = map(list, zip(*scored, strict=True))
     more = (kept, allocations) if keep else ()
     return Comparison(rows, objective, weights, reference, measures, results, *more)
 
 
-def _warn_of_outage(stages: Stages, group: Group) -> None:
+def _check(entries: list[_Entry], rows: int, keep: bool) -> None:
+    """Refuse or warn before any policy has run."""
+    for _, policy, groups in entries:
+        for group in groups:
+            policy.check_network(taken(group.get(next(batches(len(group.numbers)))), 0))
+
+
+def _warn_of_outage(system: System, weights: Any, group: Group) -> None:
     found = {}
     for index in batches(len(group.numbers)):
         networks = group.get(index)
         for place, number in enumerate(group.numbers[index]):
-            ues = hopeless_ues(stages.system, taken(networks, place))
-            if (ues := ues if stages.weights is None else ues[stages.weights[ues] > 0]).size:
+            ues = hopeless_ues(system, taken(networks, place))
+            if (ues := ues if weights is None else ues[weights[ues] > 0]).size:
                 found[number] = ues[0]
     if found:
         number, ue = next(iter(found.items()))
@@ -156,7 +211,7 @@ def _run(
             unfinished.update(index[~np.asarray(converged)].tolist())
             policy.check_values(given[1], own)
         for power, label in rows.items():
-            chosen = own if power == "own" else stages.with_power(power, *given, own)
+            chosen = own if power == "own" else stages.with_power(power, policy, *given, own)
             result = stages.score(*given, chosen)
             if not _is_finite(result):
                 with _blame(name):

@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,9 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.comparison.batches import is_data, mapped, mapped_afresh, stacked, taken
+from cf_jax.comparison.batches import mapped, mapped_afresh, stacked, taken
 from cf_jax.comparison.networks import DECIDE, SCORE, key_for
-from cf_jax.comparison.rows import Source
 from cf_jax.comparison.scores import LINKS
 from cf_jax.control.method import Decision, Method, checked_method
 from cf_jax.control.objectives import objective_value
@@ -24,7 +21,8 @@ from cf_jax.control.rules import EXPONENTS, fractional
 from cf_jax.evaluation.scoring import evaluate
 from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.policies.function import Function
-from cf_jax.policies.loading import load_policy, resolve
+from cf_jax.policies.knowledge import Knowledge
+from cf_jax.policies.loading import Source, load_policy, resolve
 from cf_jax.policies.policy import Policy, without_design
 from cf_jax.system import System
 
@@ -43,15 +41,13 @@ class Stages:
     weights: Any
     draws: int
     score_draws: int
+    feedback: Method | None
 
     def policy(self, source: Source, own_powers: bool) -> Policy:
         """`source`, checked and loaded. `own_powers` is whether its own powers are scored."""
         if isinstance(source, Policy):
             return source
-        if not isinstance(source, str | PathLike):
-            return Function.of(source, self.system, is_data(source))
-        name = source if isinstance(source, str) else Path(source)
-        given = name, self.system, None, self.draws, self.objective
+        given = source, self.system, None, self.draws, self.objective
         # A model reads no weights, and says so. That matters only if its own powers are scored.
         weights = self.weights if own_powers or resolve(*given).solves_powers else None
         return load_policy(*given, weights)
@@ -76,17 +72,19 @@ class Stages:
             jax.eval_shape(functools.partial(evaluate, *given))
 
     def with_power(
-        self, power: str, numbers: np.ndarray, networks: Network, chosen: Allocation
+        self, power: str, policy: Policy, numbers: np.ndarray, networks: Network, chosen: Allocation
     ) -> Allocation:
-        """The same clusters and pilots, with the powers of a rule or of the solver. Only the
-        solver keeps the receivers."""
-        if power != "solver":
-            chosen = without_design(chosen)
-        if power in EXPONENTS:
-            return mapped(Partial(_by_weight, self.system, EXPONENTS[power]), networks, chosen)
-        goal = (self.objective, self.weights) if power == "solver" else ("max_min", None)
-        function = Partial(_assign, self.key, self.system, checked_method(power, self.draws, *goal))
-        return mapped(function, numbers, networks, self._alike(chosen))
+        """`policy`'s clusters and pilots with other powers, which know what `policy` knows."""
+        knowledge = policy.knowledge
+        if power == "feedback":
+            knowledge, method, chosen = Knowledge(), self.feedback, self._alike(chosen)
+        elif power == "solver":
+            method = checked_method(power, self.draws, self.objective, self.weights)
+            chosen = self._alike(chosen)
+        else:
+            method, chosen = Method(power, self.draws), self._alike(without_design(chosen))
+        function = Partial(_assign, self.key, self.system, knowledge, method)
+        return mapped(function, numbers, networks, chosen)
 
     def score(self, numbers: np.ndarray, networks: Network, chosen: Allocation) -> Result:
         """`evaluate`, on draws that no policy saw."""
@@ -117,13 +115,25 @@ class Stages:
 
 
 def _decide(policy: Policy, key: PRNGKeyArray, number: Array, network: Network) -> Decision:
-    return policy.choose(key_for(DECIDE, key, number), None, network)[1]
+    return policy.run(key_for(DECIDE, key, number), None, network)[1]
 
 
 def _assign(
-    key: PRNGKeyArray, system: System, method: Method, number: Array, *given: Any
+    key: PRNGKeyArray,
+    system: System,
+    knowledge: Knowledge,
+    method: Method,
+    number: Array,
+    network: Network,
+    own: Allocation,
 ) -> Allocation:
-    return powered(key_for(DECIDE, key, number), system, *given, method).allocation
+    key = key_for(DECIDE, key, number)
+    seen = knowledge.seen(key, system, network)
+    if method.rule in EXPONENTS:
+        return _by_weight(system, EXPONENTS[method.rule], seen, own)
+    new = powered(key, system, seen, own, method).allocation
+    balanced = method.rule == "solver" and method.objective == "max_min"
+    return knowledge.hedged(system, seen, new) if balanced else new
 
 
 def _by_weight(system: System, exponent: float, network: Network, chosen: Allocation) -> Allocation:

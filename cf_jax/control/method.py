@@ -13,25 +13,27 @@ from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.names import POWER_RULES
-from cf_jax.numerics.tracing import is_traced
+from cf_jax.numerics.tracing import check_array, is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 
 _STATIC = {"static": True}
-_GREATEST_EXPONENT = 10
+_GREATEST_EXPONENT, _MOST_ROUNDS = 10, 1000
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Method:
-    """How powers are chosen: by the solver for an objective, or by a rule with its exponent."""
+    """How powers are chosen: by the solver for an objective, or by a rule with its settings."""
 
     rule: str = field(default="solver", metadata=_STATIC)
     draws: int = field(default=SOLVER_DRAWS, metadata=_STATIC)
     objective: str = field(default="max_min", metadata=_STATIC)
     weights: Float[Array, " ue"] | None = None
     exponent: Float[Array, ""] | None = None
+    rounds: Any = None
+    report_error_db: Any = None
 
 
 class Decision(NamedTuple):
@@ -42,7 +44,13 @@ class Decision(NamedTuple):
 
 
 def checked_method(
-    power: str, draws: int, objective: str, weights: Any, exponent: Any = None
+    power: str,
+    draws: int,
+    objective: str,
+    weights: Any,
+    exponent: Any = None,
+    rounds: Any = None,
+    report_error_db: Any = None,
 ) -> Method:
     """A user's choices, checked as far as they can be without a network."""
     if not isinstance(power, str) or power not in POWER_RULES:
@@ -65,14 +73,29 @@ def checked_method(
                 f"got {exponent!r}"
             )
         exponent = value.astype(np.float32)
-    return Method(power, int(draws), objective, checked_weights(weights, None), exponent)
+    reports = _checked_reports(power, objective, rounds, report_error_db)
+    return Method(power, int(draws), objective, checked_weights(weights, None), exponent, *reports)
+
+
+def _checked_reports(power: str, objective: str, rounds: Any, error_db: Any) -> tuple[Any, Any]:
+    if power != "feedback":
+        if rounds is not None or error_db is not None:
+            name = "report_error_db" if rounds is None else "rounds"
+            raise InputError(f"{name} has an effect only with the power rule feedback")
+        return None, None
+    if objective != "max_min":
+        raise InputError(f"feedback evens out the SINRs, so it serves max_min, not {objective}")
+    return (
+        check_array("rounds", 4 if rounds is None else rounds, (), "int32", _MOST_ROUNDS),
+        check_array("report_error_db", 0.5 if error_db is None else error_db, (), "float32", 30),
+    )
 
 
 def warn_if_rule_ignores(method: Method) -> None:
     """Say that a rule reads neither an objective nor weights."""
     asked = [f"the objective {method.objective}"] * (method.objective != "max_min")
     asked += ["weights"] * (method.weights is not None)
-    if method.rule != "solver" and asked:
+    if method.rule not in ("solver", "feedback") and asked:
         warnings.warn(
             f"{method.rule} power is a fixed rule, and cannot follow {' or '.join(asked)}; "
             "the solver can",

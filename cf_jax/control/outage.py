@@ -15,10 +15,22 @@ _MOST_NAMED = 10
 
 
 def hopeless_ues(system: System, network: Network) -> np.ndarray:
-    """The UEs, counting from 0, that would hold all others back under max-min.
+    """The UEs in outage, which would hold all others back under max-min.
 
-    A UE is hopeless if, alone with every AP and at full power, it would get under a hundredth of
-    a bit for each data symbol, and under a hundredth of what the best UE would. Nothing is drawn.
+    Such a UE, alone with every AP and at full power, would get under a hundredth of a bit for each
+    data symbol, and under a hundredth of what the best UE would. Nothing is simulated.
+
+    Args:
+        system: The radio's parameters.
+        network: One network.
+
+    Returns:
+        Their indices, counting from 0, as `without_ues` takes them.
+
+    Example:
+        >>> import cf_jax as cf
+        >>> hopeless_ues(cf.System(), cf.make_network(cf.System(), gain_db=[[-90], [-170]]))
+        array([1])
     """
     check_network(system, network)
     if is_traced(system, network):

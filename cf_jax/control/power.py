@@ -18,6 +18,7 @@ from cf_jax.control.method import (
 )
 from cf_jax.control.objectives import best_power
 from cf_jax.control.problem import checked_weights
+from cf_jax.control.reports import closed_loop
 from cf_jax.evaluation.scoring import checked as checked_allocation
 from cf_jax.evaluation.statistics import downlink_share, links_of, local_statistics
 from cf_jax.limits import SOLVER_DRAWS
@@ -44,18 +45,23 @@ def assign_power(
     objective: str = "max_min",
     weights: Float[Array, " ue"] | None = None,
     exponent: float | None = None,
+    rounds: int | None = None,
+    report_error_db: float | None = None,
 ) -> Allocation:
     """`allocation` with new powers, for its own clusters, pilots and receivers.
 
     Args:
-        power: `solver`, or one of the rules `equal`, `fractional` and `scalable`.
+        power: `solver`, one of the rules `equal`, `fractional` and `scalable`, or `feedback`,
+            which corrects the allocation's own powers from simulated reports of the SINRs.
         draws: How many channel draws the statistics may use.
         objective: What the solver maximises: `max_min`, `sum_se` or `proportional_fair`.
         weights: Each UE's weight in the objective.
         exponent: For `fractional` and `scalable`, the power to which gains are raised on both
             links, in place of the rule's own.
+        rounds: For `feedback`, how many times the UEs report; `None` is 4.
+        report_error_db: For `feedback`, a report's standard deviation; `None` is 0.5.
     """
-    method = checked_method(power, draws, objective, weights, exponent)
+    method = checked_method(power, draws, objective, weights, exponent, rounds, report_error_db)
     check_network(system, network)
     checked_weights(method.weights, len(network.gain_db))
     warn_if_rule_ignores(method)
@@ -73,7 +79,7 @@ def powered(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
     """`assign_power` without its checks."""
-    choose = _by_solver if method.rule == "solver" else _by_rule
+    choose = {"solver": _by_solver, "feedback": closed_loop}.get(method.rule, _by_rule)
     new, converged = choose(key, system, network, allocation, method)
     # Rounding must not lift a power past its limit. The correction is no part of the derivative.
     excess_mw = jax.lax.stop_gradient(jnp.maximum(new.uplink_mw - system.uplink_max_mw, 0))

@@ -16,7 +16,8 @@ def _relative_power(values: Array, exponent: Array | float, axis: int | None = N
     return jnp.where(values > 0, jnp.exp(logs - greatest(logs, axis)), 0)
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, or `top` where `bottom` is 0."""
     return top / jnp.where(bottom > 0, bottom, 1)
 
 
@@ -40,7 +41,7 @@ def scalable_uplink(
     is a UE's gain in its cluster (textbook, section 7.2)."""
     weight = fractional(gain, serves, exponent)
     greatest_at_ap = (serves * weight[:, None]).max(0, keepdims=True)
-    return system.uplink_max_mw * _ratio(weight, (serves * greatest_at_ap).max(1))
+    return system.uplink_max_mw * ratio(weight, (serves * greatest_at_ap).max(1))
 
 
 def scalable_centralised_downlink(
@@ -51,7 +52,7 @@ def scalable_centralised_downlink(
     weight, largest = fractional(gain, serves, exponent), downlink.limits.max(0)
     root = jnp.sqrt(jnp.where(largest > 0, largest, 1))
     at_ap = weighted_rows(serves.T.astype(weight.dtype), weight * root * (largest > 0))
-    return _ratio(weight / root * (largest > 0), (serves * at_ap[None]).max(1))
+    return ratio(weight / root * (largest > 0), (serves * at_ap[None]).max(1))
 
 
 def scalable_distributed_downlink(
@@ -59,7 +60,7 @@ def scalable_distributed_downlink(
 ) -> Float[Array, "ue ap"]:
     """Each AP splits its budget among its UEs in proportion to `gain^v` (section 7.2)."""
     weight = _relative_power(gain * serves, exponent, axis=0)
-    return system.ap_max_mw * _ratio(weight, weight.sum(0, keepdims=True))
+    return system.ap_max_mw * ratio(weight, weight.sum(0, keepdims=True))
 
 
 def total_and_share(
@@ -68,4 +69,4 @@ def total_and_share(
     """Each UE's power, and each AP's share of it. A UE with no power has even shares."""
     total = link_mw.sum(1)
     weight = jnp.where(total[:, None] > 0, link_mw, serves)
-    return total, _ratio(weight, weight.sum(1, keepdims=True))
+    return total, ratio(weight, weight.sum(1, keepdims=True))

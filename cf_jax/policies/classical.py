@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,11 +10,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
-from cf_jax.control.method import Decision
+from cf_jax.control.method import Decision, Method
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.power import powered
 from cf_jax.phy.allocation import at_full_power
 from cf_jax.policies.policy import Policy
+from cf_jax.system import System
 
 
 def _all_aps(gain: Array, *_: Any) -> Array:
@@ -39,10 +41,15 @@ class Classical(Policy):
     def solves_powers(self) -> bool:
         return True
 
-    @jax.jit
     def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
-        system, gain = self.system, gain_over_noise(self.system, network)
-        pilot = greedy_pilots(gain, system.pilot_symbols)
-        serves = CLUSTER_RULES[self.name](gain, pilot, system.pilot_symbols)
-        chosen = at_full_power(system, serves, pilot)
-        return None, powered(key, system, network, chosen, self.method)
+        return None, _classical(self.name, key, self.system, network, self.method)
+
+
+@partial(jax.jit, static_argnums=0)
+def _classical(
+    name: str, key: PRNGKeyArray, system: System, network: Network, method: Method
+) -> Decision:
+    gain = gain_over_noise(system, network)
+    pilot = greedy_pilots(gain, system.pilot_symbols)
+    serves = CLUSTER_RULES[name](gain, pilot, system.pilot_symbols)
+    return powered(key, system, network, at_full_power(system, serves, pilot), method)

@@ -1,5 +1,6 @@
 """A user's function `(key, network) -> Allocation` as a policy."""
 
+import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -29,10 +30,12 @@ class Function(Policy):
     is_data: bool = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, function: Any, system: System, is_data: bool) -> Self:
-        """`is_data` says that `function` is a pytree of numbers, which `jit` may trace."""
+    def of(cls, function: Any, system: System, method: Method) -> Self:
+        """`jit` may trace the numbers of a function that is a pytree of them."""
+        kinds = numbers.Number, np.ndarray, np.generic, jax.Array
+        is_data = all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(function))
         tree = function if is_data else Partial(function)
-        return cls(part_name(function), system, Method(), tree, is_data)
+        return cls(part_name(function), system, method, tree, is_data)
 
     def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
         try:
@@ -52,10 +55,11 @@ class Function(Policy):
             raise InputError(f"{missing[0]} is None")
         own = Allocation(**given)
         typed = checked(self.system, network, own)
-        # A track's state needs the simulator's types. Elsewhere a cast would hide bad values.
-        if state is not None:
+        # A track's state and the power rules need the simulator's types. Elsewhere a cast would
+        # hide bad values.
+        if state is not None or not self.own_powers:
             own = replace(own, **{name: getattr(typed, name) for name in given})
-        return None, Decision(own, jnp.asarray(np.True_))
+        return None, self.with_power(key, network, own)
 
     def check_values(self, networks: Network, allocations: Allocation) -> None:
         both = jax.device_get((networks, allocations))

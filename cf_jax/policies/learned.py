@@ -19,7 +19,7 @@ from cf_jax.models import fit
 from cf_jax.models.card import Card
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.allocation import Allocation
-from cf_jax.policies.policy import STATIC, Policy, replace_power
+from cf_jax.policies.policy import STATIC, Policy
 from cf_jax.system import System
 
 # No path-loss model leaves a link at this distance.
@@ -32,7 +32,6 @@ class Learned(Policy):
     """Without its `weights` it has its traits and checks, but cannot decide."""
 
     card: Card = field(metadata=STATIC)
-    own_powers: bool = field(metadata=STATIC)
     skeleton: Any = field(default=None, metadata=STATIC)
     weights: Any = None
 
@@ -42,12 +41,21 @@ class Learned(Policy):
 
     @property
     def reads_positions(self) -> bool:
-        return self.card.family.reads_positions
+        return super().reads_positions or self.card.family.reads_positions
 
     @property
     def _moves_absent_away(self) -> bool:
         """An encoder would attend to them, however far off."""
         return self.card.family.reads_positions and not self.card.family.fixed_aps
+
+    @property
+    def balances_powers(self) -> bool:
+        if not self.own_powers:
+            return super().balances_powers
+        family = self.card.family
+        # A model of positions has learned its own margins, and a local one has no central stage.
+        other = family.reads_positions or family.local or family.own
+        return not other and self.card.objective == "max_min"
 
     def with_weights(self, folder: str | Path, module: Any) -> Self:
         """Ready to decide. `module` is the user's, if the weights were trained with one."""
@@ -61,12 +69,6 @@ class Learned(Policy):
         self.check_values(network, own)
         return None, self.with_power(key, network, own)
 
-    def with_power(self, key: PRNGKeyArray, network: Network, own: Allocation) -> Decision:
-        """The model's allocation, with the powers that were asked for."""
-        if self.own_powers:
-            return Decision(own, jnp.asarray(np.True_))
-        return replace_power(key, self.system, network, own, self.method)
-
     def without_absent(self, network: Network) -> Network:
         if not self._moves_absent_away or network.ue_xy_m is None:
             return network
@@ -77,7 +79,7 @@ class Learned(Policy):
         super().check_system()
         objective = self.method.objective if self.method.rule == "solver" else self.card.objective
         fit.check_system(self.card, self.system, objective)
-        if self.own_powers and self.method.weights is not None:
+        if self.own_powers and self.feedback is None and self.method.weights is not None:
             warnings.warn(
                 f"{self.name} predicts its powers without reading weights; the solver follows them",
                 RangeWarning,

@@ -1,5 +1,8 @@
 """From a name or a folder to a `Policy`. Nowhere else is a policy's name read."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -7,43 +10,63 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cf_jax.channel.network import Network
-from cf_jax.control.method import checked_method
+from cf_jax.control.method import Method, checked_method
 from cf_jax.errors import InputError
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.models.card import model_folder, read_card
 from cf_jax.phy.allocation import Allocation
 from cf_jax.policies.classical import CLUSTER_RULES, Classical
+from cf_jax.policies.function import Function
 from cf_jax.policies.joint import Joint
+from cf_jax.policies.knowledge import checked_knowledge
 from cf_jax.policies.learned import Learned
 from cf_jax.policies.online import Hysteresis, Temporal
 from cf_jax.policies.policy import Policy
 from cf_jax.system import System
 
+Source = str | PathLike[str] | Callable[..., Any]
 _WITHOUT_WEIGHTS = dict.fromkeys(CLUSTER_RULES, Classical) | {"joint": Joint}
 
 
 def load_policy(
-    name_or_folder: str | Path,
+    name_or_folder: Source,
     system: System,
     power: str | None = None,
     draws: int = SOLVER_DRAWS,
     objective: str = "max_min",
     weights: Float[Array, " ue"] | None = None,
     model: Any = None,
+    *,
+    site: Any = None,
+    position_error_m: float | None = None,
+    hedge: bool = True,
+    rounds: int | None = None,
+    report_error_db: float | None = None,
+    serve_no_path: bool = False,
 ) -> Policy:
     """A pure function `(key, network) -> Allocation` that works under `jit` and `vmap`.
 
     Args:
         name_or_folder: `all-aps`, `dcc`, `textbook-dcc`, `small-cell`, `joint`, `cosformer`,
-            `edge`, `edge-positions`, `edge-local`, or a folder that `train` wrote.
+            `edge`, `edge-positions`, `edge-local`, a folder that `train` wrote, or your own
+            function `(key, network) -> Allocation`.
         system: The radio's parameters.
         power: `solver`, `equal`, `fractional` or `scalable`, in place of the policy's own powers.
-            Clusters and pilots stay, and with `solver` so does `design_mw`.
+            Clusters and pilots stay, and with `solver` so does `design_mw`. `feedback` corrects the
+            policy's own powers from simulated reports of the SINRs on the true network.
         draws: How many channel realisations a solver may use.
         objective: What the solver and `joint` maximise: `max_min`, `sum_se` or
             `proportional_fair`.
         weights: Each UE's weight in the objective.
         model: For a folder trained with your own Flax module, a module that is built alike.
+        site: A `Site`. The policy then reads only the UEs' positions, and takes its gains from the
+            map.
+        position_error_m: On a site, the standard deviation of each coordinate's error.
+        hedge: On a site, whether max-min powers leave margins for that error and for the map's.
+        rounds: For `feedback`, how many times the UEs report; `None` is 4.
+        report_error_db: For `feedback`, a report's standard deviation; `None` is 0.5.
+        serve_no_path: In centralised operation, let an AP serve a UE to which it has no path
+            (`-inf`), since it hears the UE's interferers and helps to cancel them.
 
     Returns:
         The policy. `policy.decide(key, network)` also says whether its solvers converged, and
@@ -54,7 +77,20 @@ def load_policy(
         >>> cf.load_policy("joint", cf.System()).keeps_load_limit
         True
     """
-    policy = resolve(name_or_folder, system, power, draws, objective, weights)
+    policy = resolve(
+        name_or_folder,
+        system,
+        power,
+        draws,
+        objective,
+        weights,
+        site=site,
+        position_error_m=position_error_m,
+        hedge=hedge,
+        rounds=rounds,
+        report_error_db=report_error_db,
+        serve_no_path=serve_no_path,
+    )
     policy.refuse_without_track()
     policy.check_system()
     return with_weights(policy, name_or_folder, model)
@@ -74,9 +110,13 @@ def check_policy(
     Under `jit` a policy sees only shapes, so call this first.
 
     Args:
-        name_or_folder: As for `load_policy`, like `system`, `power`, `objective` and `weights`.
+        name_or_folder: As for `load_policy`.
+        system: The radio's parameters.
         network: The network that the policy is to decide for.
         allocation: What came back. One that had to leave UEs out is refused.
+        power: As for `load_policy`.
+        objective: Likewise.
+        weights: Likewise.
 
     Example:
         >>> import cf_jax as cf
@@ -100,30 +140,57 @@ def check_policy(
 
 
 def resolve(
-    name_or_folder: str | Path,
+    source: Source,
     system: System,
     power: str | None = None,
     draws: int = SOLVER_DRAWS,
     objective: str = "max_min",
     weights: Any = None,
+    *,
+    site: Any = None,
+    position_error_m: Any = None,
+    hedge: bool = True,
+    rounds: Any = None,
+    report_error_db: Any = None,
+    serve_no_path: bool = False,
 ) -> Policy:
     """The policy with its traits and checks, at once: a model's weights are not read."""
-    method = checked_method("solver" if power is None else power, draws, objective, weights)
-    if isinstance(name_or_folder, str) and name_or_folder in _WITHOUT_WEIGHTS:
-        return _WITHOUT_WEIGHTS[name_or_folder](name_or_folder, system, method)
-    card = read_card(weights_folder(name_or_folder)).unseeded
-    if name_or_folder == "hysteresis":
-        return Hysteresis("hysteresis", system, method, card, power is None)
+    rule = "solver" if power is None else power
+    method = checked_method(rule, draws, objective, weights, None, rounds, report_error_db)
+    feedback = method if rule == "feedback" else None
+    if feedback is not None:
+        method = checked_method("solver", draws, objective, weights)
+    return replace(
+        _policy(source, system, method),
+        own_powers=power is None or feedback is not None,
+        knowledge=checked_knowledge(system, site, position_error_m, hedge, serve_no_path),
+        feedback=feedback,
+    )
+
+
+def _policy(source: Source, system: System, method: Method) -> Policy:
+    if callable(source):
+        return Function.of(source, system, method)
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            "a policy is a name, a folder or a function (key, network) -> Allocation; got "
+            f"{type(source).__name__}"
+        )
+    if isinstance(source, str) and source in _WITHOUT_WEIGHTS:
+        return _WITHOUT_WEIGHTS[source](source, system, method)
+    card = read_card(weights_folder(source)).unseeded
+    if source == "hysteresis":
+        return Hysteresis("hysteresis", system, method, card)
     kind = Temporal if card.family.needs_track else Learned
-    return kind(card.name, system, method, card, power is None)
+    return kind(card.name, system, method, card)
 
 
-def weights_folder(name_or_folder: str | Path) -> Path:
+def weights_folder(name_or_folder: Any) -> Path:
     """Where a learned policy's card and weights are."""
     return model_folder("edge" if name_or_folder == "hysteresis" else name_or_folder)
 
 
-def with_weights(policy: Policy, name_or_folder: str | Path, model: Any = None) -> Policy:
+def with_weights(policy: Policy, name_or_folder: Source, model: Any = None) -> Policy:
     """What `resolve` made of `name_or_folder`, ready to decide."""
     if isinstance(policy, Learned):
         return policy.with_weights(weights_folder(name_or_folder), model)

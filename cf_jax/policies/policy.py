@@ -1,7 +1,7 @@
 """The type of every policy: called on one network, or taken a step at a time along a track."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from cf_jax.control.outage import warn_of_outage
 from cf_jax.control.power import powered
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
-from cf_jax.numerics.tracing import is_traced
+from cf_jax.numerics.tracing import check_array, is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation
+from cf_jax.policies.knowledge import Knowledge
 from cf_jax.system import System
 
 STATIC = {"static": True}
@@ -38,12 +39,21 @@ class Policy:
 
     It is a pytree of the `System`'s numbers, the UEs' weights and a model's weights, so a sweep
     over them compiles once, even when the policy is an argument of a jitted function. A subclass
-    defines `choose`, and the traits and checks in which it differs.
+    defines `choose`, and the traits and checks in which it differs. `method` sets the powers,
+    unless the policy has powers of its own and `own_powers` keeps them. `feedback` follows either.
     """
 
     name: str = field(metadata=STATIC)
     system: System
     method: Method
+    _: KW_ONLY
+    own_powers: bool = field(default=True, metadata=STATIC)
+    knowledge: Knowledge = field(default_factory=Knowledge)
+    feedback: Method | None = None
+
+    @property
+    def __name__(self) -> str:
+        return self.name
 
     @property
     def keeps_load_limit(self) -> bool:
@@ -53,7 +63,7 @@ class Policy:
     @property
     def reads_positions(self) -> bool:
         """Whether it decides from positions alone."""
-        return False
+        return self.knowledge.site is not None
 
     @property
     def needs_track(self) -> bool:
@@ -65,6 +75,12 @@ class Policy:
         """Whether its own powers are the solver's."""
         return False
 
+    @property
+    def balances_powers(self) -> bool:
+        """Whether its powers are max-min for the gains that it sees."""
+        solved = self.method.rule == "solver" and (self.solves_powers or not self.own_powers)
+        return solved and self.method.objective == "max_min"
+
     def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
         """The new memory and the decision, with no checks. Off a track, `state` is `None`."""
         raise NotImplementedError
@@ -72,6 +88,35 @@ class Policy:
     def init_memory(self, network: Network) -> Any:
         """What `choose` remembers before the first step."""
         return None
+
+    def on_site(self, site: Any, position_error_m: Any) -> Self:
+        """On this site, unless it has one already. If it then reads positions, they are given this
+        error, which it is told."""
+        known = self.knowledge
+        policy = replace(self, knowledge=replace(known, site=known.site or site))
+        if position_error_m is None or not policy.reads_positions:
+            return policy
+        error_m = check_array("position_error_m", position_error_m, (), "float32", 1e6)
+        stated_m = error_m if known.position_error_m is None else known.position_error_m
+        known = replace(policy.knowledge, position_error_m=stated_m, simulated_error_m=error_m)
+        return replace(self, knowledge=known)
+
+    def with_power(self, key: PRNGKeyArray, network: Network, own: Allocation) -> Decision:
+        """The policy's own allocation, with the powers that were asked for."""
+        if self.own_powers:
+            return Decision(own, jnp.asarray(np.True_))
+        return replace_power(key, self.system, network, own, self.method)
+
+    def run(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
+        """`choose` on what the policy knows, and then the feedback from the true network."""
+        seen = self.knowledge.seen(key, self.system, network)
+        memory, (allocation, converged) = self.choose(key, state, seen)
+        if self.balances_powers:
+            allocation = self.knowledge.hedged(self.system, seen, allocation)
+        if self.feedback is not None:
+            given = self.system, network, allocation, self.feedback
+            allocation = replace_power(key, *given).allocation
+        return memory, Decision(allocation, converged)
 
     def __call__(self, key: PRNGKeyArray, network: Network) -> Allocation:
         decision = self.decide(key, network)
@@ -82,7 +127,7 @@ class Policy:
         """The allocation, and whether its solvers converged, which under `jit` cannot warn."""
         self.check_network(network)
         self.check_outage(network)
-        decision = self.choose(key, None, network)[1]
+        decision = self.run(key, None, network)[1]
         self.check_allocation(network, decision.allocation)
         return decision
 
@@ -125,17 +170,19 @@ class Policy:
         check_network(self.system, network)
         checked_weights(self.method.weights, len(network.gain_db))
         self._check_load(*network.gain_db.shape)
+        self.knowledge.check(network)
         self.check_fit(network)
 
     def check_outage(self, network: Network) -> None:
         """Warn of UEs in outage, if they would hold the solver's other UEs back."""
         if self.method.rule == "solver" and self.method.objective == "max_min":
-            warn_of_outage(self.system, network, self.method.weights)
+            warn_of_outage(self.system, self.knowledge.mapped(network), self.method.weights)
 
     def check_steps(self, steps: Network) -> None:
         """`check_network` for a step or a track, by the UEs that are present when most are."""
         num_ues, num_aps = steps.gain_db.shape[-2:]
         checked_weights(self.method.weights, num_ues)
+        self.knowledge.check(steps)
         if steps.gain_db.ndim == 3:
             crowd = 0 if is_traced(steps) else present(np.asarray(steps.gain_db)).sum(1).argmax()
             steps = jax.tree.map(lambda x: x[crowd], steps)
@@ -155,11 +202,14 @@ class Policy:
         if is_traced(networks, allocations):
             return
         self.check_values(networks, allocations)
-        served = np.asarray(allocations.serves).any(-1)
+        serves = np.asarray(allocations.serves)
+        if self.knowledge.serve_no_path:
+            serves = serves & (np.asarray(networks.gain_db) > -np.inf)
+        served = serves.any(-1)
         if len(unserved := np.argwhere(present(np.asarray(networks.gain_db)) & ~served)):
             *step, ue = unserved[0]
             count = np.count_nonzero(unserved[:, 0] == step[0]) if step else len(unserved)
-            self.report_unserved(count, ue, "".join(f" at step {t}" for t in step))
+            self.report_unserved(int(count), ue, "".join(f" at step {t}" for t in step))
 
     def report_unserved(self, count: int, ue: int, when: str) -> None:
         """Refuse, if the policy promises every UE an AP."""
@@ -192,7 +242,7 @@ def advance(
     policy: Policy, key: PRNGKeyArray, state: State, network: Network
 ) -> tuple[State, Decision]:
     """`Policy.step` with no checks. An absent UE gets no AP and no power."""
-    memory, (allocation, converged) = policy.choose(key, state, policy.without_absent(network))
+    memory, (allocation, converged) = policy.run(key, state, policy.without_absent(network))
     here = present(network.gain_db)
 
     def cleared(name: str) -> Array | None:
@@ -210,8 +260,8 @@ def advance(
 def replace_power(
     key: PRNGKeyArray, system: System, network: Network, own: Allocation, method: Method
 ) -> Decision:
-    """The same clusters and pilots with other powers. Only the solver keeps the combiners."""
-    own = own if method.rule == "solver" else without_design(own)
+    """The same clusters and pilots with other powers. A fixed rule does not keep the combiners."""
+    own = own if method.rule in ("solver", "feedback") else without_design(own)
     return powered(key, system, network, own, method)
 
 

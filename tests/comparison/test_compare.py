@@ -209,3 +209,37 @@ def test_intervals_follow_students_t():
     assert row["uplink_score_ci"] == pytest.approx(4.3027 / 3**0.5, rel=1e-4)
     assert (row["relative_downlink"], row["relative_downlink_ci"]) == (0.5, 0)
     assert row["relative_uplink"] is None
+
+
+def test_other_systems_and_layouts_are_scored_on_the_same_ues(found):
+    louder = dataclasses.replace(TINY, noise_dbm=-84)
+    centre = [[250.0, 250.0]]
+    policies = {
+        "mine": best_ap,
+        "louder": cf.Scheme(best_ap, louder),
+        "on a grid": dataclasses.replace(cf.cellular(TINY, L), policy=best_ap),
+        "placed": dataclasses.replace(cf.cellular(TINY, L, centre), policy=best_ap),
+    }
+    mixed = compare(policies, keep=True)
+    assert mixed.rows[0] == found.rows[0]
+    alone = compare([best_ap], louder, reference=None).rows[0]
+    assert mixed.rows[1]["mean_uplink_se"] == alone["mean_uplink_se"]
+    assert [row["num_aps"] for row in mixed.rows] == [L, L, 1, 1, L]
+    for networks, result in zip(mixed.networks[2:4], mixed.results[2:4], strict=True):
+        assert_array_equal(networks.ue_xy_m, mixed.networks[0].ue_xy_m)
+        assert_array_equal(networks.ap_xy_m[0], centre)
+        assert_allclose(result.ap_power_mw, L * TINY.ap_max_mw, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: compare([cf.Scheme("dcc")]), "needs a label"),
+        (lambda: compare({"x": cf.Scheme("dcc", cf.System(area_m=9))}), "'x': .* same area_m"),
+        (lambda: compare({"x": cf.Scheme("dcc", aps=0)}), "number of APs"),
+        (lambda: cf.cellular(TINY, L, sites=2), "3 antennas do not divide among 2"),
+    ],
+)
+def test_a_bad_scheme_is_refused(call, cause):
+    with pytest.raises(cf.InputError, match=cause):
+        call()

@@ -1,7 +1,6 @@
 """`follow` and `load_follower`: any policy along a track."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +13,6 @@ from cf_jax.control.method import Decision, check_decision
 from cf_jax.errors import InputError
 from cf_jax.numerics.tracing import check_array
 from cf_jax.phy.allocation import Allocation
-from cf_jax.policies.function import Function
 from cf_jax.policies.loading import resolve, with_weights
 from cf_jax.policies.policy import Policy, State, advance
 from cf_jax.system import System
@@ -30,7 +28,8 @@ def follow(
         system: The radio's parameters.
         track: A network with a leading axis of steps. A UE whose gains are all `-inf` is absent,
             and gets no AP and no power.
-        policy: As for `load_follower`, like `settings`.
+        policy: As for `load_follower`.
+        settings: Those of `load_follower` and `load_policy`, such as `margin_db` or `site`.
 
     Returns:
         An allocation with a leading axis of steps.
@@ -77,7 +76,8 @@ def load_follower(
         system: The radio's parameters.
         margin_db: For `hysteresis`, how much better a link must be to replace one in use.
         handover_cost: For `edge-temporal`, the share of the worst SINR that a handover must gain.
-        options: Those of `load_policy`.
+        options: Those of `load_policy`, such as `site` and `power`. The rounds of `feedback` start
+            afresh at each step.
 
     Returns:
         The policy. `state = policy.init(network)`, or `policy.start(network)`, begins, and
@@ -90,20 +90,13 @@ def load_follower(
         >>> cf.load_follower("dcc", system).init(network).in_use.serves.tolist()
         [[False, False]]
     """
-    if isinstance(policy, str | Path):
+    if not isinstance(policy, Policy):
         model = options.pop("model", None)
         resolved = resolve(policy, system, **options)
         resolved.check_system()
         policy = with_weights(resolved, policy, model)
     elif options:
-        raise InputError(f"{', '.join(options)} can go only with a policy's name or folder")
-    elif not callable(policy):
-        raise InputError(
-            "a policy is a name, a folder or a function (key, network) -> Allocation; got "
-            f"{type(policy).__name__}"
-        )
-    elif not isinstance(policy, Policy):
-        policy = Function.of(policy, system, isinstance(policy, jax.tree_util.Partial))
+        raise InputError(f"this policy is loaded already: give {', '.join(options)} to load_policy")
     for name, value, most, owner in (
         ("margin_db", margin_db, 200, "hysteresis"),
         ("handover_cost", handover_cost, 1, "edge-temporal"),

@@ -28,9 +28,24 @@ class Changes(NamedTuple):
 
 
 def count_changes(track: Network, allocation: Allocation) -> Changes:
-    """Each step's `handovers`, `pilot_changes`, and `least_pilot_changes`, which is what remains
-    of those after the best renumbering of the pilots. The first step has none, nor has a UE that
-    arrives or leaves."""
+    """Count each step's handovers and pilot changes.
+
+    Args:
+        track: A network with a leading axis of steps.
+        allocation: What `follow` returned for it.
+
+    Returns:
+        `handovers`, `pilot_changes`, and `least_pilot_changes`, which is what remains of those
+        after the best renumbering of the pilots. The first step has none, nor has a UE that
+        arrives or leaves.
+
+    Example:
+        >>> track = Network(None, None, np.full((2, 1, 2), -90.0))
+        >>> serves, power_mw = np.array([[[1, 0]], [[0, 1]]]), np.ones((2, 1))
+        >>> chosen = Allocation(serves, np.zeros((2, 1)), power_mw, power_mw)
+        >>> count_changes(track, chosen).handovers.tolist()
+        [0, 1]
+    """
     from scipy.optimize import linear_sum_assignment
 
     if is_traced(track.gain_db, allocation.serves, allocation.pilot):

@@ -1,1 +1,0 @@
-"""Policies along a track, and what their changes cost."""
