@@ -1,8 +1,15 @@
+import contextlib
 import csv
 import dataclasses
+import errno
 import functools
+import itertools
 import json
+import os
 import shutil
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -11,16 +18,20 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
-from cf_jax import Allocation, InputError, Result, System, make_network
+from cf_jax import Allocation, InputError, Result, System, atomic, make_network
 from cf_jax.files import (
     Outcome,
     Setup,
+    Track,
     check_destination,
     read_results,
     read_setups,
     results,
     write_results,
+    write_track_results,
 )
+from cf_jax.files.results import tracks
+from cf_jax.files.results.folder import FILES
 
 SYSTEM = System(noise_dbm=-90)
 UE, AP = ("=1+1", "Zoë $\\bad$", "007"), ("北京 📡", 'a,"b";c')
@@ -315,3 +326,89 @@ def test_an_address_is_refused_and_makes_no_folder(folder):
     with pytest.raises(InputError, match="only to local paths"):
         write_results(folder, SYSTEM, [outcome()], {})
     assert snapshot() == {}
+
+
+def test_two_runs_never_mix_their_files(quick, monkeypatch):
+    replace, outcomes = Path.replace, [outcome(), outcome(1)]
+    monkeypatch.setattr(Path, "replace", lambda *paths: (time.sleep(0.002), replace(*paths))[1])
+    for _ in range(3):
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda n: write_results(OUT, SYSTEM, [outcomes[n]], {"run": n}), (0, 1)))
+        check_destination(OUT)
+        saved = read_results(OUT)
+        written = outcomes[saved.settings["run"]].setup.network
+        assert_array_equal(saved.outcomes[0].setup.network.gain_db, written.gain_db)
+        assert not list(Path().rglob(".*"))
+
+
+def test_the_lock_of_a_killed_run_is_taken_over(quick, monkeypatch):
+    (OUT / ".cf-jax-lock").mkdir(parents=True)
+    monkeypatch.setattr(atomic, "_STALE_S", 0.01)
+    write_results(OUT, SYSTEM, [outcome()], {})
+    assert read_results(OUT) and not list(Path().rglob(".*"))
+
+
+@pytest.mark.parametrize("call", ["mkdir", "rmdir", "replace", "unlink"])
+def test_ctrl_c_at_any_step_leaves_whole_results_and_no_litter(monkeypatch, call):
+    def write(text):
+        with atomic.replacing_files(OUT, ["a", "b"], lambda: None) as new:
+            for name in "ab":
+                (new / name).write_text(text)
+
+    def interrupted(*arguments, **keywords):
+        real(*arguments, **keywords)
+        if next(calls) == 0:
+            signal.raise_signal(signal.SIGINT)
+
+    real = getattr(os, call)
+    for at in range(99):
+        calls = itertools.count(-at)
+        write("old")
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            patch.setattr(os, call, interrupted)
+            write("new")
+            break
+        assert (OUT / "a").read_text() == (OUT / "b").read_text()
+        assert not list(Path().rglob(".*"))
+    assert at > 1 and next(calls) == 0
+
+
+def test_a_mounted_bucket_that_renames_no_folders_takes_results(quick, monkeypatch):
+    def files_only(source, target, move=os.rename):
+        if os.path.isdir(source):
+            raise OSError(errno.EMFILE, "Too many open files")
+        move(source, target)
+
+    for name in "rename", "replace":
+        monkeypatch.setattr(os, name, files_only)
+    for run in range(2):
+        write_results("bucket/out", SYSTEM, [outcome()], {"run": run})
+        assert read_results("bucket/out").settings == {"run": run}
+    assert not list(Path().rglob(".*"))
+
+
+@pytest.mark.parametrize("folder", ["a", "a/out"])
+def test_a_loop_of_links_is_refused(folder):
+    Path("a").symlink_to("b")
+    Path("b").symlink_to("a")
+    with pytest.raises(InputError, match="symbolic links"):
+        check_destination(folder)
+    with pytest.raises(InputError, match="symbolic links"):
+        write_results(folder, SYSTEM, [outcome()], {})
+
+
+def test_names_in_any_script_are_whole_in_every_file(quick, monkeypatch):
+    ap, plain = ("München", "東京\N{SATELLITE ANTENNA}"), outcome()
+    setup = dataclasses.replace(plain.setup, ue=("a", "b", "c"), ap=ap)
+    write_results(OUT, SYSTEM, [dataclasses.replace(plain, setup=setup)], {})
+    assert read_setups(SYSTEM, network=OUT / "results.mat")[0].ap == ap
+    assert tuple(cell.item() for cell in loadmat(OUT / "results.mat")["APnames"][:, 0]) == ap
+    # Octave counts the bytes of UTF-8 as characters.
+    assert np.array(list(map(ord, ap[0])), "u2").tobytes() in (OUT / "results.mat").read_bytes()
+    parts = jax.tree.map(
+        lambda a: np.stack([a, a]), (setup.network, plain.allocation, plain.result)
+    )
+    names = FILES["cf_jax_track_format"][-2:]
+    monkeypatch.setattr(tracks, "_draw", lambda new, *_: [(new / name).touch() for name in names])
+    write_track_results("track", SYSTEM, Track(parts[0], setup.ue, ap, [0, 1]), *parts[1:], {})
+    assert ap[1] in Path("track/links.csv").read_text("utf-8-sig")

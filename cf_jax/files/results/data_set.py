@@ -7,7 +7,7 @@ from contextlib import suppress
 from os import PathLike
 from typing import Any
 
-from cf_jax.atomic import scratch_folder, write_atomically
+from cf_jax.atomic import check_writable, write_atomically
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.files.formats import open_workspace
@@ -52,7 +52,7 @@ def check_data_set_path(path: str | PathLike[str]) -> None:
     if path.suffix.lower() not in ENCODERS:
         raise InputError(f"a data set's name must end in .npz or .mat; got {path}")
     with writing(path):
-        scratch_folder(path.parent).rmdir()
+        check_writable(path.parent)
     if os.path.lexists(path):
         with suppress(InputError), open_workspace(path) as space:
             if space.find(DATA_SET_FORMAT):

@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from cf_jax.atomic import replacing_files, scratch_folder
+from cf_jax.atomic import check_writable, replacing_files
 from cf_jax.errors import InputError
 from cf_jax.files.formats.source import MAX_TABLE_BYTES
 from cf_jax.files.records import RESULTS_FORMAT, TRACK_FORMAT, check_version
@@ -30,8 +30,9 @@ def check_destination(folder: str | PathLike[str], track: bool = False) -> None:
     `write_track_results`. Creates nothing."""
     folder = local_path(folder)
     with writing(folder):
-        _check_ours(folder, TRACK_FORMAT if track else RESULTS_FORMAT)
-        scratch_folder(folder).rmdir()
+        check_writable(
+            folder, lambda: _check_ours(folder, TRACK_FORMAT if track else RESULTS_FORMAT)
+        )
 
 
 def local_path(name: str | PathLike[str]) -> Path:
@@ -72,12 +73,9 @@ def read_record(folder: Path, kind: str) -> dict[str, Any] | None:
 @contextmanager
 def replacing(folder: Path, kind: str) -> Iterator[Path]:
     """An empty folder to write in. Its files move to `folder` only if the block succeeds."""
-    with writing(folder):
-        _check_ours(folder, kind)
-        with replacing_files(folder, (SETTINGS, *FILES[kind])) as new:
-            yield new
-            # The user may have saved a file there meanwhile.
-            _check_ours(folder, kind)
+    names = SETTINGS, *FILES[kind]
+    with writing(folder), replacing_files(folder, names, lambda: _check_ours(folder, kind)) as new:
+        yield new
 
 
 def _check_ours(folder: Path, kind: str) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import json
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -93,7 +94,7 @@ def _mat(system: System, variables: Mapping[str, Any]) -> bytes:
 
     rest = {name: np.asarray(value) for name, value in variables.items()}
     texts = {name: rest.pop(name).item() for name in variables if isinstance(variables[name], str)}
-    names = {f"{k.upper()}names": rest.pop(k).astype(object) for k in ("ue", "ap") if k in rest}
+    names = {f"{k.upper()}names": rest.pop(k).tolist() for k in ("ue", "ap") if k in rest}
     rest = {name: array.astype(np.result_type(array, float)) for name, array in rest.items()}
     if large := [name for name, array in rest.items() if array.nbytes >= 2**31]:
         raise InputError(f"{large[0]} is past the 2 GB that a .mat variable holds")
@@ -107,11 +108,31 @@ def _mat(system: System, variables: Mapping[str, Any]) -> bytes:
     sizes = {"K": num_ues, "L": num_aps, "N": system.antennas, "tau_p": system.pilot_symbols}
     numbers = {name: array.T for name, array in rest.items()}
     numbers |= {k: float(v) for k, v in sizes.items()} | {"noiseVariancedBm": system.noise_dbm}
-    savemat(file := io.BytesIO(), numbers | names | texts, oned_as="column", do_compression=True)
+    savemat(file := io.BytesIO(), numbers | texts, oned_as="column", do_compression=True)
+    file.write(b"".join(_cell_of_texts(*pair) for pair in names.items()))
     # In place of the time of writing, so that equal results are equal files.
     file.seek(0)
     file.write(b"MATLAB 5.0 MAT-file, written by cf-jax".ljust(116))
     return file.getvalue()
+
+
+def _cell_of_texts(name: str, texts: list[str]) -> bytes:
+    """A MAT 5 variable. SciPy would write the texts as UTF-8, which Octave cuts short."""
+
+    def element(tag: int, data: bytes) -> bytes:
+        return struct.pack("=2I", tag, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(kind: int, shape: tuple[int, int], name: str, body: bytes) -> bytes:
+        head = element(6, struct.pack("=2I", kind, 0)) + element(5, struct.pack("=2i", *shape))
+        return element(14, head + element(1, name.encode()) + body)
+
+    def text(value: str) -> bytes:
+        # UTF-16 as MATLAB writes it, unless a character would take two of its codes.
+        tag, dtype = (17, "u2") if max(value, default="") <= "\uffff" else (18, "u4")
+        codes = np.array(list(map(ord, value)), dtype)
+        return array(4, (1, len(codes)), "", element(tag, codes.tobytes()))
+
+    return array(1, (len(texts), 1), name, b"".join(map(text, texts)))
 
 
 ENCODERS = {".npz": _npz, ".mat": _mat}

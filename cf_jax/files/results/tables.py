@@ -55,7 +55,7 @@ def write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     ]
     rows = list(zip(*values, strict=True))
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
-    is_ascii = all(cell.isascii() for row in rows for cell in row[:2] if isinstance(cell, str))
+    is_ascii = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
     with path.open("w", encoding="ascii" if is_ascii else "utf-8-sig", newline="") as file:
         csv.writer(file).writerow(columns)
         csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
