@@ -48,6 +48,7 @@ _TRACK_FILES = {
 }
 _TRACK_OPTIONS = {
     "time_column": ("HEADING", "the column that holds the times"),
+    "frame_rate": ("N", "the times are frames, this many to a second"),
     "max_gap_s": ("S", "a UE is absent between rows further apart (default: five usual gaps)"),
 }
 # Those of `read_survey`.
@@ -69,6 +70,7 @@ _PARSING: dict[str, dict[str, Any]] = {
     "sample": {"type": int},
     **{f"{kind}s_format": {"nargs": "+", "action": "extend"} for kind in ("ap", "ue", "gain")},
     "max_gap_s": {"type": float},
+    "frame_rate": {"type": float},
 }
 
 

@@ -80,6 +80,14 @@ def _store(group, key, value):
     return stored
 
 
+def heard(read, **keywords):
+    """What `read` returns, and all its notices."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        found = read(SYSTEM, **keywords)
+    return found, "\n".join(str(each.message) for each in caught)
+
+
 def read_one(**keywords):
     (setup,) = read_setups(SYSTEM, **keywords)
     return setup

@@ -1,5 +1,6 @@
 """Which files may be given, how large, and through which flags."""
 
+import re
 import subprocess
 import sys
 import zipfile
@@ -118,3 +119,25 @@ print({"scipy.io", "h5py", "openpyxl", "matplotlib", "charset_normalizer"} & set
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.split() == ["set()", "set()"], done.stderr
+
+
+def rewritten(name, change):
+    with zipfile.ZipFile(name) as old:
+        parts = {part: change(old.read(part)) for part in old.namelist()}
+    with zipfile.ZipFile(name, "w") as new:
+        for part, data in parts.items():
+            new.writestr(part, data)
+    return name
+
+
+def test_a_workbook_in_strict_open_xml():
+    usual = rb"http://schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    book = workbook("g.xlsx", Sheet=[["ue", "a", "b"], ["ann", -80, -90]])
+    rewritten(book, lambda data: re.sub(usual, rb"http://purl.oclc.org/ooxml/\1/", data))
+    assert read_one(gains=book).network.gain_db.tolist() == [[-80, -90]]
+
+
+def test_a_cell_that_does_not_say_where_it_is_follows_a_styled_blank():
+    book = workbook("g.xlsx", Sheet=[["ue", "a", "b"], ["ann", None, -90]])
+    rewritten(book, lambda data: data.replace(b'<c r="C2"', b'<c r="B2" s="0"/><c'))
+    assert read_one(gains=book).network.gain_db.tolist() == [[-float("inf"), -90]]

@@ -9,7 +9,7 @@ import pytest
 import cf_jax as cf
 from cf_jax.files import Origin, read_setups, read_survey
 from cf_jax.files.formats import large
-from tests.files.helpers import SYSTEM, read_one, write
+from tests.files.helpers import SYSTEM, heard, read_one, write
 
 NAN, INF = np.nan, np.inf
 APS = "name,x,y\nmill,0,0\nquay,90,0\n"
@@ -17,11 +17,9 @@ XY, GAINS = [[10, 5], [80, 5], [10, 5]], [[-70, NAN], [-INF, -72], [-71, -99]]
 
 
 def survey(text, aps=APS, said="^$", **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        gains = write("g.csv", text) if isinstance(text, str) else text
-        found = read_survey(SYSTEM, aps=write("aps.csv", aps), gains=gains, **options)
-    assert re.search(said, "\n".join(str(each.message) for each in caught))
+    gains = write("g.csv", text) if isinstance(text, str) else text
+    found, notices = heard(read_survey, aps=write("aps.csv", aps), gains=gains, **options)
+    assert re.search(said, notices)
     return found
 
 

@@ -14,8 +14,11 @@ from cf_jax.files.formats.source import MAX_TABLE_BYTES, MB, check_bytes, check_
 from cf_jax.files.formats.table import Row, Table
 from cf_jax.npz import open_member
 
-# Formatting a whole column leaves a million cells and rows that hold nothing.
-_EMPTY = re.compile(rb'<c r="[^<>]*/>'), re.compile(rb"<row\b[^<>]*(?:/>|></row>)")
+# Formatting a whole column leaves a million cells and rows that hold nothing. One stays if the
+# next does not say where it is.
+_EMPTY = re.compile(rb'<c r="[^<>]*/>(?=<c r=|</row>)'), re.compile(rb"<row\b[^<>]*(?:/>|></row>)")
+# Strict Open XML differs only in its namespaces, and openpyxl knows the usual ones.
+_STRICT = re.compile(rb"(?<=[\"'])http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
 _MOST_ELEMENTS, _MOST_AT_ONCE = 3_000_000, 400_000
 
 
@@ -27,7 +30,9 @@ def sheet_tables(path: Path, data: bytes) -> dict[str, Table]:
         parts = _unpacked(path, zipfile.ZipFile(io.BytesIO(data)))
         with zipfile.ZipFile(book := io.BytesIO(), "w") as archive:
             for name, part in parts.items():
-                archive.writestr(name, part)
+                archive.writestr(
+                    name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", part)
+                )
         # It warns of styles and extensions that it drops, and only values matter here.
         warnings.filterwarnings("ignore", module="openpyxl")
         values = formulas = load_workbook(book, read_only=True, data_only=True)

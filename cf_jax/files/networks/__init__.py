@@ -125,7 +125,6 @@ def read_found(
         arrays = {"ap_xy_m": ap_xy_m, "ue_xy_m": ue_xy_m} | ap.others | ue.others
         found.arrays.update({name: np.asarray(array)[None] for name, array in arrays.items()})
         found.read_as.append(read_as)
-        notice_others(ap, ue)
         found = replace(found, origin=origin, ap_columns=ap.columns, ue_columns=ue.columns)
     if options.name_column not in (None, "none") and not options.name_columns:
         raise InputError(
@@ -147,12 +146,6 @@ def check_tables(aps: Any, ues: Any, gains: list[Path], options: Options) -> Non
         options.refuse("describes the table of --aps", "aps_format")
     if ues is None:
         options.refuse("describes the table of --ues", "ues_format")
-
-
-def notice_others(*tables: Points) -> None:
-    for points in tables:
-        if points.others:
-            notice(f"{points.source}: took {' and '.join(points.others)} from its columns")
 
 
 def _is_site(aps: Any) -> bool:
@@ -178,7 +171,7 @@ def read_ap_positions(
     options = Options(
         position_unit=position_unit, decimal=decimal, encoding=encoding, aps_format=aps_format
     )
-    options.name_column = "none"
+    options.name_column, options.reads = "none", "positions"
     points = read_aps(paths_of(aps), options)
     for name in points.others:
         notice(f"{points.source}: left out column {name}, as only positions are read here")

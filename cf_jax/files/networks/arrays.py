@@ -38,10 +38,20 @@ def _arranged(variable: Variable, axes: str, order: tuple[str, ...], kind: str) 
     )
 
 
-def stated_positions(variable: Variable, kind: str, options: Options) -> Variable:
-    """`variable` as `[setup, point, coordinate]`, if the user names its axes or it is a grid."""
-    is_grid = variable.is_called(*CELL_CENTRES) and len(variable.shape) == 3
-    axes = options.layout(kind).get("axes") or ("y,x,xyz" if is_grid else None)
+def stated_positions(
+    variable: Variable, kind: str, options: Options, sure: bool = True
+) -> Variable:
+    """`variable` as `[setup, point, coordinate]`, if the user names its axes or it is a grid.
+
+    Unless its name makes us `sure` of its conventions, so is a plain matrix.
+    """
+    axes, shape = options.layout(kind).get("axes"), variable.shape
+    if axes is None and len(shape) == 3 and variable.is_called(*CELL_CENTRES):
+        axes = "y,x,xyz"
+    if axes is None and not sure and len(shape) == 2 and {2, 3} & set(shape):
+        values = variable.numbers()
+        if not np.iscomplexobj(values):
+            axes = f"xyz,{kind}" if _is_turned(variable, values, kind) else f"{kind},xyz"
     return _arranged(variable, axes, ("setup", kind, "xyz"), kind) if axes else variable
 
 
@@ -56,25 +66,31 @@ def position_table(kind: str, options: Options, _: Workspace, variable: Variable
     if is_log or named or np.iscomplexobj(values) or values.ndim not in (1, 2):
         return array_table(variable, values, options.is_map)
     if not stated.axes:
-        values = _by_point(variable, values.reshape(len(values), -1), kind)
+        values = values.reshape(len(values), -1)
+        values = values.T if _is_turned(variable, values, kind) else values
     table = array_table(variable, values, options.is_map)
     if table.width != 3 or (not stated.axes and _is_numbered(values)):
         return table
     if "z" not in layout:
-        notice(
-            f"{variable.path}: read x, y and z, and left out z; to use it as the height above the "
-            f"ground, give --{kind}s-format z=3"
-        )
-    return replace(table, roles={"x": 0, "y": 1})
+        notice_heights(variable, kind)
+    return replace(table, roles={"x": 0, "y": 1} | ({} if "z" in layout else {"unused": 2}))
 
 
-def _by_point(variable: Variable, values: np.ndarray, kind: str) -> np.ndarray:
-    """`values` with a row for each point. Heights show which way round a small array is."""
+def notice_heights(variable: Variable, kind: str) -> None:
+    name = "" if variable.name == "gain_db" else f" in {variable.name}"  # A bare array has none.
+    notice(
+        f"{variable.path}: left out the heights{name}; if z is above the ground, give "
+        f"--{kind}s-format z=3, or see --height-m"
+    )
+
+
+def _is_turned(variable: Variable, values: np.ndarray, kind: str) -> bool:
+    """Whether each point is a column. Heights show which way round a small array is."""
     (rows, columns), turned = values.shape, values.T
     if rows in (2, 3) and (columns == 1 or (columns > 3 and not _is_numbered(values))):
-        return turned
+        return True
     if rows == 3 and variable.field in ("tx_position", "rx_position"):  # QuaDRiGa's are 3 x N.
-        return turned
+        return True
     by_row, by_column = _ends_in_heights(values), _ends_in_heights(turned)
     if columns == 3 and _is_numbered(values):
         doubt = by_row and rows > 2 and np.ptp(values[:, 2]) == 0
@@ -90,7 +106,7 @@ def _by_point(variable: Variable, values: np.ndarray, kind: str) -> np.ndarray:
             f"--{kind}s-format axes={kind},xyz if a row is x, y and any z, or "
             f"--{kind}s-format {way}"
         )
-    return values
+    return False
 
 
 def _is_numbered(values: np.ndarray) -> bool:

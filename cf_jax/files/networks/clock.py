@@ -26,18 +26,30 @@ _MOMENT = re.compile(
     r"(?:Z|UTC|GMT)? ?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?",
     re.IGNORECASE | re.ASCII,
 )
+# After a date, as in G-NetTrack's 2031.05.04_09.00.12, and wherever a time names a file.
+_NO_COLONS = re.compile(
+    r"^(\d{8}|\d{1,4}[-./]\d\d?[-./]\d{1,4})[T_ -](\d\d?)[-._]?(\d\d)[-._]?(\d\d)(?!\d)"
+)
 _EXPECTED = "a time, such as 12.5, 09:00:12.5 or 2031-05-04 09:00:12.5"
 
 
-def seconds(table: Table, column: int, dates: int | None, decimal: str | None) -> np.ndarray:
+def seconds(
+    table: Table, column: int, dates: int | None, decimal: str | None, frame_rate: float | None
+) -> np.ndarray:
     """Each row's time. `dates` is a column that may hold the day of a time that has none."""
     cells = table.column(column)
     if 2 * sum(map(is_number, cells)) > len(cells):
         values = lengths(table, [column], decimal)[:, 0]
+        if frame_rate:
+            return (values - values.min()) / frame_rate
         return (values - values.min()) * _unit_s(table, column, values)
+    if frame_rate:
+        raise table.refuse(0, column, "the number of a frame, for --frame-rate")
     moments = []
     for row, cell in enumerate(cells):
-        if (match := _MOMENT.fullmatch(cell)) is None or _of_day(match) is None:
+        if (match := _MOMENT.fullmatch(_NO_COLONS.sub(r"\1 \2:\3:\4", cell))) is None or _of_day(
+            match
+        ) is None:
             raise table.refuse(row, column, _EXPECTED)
         moments.append(match)
     of_day = np.array([_of_day(match) for match in moments], float)
@@ -66,14 +78,17 @@ def _unit_s(table: Table, column: int, values: np.ndarray) -> float:
     if 3e4 < values.min() < 8e4 and gaps.size and np.median(gaps) < 1e-3 and gaps.sum() < 2:
         notice(f"{table.source}: read column {table.label(column)} as a spreadsheet's days")
         return _DAY_S
-    if is_counter(table.heading(column)):
-        notice(f"{table.source}: column {table.label(column)} has no unit; read it as seconds")
+    if is_counter(table.heading(column)) or not heading:
+        notice(
+            f"{table.source}: column {table.label(column)} has no unit; read it as seconds. If it "
+            "counts frames, give --frame-rate"
+        )
     return 1.0
 
 
 def is_counter(heading: str) -> bool:
     """Whether a heading of times says that they are counted, not measured."""
-    return bool(re.search("frame|step", words(heading)))
+    return bool(re.search("frame|step(?!time)", words(heading)))
 
 
 def _of_day(match: re.Match[str]) -> float | None:
@@ -120,6 +135,7 @@ def _days(table: Table, column: int, texts: list[str]) -> np.ndarray:
 
 
 def _day(text: str, day_first: bool) -> int | None:
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     numbers = [int(part) for part in re.findall(r"\d{1,8}", text)]
     named = [place + 1 for place, month in enumerate(_MONTHS) if month in text.casefold()]
     if len(named) == 1 and len(numbers) == 2:

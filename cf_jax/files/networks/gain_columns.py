@@ -82,6 +82,7 @@ def name_columns(table: Table, in_db: bool) -> list[int]:
     if all(map(is_whole, cells)) and not repeated(cells) and table.width > 1:
         unheaded, counted = bool(table.header) and not heading, counts_up(cells) and len(cells) > 1
         other = axis_of(heading) or topic_of(heading) in ("height", "other")
+        other = other or measure_of(heading)[0]
         return [column] if (in_db or unheaded or counted) and not other else []
     texts = sum(_is_text(cell) and not _SPOILT.match(cell) for cell in cells)
     names = texts + sum(map(is_whole, cells))

@@ -35,6 +35,9 @@ def read(
             and any(table.column(column))
         ):
             notice_height(table, column, kind)
+    taken = [name for name, (column, _) in found.items() if column not in table.roles.values()]
+    if taken and options.reads in ("setups", "track"):
+        notice(f"{table.source}: took {' and '.join(taken)} from its columns")
 
     def numbers(column: int) -> np.ndarray:
         parse = partial(lengths, columns=[column], decimal=options.decimal)

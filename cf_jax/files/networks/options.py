@@ -38,8 +38,8 @@ def flag(name: str) -> str:
 class Options:
     """The keywords of `read_setups` that settle ambiguity. `None` leaves it to the file.
 
-    `reads` is `setups`, `track` or `survey`. `name_columns` gathers the tables that have
-    `name_column`, since one of them must.
+    `reads` is `setups`, `track`, `survey` or `positions`. `name_columns` gathers the tables that
+    have `name_column`, since one of them must.
     """
 
     gain_rows: str | None = None
@@ -105,7 +105,7 @@ class Options:
             raise InputError(f"{flag(given[0])} {why}")
 
     def refuse_roles(self, why: str, kind: str, *roles: str) -> None:
-        if given := [role for role in roles if self.layout(kind).get(role, "none") != "none"]:
+        if given := [role for role in roles if role in self.layout(kind)]:
             raise InputError(f"--{kind}s-format {given[0]}= {why}")
 
     def is_missing(self, values: np.ndarray, markers: list[float] | None = None) -> np.ndarray:

@@ -19,13 +19,21 @@ from cf_jax.files.formats.cells import (
     words,
 )
 from cf_jax.files.formats.columns import is_blank, left_over, lengths
-from cf_jax.files.formats.headings import KIND_WORDS, axis_of, grids, name_rank, topic_of, unit_of
+from cf_jax.files.formats.headings import (
+    KIND_WORDS,
+    axis_of,
+    grids,
+    is_cell_heading,
+    name_rank,
+    topic_of,
+    unit_of,
+)
 from cf_jax.files.formats.source import TooLargeError
 from cf_jax.files.formats.table import PREAMBLE_ROWS, Row, Table, repeated
 from cf_jax.files.networks import arrays, hardware
 from cf_jax.files.networks.coordinates import Points
 from cf_jax.files.networks.options import METRES, Options
-from cf_jax.files.networks.rows import name_column, names_in
+from cf_jax.files.networks.rows import name_column, names_in, names_ues
 from cf_jax.limits import MAX_APS, MAX_UES
 
 
@@ -53,6 +61,7 @@ def read_positions(path: Path, kind: str, options: Options) -> Points:
     is_survey = kind == "ue" and options.reads == "survey"
     # A survey's points were visited at several times, and are no track for that.
     table = replace(table, roles={"time": None} | table.roles) if is_survey else table
+    table = _each_once(table, columns) if kind == "ue" and not table.tail else table
     named = name_column(table, kind, options, *_named(table, columns, kind), columns)
     most = MAX_APS if kind == "ap" else np.inf if options.is_map else MAX_UES
     if len(table.rows) > most:
@@ -64,8 +73,20 @@ def read_positions(path: Path, kind: str, options: Options) -> Points:
         points_in(table, columns, unit, options, blanks=is_survey),
         names=names_in(table, named, kind),
         others=others,
-        columns=left_over(table, {*columns, named, *used}, options.decimal),
+        columns=left_over(table, {*columns, named, *used, *table.roles.values()}, options.decimal),
     )
+
+
+def _each_once(table: Table, columns: list[int]) -> Table:
+    """A list of links repeats each UE's position, and gives it once here."""
+    ap = [
+        c for c, h in enumerate(table.header) if name_rank(h, "ap") in (0, 2) or is_cell_heading(h)
+    ]
+    who = [c for c, heading in enumerate(table.header) if names_ues(heading)]
+    if not (ap and who) or "ue" in table.roles or not all(table.column(who[0])):
+        return table
+    rows = {tuple(row.cells[c] for c in (who[0], *columns)): row for row in table.rows}
+    return table if repeated([name for name, *_ in rows]) else replace(table, rows=[*rows.values()])
 
 
 def opened(path: Path, kind: str, options: Options) -> tuple[Table, bool]:

@@ -2,7 +2,8 @@
 
 import numbers
 import re
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +15,32 @@ from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, Network
 from cf_jax.channel.ranges import warn_for_paths
 from cf_jax.channel.tracks import check_length
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import MISSING, quoted
+from cf_jax.files.formats.cells import quoted
+from cf_jax.files.formats.columns import is_blank
 from cf_jax.files.formats.source import blaming, notice
+from cf_jax.files.formats.table import Table
 from cf_jax.files.networks import (
     File,
     ap_points,
     check_tables,
     gain_table,
     hardware,
-    notice_others,
     path_of,
     paths_of,
     position_table,
 )
 from cf_jax.files.networks.coordinates import to_metres
 from cf_jax.files.networks.found import Found, checked_network
-from cf_jax.files.networks.log import Log, in_order, read_log, stretches, usual_gap_s
+from cf_jax.files.networks.links import ap_column
+from cf_jax.files.networks.log import (
+    Log,
+    Timing,
+    in_order,
+    read_log,
+    stretches,
+    usual_gap_s,
+    with_columns,
+)
 from cf_jax.files.networks.options import Options, flag
 from cf_jax.files.networks.workspace import read_workspace
 from cf_jax.files.records import Track, default_names
@@ -37,13 +48,8 @@ from cf_jax.limits import check_size
 from cf_jax.system import System
 
 _COMPLEX = "correlation", "line_of_sight"
-
-
-@dataclass(frozen=True)
-class _Timing:
-    time_column: str | None
-    step_s: float | None
-    max_gap_s: float | None
+# The share of a step by which rounding may make a time late.
+_EARLY = 1e-4
 
 
 def read_track(
@@ -56,25 +62,38 @@ def read_track(
     step_s: float | None = None,
     max_gap_s: float | None = None,
     time_column: str | None = None,
+    frame_rate: float | None = None,
     **options: Any,
 ) -> Track:
     """Moving UEs from a user's files, at even steps. An absent UE's gains are `-inf`.
 
     Args:
-        aps, ues: Tables of positions. `ues` has columns for the time and for the UE.
+        system: Gives the noise, and the path loss if there are only positions.
+        aps: A table of positions, or a `Site`.
+        ues: A table of times, UEs and positions, SUMO's floating car data, or GPX.
         gains: In place of those, a table of gains with such columns.
         network: Or a file of setups, which are the steps.
         step_s: The time between steps. By default it is the median between a UE's rows.
         max_gap_s: A UE is absent between rows that are further apart. By default, five such gaps.
         time_column: The heading or number of the column of times.
+        frame_rate: The times are frames, this many to a second.
         options: The keywords of `read_setups` that settle what a file leaves open.
+
+    Returns:
+        The track, with its names and the time of each step.
     """
-    for name, value in {"step_s": step_s, "max_gap_s": max_gap_s}.items():
-        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < 1e12):
-            raise InputError(f"{flag(name)} must be a number of seconds above 0; got {value!r}")
+    for name, value in {"step_s": step_s, "max_gap_s": max_gap_s, "frame_rate": frame_rate}.items():
+        if value is not None and not (
+            isinstance(value, numbers.Real) and 1e-12 < float(value) < 1e12
+        ):
+            unit = "seconds" if name.endswith("_s") else "frames a second"
+            raise InputError(f"{flag(name)} must be a number of {unit} above 0; got {value!r}")
     told, gains = Options(**options, reads="track"), paths_of(gains)
-    timing = _Timing(None if time_column is None else str(time_column), step_s, max_gap_s)
+    timing = Timing(
+        None if time_column is None else str(time_column), step_s, max_gap_s, frame_rate
+    )
     told.refuse("is not for a track, where a UE that no AP hears is absent", "unheard")
+    told.refuse("is not for a track, which keeps every UE", "sample")
     if [(aps, ues) != (None, None), bool(gains), network is not None].count(True) != 1:
         raise InputError(
             "a track is --aps with --ues, or --gains, or --network; only --network can hold both "
@@ -83,8 +102,10 @@ def read_track(
     if network is not None:
         if (max_gap_s, time_column) != (None, None):
             raise InputError("--time-column and --max-gap-s are for tables, not for --network")
+        if step_s and frame_rate:
+            raise InputError("--step-s and --frame-rate both give the steps of --network; give one")
         found = read_workspace(path_of(network), system, told)
-        return _track(system, found, None, step_s or 1.0)
+        return _track(system, found, None, step_s or 1 / (frame_rate or 1))
     check_tables(aps, ues, gains, told)
     if gains:
         if len(gains) > 1 or told.gain_rows == "ap":
@@ -95,10 +116,10 @@ def read_track(
 
 
 def _schedule(
-    log: Log, groups: list[np.ndarray], timing: _Timing, num_aps: int
+    log: Log, groups: list[np.ndarray], timing: Timing, num_aps: int
 ) -> tuple[float, int, list[tuple[np.ndarray, np.ndarray]]]:
     """The step, their number, and the rows and steps of each stretch in which a UE is there."""
-    usual_s = usual_gap_s(log, groups)
+    usual_s = usual_gap_s(log, groups, timing.frame_rate)
     step_s = timing.step_s or usual_s
     steps = round(min(log.time_s.max() / step_s, 1e15)) + 1
     try:
@@ -120,25 +141,25 @@ def _schedule(
 
 
 def _of_positions(
-    aps: Any, ues: Path, options: Options, timing: _Timing
+    aps: Any, ues: Path, options: Options, timing: Timing
 ) -> tuple[Found, np.ndarray, float]:
     # A column's number, or `none`, is meant for the track's own table.
     shared = None if re.fullmatch(r"\d+|none", options.name_column or "") else options.name_column
     ap = ap_points(aps, replace(options, name_column=shared))
     table, headed = position_table.opened(ues, "ue", options)
-    rest = table if headed else read_log(table, options, timing.time_column).rest
+    table = with_columns(table, options, timing)
+    rest = table if headed or "x" in table.roles else _without_clock(table, options, timing)
     columns, unit = position_table.coordinates(rest, headed, "ue", options)
-    rows = [r for r in table.rows if {r.cells[c].casefold() for c in columns} - {"", *MISSING}]
+    rows = [row for row in table.rows if not all(is_blank(row.cells[c]) for c in columns)]
     if 0 < len(rows) < len(table.rows):
         notice(f"{table.source}: left out {len(table.rows) - len(rows):,} row(s) with no position")
         table = replace(table, rows=rows)
-    log = read_log(table, options, timing.time_column)
+    log = read_log(table, options, timing)
     others, _ = hardware.read(table, "ue", unit or options.position_unit, options)
     ue = replace(position_table.points_in(table, columns, unit, options), others=others)
     ap_xy_m, xy_m, origin, read_as = to_metres(ap, ue, options.position_unit)
-    notice_others(ap, ue)
     values = np.column_stack([xy_m, *ue.others.values()])
-    groups = in_order(log, log.ue, values)
+    groups = in_order(log, log.ue, values, moves=True)
     step_s, steps, stays = _schedule(log, groups, timing, len(ap_xy_m))
     times, here = step_s * np.arange(steps), np.zeros((steps, len(groups)), bool)
     for stretch, at in stays:
@@ -150,19 +171,31 @@ def _of_positions(
     return Found(table.source, arrays, log.names, ap.names, [read_as], origin=origin), here, step_s
 
 
+def _without_clock(table: Table, options: Options, timing: Timing) -> Table:
+    """The columns that may be a position, in the rows that hold more than a time."""
+    rows = [row for row in table.rows if len(row.filled) > 1] or table.rows
+    with warnings.catch_warnings(action="ignore"):  # It is read again.
+        return read_log(replace(table, rows=rows), options, timing).rest
+
+
 def _of_gains(
-    path: Path, system: System, options: Options, timing: _Timing
+    path: Path, system: System, options: Options, timing: Timing
 ) -> tuple[Found, None, float]:
     table, titles, in_db = gain_table.opened(path, options, several=False)
-    log = read_log(table, options, timing.time_column)
+    table = with_columns(table, options, timing)
+    log = read_log(table, options, timing, ap_column(table, options))
     rows, ap = gain_table.gains_by_row(table, log.rest, titles, in_db, system, options)
     num_aps = rows.gain_db.shape[1] if ap is None else ap.max() + 1
-    groups = in_order(log, log.ue if ap is None else log.ue * num_aps + ap, rows.gain_db)
-    step_s, steps, stays = _schedule(log, groups, timing, int(num_aps))
-    gain_db = np.full((steps, len(log.names), num_aps), -np.inf)
+    groups = in_order(
+        log, log.ue if ap is None else log.ue * num_aps + ap, rows.gain_db, moves=False
+    )
+    step_s, _, stays = _schedule(log, groups, timing, int(num_aps))
+    # A measurement holds from the first step that is not before it: no step shows the future.
+    known = np.ceil(log.time_s / step_s - _EARLY).astype(int)
+    stays = [(r, np.arange(known[r[0]], max([known[r[0]], *at[-1:]]) + 1)) for r, at in stays]
+    gain_db = np.full((max(at[-1] for _, at in stays) + 1, len(log.names), num_aps), -np.inf)
     for stretch, at in stays:
-        # A measurement holds until the next, since a blend of the two would show the future.
-        latest = stretch[np.searchsorted(np.round(log.time_s[stretch] / step_s), at, "right") - 1]
+        latest = stretch[np.searchsorted(known[stretch], at, "right") - 1]
         link = slice(None) if ap is None else slice(ap[stretch[0]], ap[stretch[0]] + 1)
         gain_db[at, log.ue[stretch[0]], link] = rows.gain_db[latest]
     found = Found(table.source, {"gain_db": gain_db}, log.names, rows.ap, [rows.read_as])

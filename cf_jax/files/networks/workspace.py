@@ -17,13 +17,13 @@ from cf_jax.files.formats.source import (
 )
 from cf_jax.files.formats.variables import Variable, Workspace
 from cf_jax.files.networks import finding
-from cf_jax.files.networks.arrays import stated_gains, stated_positions
+from cf_jax.files.networks.arrays import notice_heights, stated_gains, stated_positions
 from cf_jax.files.networks.coordinates import Points, to_metres
 from cf_jax.files.networks.finding import GAIN_UNITS, NAMES, OTHERS
 from cf_jax.files.networks.found import Found
 from cf_jax.files.networks.gains import to_gain_db
 from cf_jax.files.networks.layouts import GainLayout, choose, fit_together, gain_layouts
-from cf_jax.files.networks.options import Options
+from cf_jax.files.networks.options import METRES, Options
 from cf_jax.files.networks.settings import notice_settings
 from cf_jax.files.origin import Origin
 from cf_jax.files.records import VERSIONS, check_version
@@ -34,7 +34,8 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
     """The setups in `path`."""
     options.refuse("is for tables; give the file to --gains instead", "columns", "name_column")
     for kind in "ap", "ue", "gain":
-        options.refuse_roles("names a column, and --network has none", kind, *options.roles(kind))
+        columns = options.roles(kind).keys() - {"z"}
+        options.refuse_roles("names a column, and --network has none", kind, *sorted(columns))
     with open_workspace(path, options.is_map) as space:
         for name in VERSIONS:
             if space.find(name):
@@ -53,18 +54,17 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
             )
         if gains and (options.gains_format or not (places and sure)):
             gains, options = stated_gains(space, gains, options)
-        places = [
-            stated_positions(*pair, options) for pair in zip(places, ("ap", "ue"), strict=False)
-        ]
         layouts = _layouts(space, gains, options)
         try:
+            pairs = zip(places, ("ap", "ue"), strict=False)
+            places = [stated_positions(*pair, options, sure) for pair in pairs]
             xy, fits = fit_together(space, places, gains, layouts)
             placed = _in_metres(space, places, xy, options) if places else None
         except InputError as error:
             if sure or gains is None:
                 raise
             notice(f"left out {' and '.join(place.name for place in places)}: {error}")
-            places, placed, xy, fits = [], None, [], layouts
+            places, placed, (xy, fits) = [], None, fit_together(space, [], gains, layouts)
         _say_where(space, gains, places, sure)
         arrays, read_as = {}, []
         if gains is None:
@@ -99,10 +99,20 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
         names = _names(space, "ue", sizes[1]), _names(space, "ap", sizes[2])
         notice_settings(space, system)
     origin = Origin()
+    if not placed:
+        options.refuse(
+            f"describes positions, and none are read from {path}", "aps_format", "ues_format"
+        )
     if placed:
-        for place, stack in zip(places, xy, strict=True):
-            if stack.shape[2] == 3:
-                notice(f"{path}: left out the heights in {place.name}; see --height-m")
+        for place, stack, kind in zip(places, xy, ("ap", "ue"), strict=True):
+            layout = options.layout(kind)
+            if (z := layout.get("z")) not in (None, "none", *["3"] * (stack.shape[2] == 3)):
+                raise InputError(f"{path}: {place} has no coordinate {z} for --{kind}s-format z=")
+            if z == "3":
+                scale = METRES.get(layout.get("unit") or options.position_unit or "m", 1.0)
+                arrays[f"{kind}_height_m"] = scale * stack[..., 2]
+            elif z is None and stack.shape[2] == 3:
+                notice_heights(place, kind)
         arrays["ap_xy_m"], arrays["ue_xy_m"], origin, unit = placed
         read_as.append(unit)
         # A loop often leaves only its last setup in a variable.
