@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cf_jax.phy.sinr import Link, Links
     from cf_jax.policies import check_policy, load_policy
     from cf_jax.sites import Site, fit_site, load_site, random_site
-    from cf_jax.training.loop import train
+    from cf_jax.training.start import train
 
 __version__ = "0.3.0"
 __all__ = [
@@ -113,7 +113,7 @@ _HOME = {
     "fit_site": "sites",
     "load_site": "sites",
     "random_site": "sites",
-    "train": "training.loop",
+    "train": "training.start",
 }
 _MODULES = {
     "combiners": "phy.combiners",

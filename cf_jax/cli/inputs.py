@@ -182,6 +182,8 @@ def read_survey(args: argparse.Namespace, system: cf.System) -> "Survey | None":
 def read_aps(args: argparse.Namespace) -> "np.ndarray | None":
     """The positions in the table of `--aps`, or `None` if `args` names none."""
     given = _given(args, "--aps")
+    if other := sorted(given.keys() - {"aps", "position_unit", "decimal", "encoding"}):
+        raise cf.InputError(f"{flag(other[0])} has no effect on a table of APs alone")
     return cf.files.read_ap_positions(**given) if given else None
 
 

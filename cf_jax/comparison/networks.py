@@ -14,11 +14,11 @@ from cf_jax.channel import checks
 from cf_jax.channel.geometry import path_gain_db
 from cf_jax.channel.network import (
     Network,
-    check_network,
     positions,
     random_network,
     shadowed_network,
 )
+from cf_jax.channel.stacks import stacks_by_size
 from cf_jax.comparison.batches import batches, joined, mapped, stacked, taken
 from cf_jax.comparison.schemes import Scheme
 from cf_jax.errors import InputError
@@ -175,34 +175,7 @@ def _random(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int, count
 
 
 def _own(system: System, networks: Any) -> list[Group]:
-    if isinstance(networks, Network):
-        stack = jax.device_get(networks)
-        is_stack = stack.gain_db.ndim == 3
-        networks = [taken(stack, i) for i in range(len(stack.gain_db))] if is_stack else [stack]
-    # A `Setup` from a file holds its network.
-    networks = [jax.device_get(getattr(each, "network", each)) for each in networks]
-    check_count("the number of networks", len(networks), MAX_NETWORKS)
-    by_size: dict[tuple[int, ...], list[int]] = {}
-    for number, network in enumerate(networks):
-        check_network(system, network)
-        if np.isnan(network.gain_db).any():
-            raise InputError(f"network {number} has a gain that is NaN; -inf is no link")
-        alike = by_size.setdefault(network.gain_db.shape, [])
-        first = networks[alike[0]] if alike else network
-        for name, value in vars(network).items():
-            if np.shape(value) != np.shape(getattr(first, name)) or (value is None) != (
-                getattr(first, name) is None
-            ):
-                raise InputError(
-                    f"networks {alike[0]} and {number} have one size, but only one of them has "
-                    f"{name}, or it differs in shape: compare them apart"
-                )
-        alike.append(number)
-
-    def group(size: tuple[int, ...], numbers: list[int]) -> Group:
-        def get(index: np.ndarray) -> Network:
-            return stacked([networks[numbers[i]] for i in index])
-
-        return Group(size[0], size[1], np.array(numbers, np.int32), get)
-
-    return [group(size, numbers) for size, numbers in by_size.items()]
+    return [
+        Group(*stack.gain_db.shape[1:], numbers, functools.partial(taken, stack))
+        for numbers, stack in stacks_by_size(system, networks)
+    ]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cf_jax.models.cosformer import CosFormer, Encoder
     from cf_jax.models.edge import EdgeModel
     from cf_jax.models.learned import load_module
+    from cf_jax.models.losses import unsupervised_loss
     from cf_jax.models.priced_edge import PricedEdge
     from cf_jax.models.proposal import clusters_and_pilots, from_log_powers
     from cf_jax.models.store import count_parameters
@@ -25,6 +26,7 @@ __all__ = [
     "from_log_powers",
     "load_module",
     "read_card",
+    "unsupervised_loss",
 ]
 
 # Loaded on first use, so that reading a card imports no Flax.
@@ -38,6 +40,7 @@ _HOME = {
     "from_log_powers": "proposal",
     "load_module": "learned",
     "read_card": "card",
+    "unsupervised_loss": "losses",
 }
 
 

@@ -18,7 +18,7 @@ from cf_jax.parts import system_from_record, system_record
 from cf_jax.system import System
 
 # Older formats have fewer fields, here and in `System`; the others' defaults are what they meant.
-FORMAT = 3
+FORMAT = 4
 CARD_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
 
 
@@ -29,6 +29,10 @@ class Card:
     For a user's module, `model` is `"own"`, `module` is its class's name and `arrays` lists the
     name and shape of each of its arrays. `revision` says which design of the model the weights are
     for, and `amendments` lists changes to the published recipe. A card is a pytree of its `system`.
+
+    `data`, `loss` and `optimizer` name the user's own, and `fingerprints` holds a few of their
+    outputs, by which a run that resumes tells them from others. With `data`, the UEs were within
+    `reach_m` of the APs' centre in x and y.
     """
 
     model: str
@@ -51,6 +55,11 @@ class Card:
     skeleton: Any = field(default=None, repr=False)
     revision: int = 1
     amendments: tuple[str, ...] = ()
+    data: str | None = None
+    reach_m: float | None = None
+    loss: str | None = None
+    optimizer: str | None = None
+    fingerprints: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     @property
     def name(self) -> str:
@@ -75,7 +84,7 @@ class Card:
     @property
     def unseeded(self) -> "Card":
         """The card without what no step reads, so that runs that differ in that compile once."""
-        return dataclasses.replace(self, seed=0, command="", start_from=None)
+        return dataclasses.replace(self, seed=0, command="", start_from=None, fingerprints=())
 
     def record(self) -> dict[str, Any]:
         """The card as `model.json` holds it."""

@@ -87,14 +87,17 @@ def _check_layout(card: Card, network: Network) -> None:
     if is_traced(network.ap_xy_m, network.ue_xy_m):
         return
     ap_xy_m, ue_xy_m = np.asarray(network.ap_xy_m), np.asarray(network.ue_xy_m)
-    shift, area_m = np.zeros(2), card.system.area_m
-    if card.ap_xy_m is not None or card.system.ap_layout == "grid":
-        known = np.array(card.ap_xy_m or grid_xy_m(card.system, num_aps))
-        shift = ap_xy_m.mean(0) - known.mean(0)
-        if np.abs(ap_xy_m - shift - known).max() > 0.01 * area_m:
-            return _warn(f"{card.model} was trained for another AP layout, or order of APs")
-    if np.abs(ue_xy_m - shift - area_m / 2).max() > 0.55 * area_m:
-        _warn(f"{card.model} was trained for UEs within a square of {area_m:g} m")
+    area_m, known = card.system.area_m, card.ap_xy_m
+    if known is None and card.data is None and card.system.ap_layout == "grid":
+        known = grid_xy_m(card.system, num_aps)
+    shift = np.zeros(2) if known is None else ap_xy_m.mean(0) - np.mean(known, 0)
+    if known is not None and np.abs(ap_xy_m - shift - known).max() > 0.01 * area_m:
+        return _warn(f"{card.model} was trained for another AP layout, or order of APs")
+    centre, reach_m = shift + area_m / 2, area_m / 2
+    if card.reach_m is not None:
+        centre, reach_m = ap_xy_m.mean(0), card.reach_m
+    if np.abs(ue_xy_m - centre).max() > 1.1 * reach_m:
+        _warn(f"{card.model} was trained for UEs within a square of {2 * reach_m:g} m")
 
 
 def _check_range(card: Card, system: System, network: Network) -> None:
@@ -103,7 +106,7 @@ def _check_range(card: Card, system: System, network: Network) -> None:
         counts, count = [size[axis] for size in card.sizes], network.gain_db.shape[axis]
         if not min(counts) <= count <= max(counts):
             outside.append(f"{min(counts)} to {max(counts)} {name}, not {count}")
-    if card.any_area and not is_traced(system, network):
+    if card.any_area and card.data is None and not is_traced(system, network):
         gain_db = np.asarray(network.gain_db)
         if card.family.reads_positions:
             places = network.ap_xy_m, network.ue_xy_m, network.ap_height_m, network.ue_height_m

@@ -8,8 +8,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from cf_jax._kernels.distributed import downlink_link, uplink_link
 from cf_jax.channel.network import Network
 from cf_jax.control.objectives import objective_value
-from cf_jax.evaluation.scoring import result_of
+from cf_jax.evaluation.scoring import checked, result_of
 from cf_jax.evaluation.statistics import links_of, local_statistics
+from cf_jax.limits import MAX_DRAWS, check_count
 from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.phy.sinr import Links
 from cf_jax.system import System
@@ -44,7 +45,31 @@ def unsupervised_loss(
     draws: int = 32,
     sharpness: float = 30.0,
 ) -> Float[Array, ""]:
-    """`se_loss` on simulated channels."""
+    """A loss with no labels: minus the log of the objective, on simulated channels.
+
+    It is summed over the uplink and the downlink. The gradient passes through the powers and the
+    downlink's split, and not through the design of combiners and precoders. Given to `train` as
+    it is, it takes the run's `objective` and `draws`.
+
+    Args:
+        key: Draws the channels.
+        system: The radio's parameters.
+        network: One network.
+        allocation: The model's allocation for it.
+        objective: `max_min`, `sum_se` or `proportional_fair`.
+        draws: How many channel realisations.
+        sharpness: Of the soft minimum of log SE that stands for max-min, over the served UEs.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> def thrifty(key, system, network, allocation):
+        ...     loss = unsupervised_loss(key, system, network, allocation)
+        ...     return loss + 0.01 * allocation.uplink_mw.mean()
+    """
+    check_count("draws", draws, MAX_DRAWS)
+    allocation = checked(system, network, allocation)
     fixed = lax.stop_gradient(allocation)
     if allocation.downlink_share is None:
         links = links_of(key, system, network, fixed, draws)

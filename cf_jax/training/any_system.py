@@ -146,4 +146,5 @@ TASK = replace(
     # This task is centralised. Each AP's moments are learned by that of `edge-local`.
     pretrained=lambda: shipped_weights("edge-local", "statistics"),
     system_at=_system_at,
+    own_samples="the any-system recipe draws its own systems; take the default recipe",
 )

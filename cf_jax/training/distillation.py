@@ -29,6 +29,8 @@ def obstacle(card: Card) -> str | None:
     """Why this run cannot be a distillation, as the end of a sentence; `None` if it can."""
     if not card.family.fixed_aps or card.recipe != "default":
         return "which is for the paper's models under the default recipe"
+    if card.data or card.loss:
+        return "which takes neither your networks, a site nor a loss"
     source, but = read_card(_NAME), f"but {_NAME} was trained for"
     known, asked = (system_record(x.system) | {"objective": x.objective} for x in (source, card))
     for name, value in asked.items():

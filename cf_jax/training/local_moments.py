@@ -135,4 +135,5 @@ TASK = Task(
     allocate=_allocate,
     tolerance=NEAR_TIE,
     system_at=_system_at,
+    own_samples="the any-system recipe draws its own systems; take the default recipe",
 )

@@ -12,9 +12,9 @@ import numpy as np
 from cf_jax.channel import checks
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
-from cf_jax.models.amendments import amended
+from cf_jax.models.amendments import Amendments, amended
 from cf_jax.models.card import Card
-from cf_jax.models.family import FAMILIES, OWN
+from cf_jax.models.family import FAMILIES, OWN, family_of
 from cf_jax.models.own import module_fields
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, OBJECTIVES, RECIPES
 from cf_jax.parts import own_parts, system_record
@@ -29,6 +29,8 @@ from cf_jax.training import (
     supervised,
     temporal,
 )
+from cf_jax.training.data import Data
+from cf_jax.training.sampling import Size
 from cf_jax.training.task import Task
 
 _PAPERS = {"default": supervised.TASK, "published": published.TASK}
@@ -69,6 +71,9 @@ def plan_run(
     objective: str = "max_min",
     amendments: Sequence[str] = (),
     revision: int | None = None,
+    data: Data | None = None,
+    loss: str | None = None,
+    optimizer: str | None = None,
     **changes: Any,
 ) -> Card:
     """A checked configuration: the task's defaults, except for `changes` that are not `None`."""
@@ -83,30 +88,35 @@ def plan_run(
     check_count("seed", seed, MAX_SEED, least=0)
     if (task := _TASKS[model, revision].get(recipe)) is None:
         raise InputError(f"the {recipe} recipe is for {_RECIPE_IS_FOR[recipe]}, not for {model}")
-    if downlink_head == "per-ap-min-max" and recipe != "published":
-        raise InputError("the downlink head per-ap-min-max is for the published recipe")
-    if downlink_head == "per-ue" and model == OWN:
-        raise InputError("the downlink head per-ue is for the paper's models, not for a module")
+    if task.own_samples and (data or loss):
+        raise InputError(f"networks, site and loss cannot be used here: {task.own_samples}")
     amendments = (amendments,) if isinstance(amendments, str) else tuple(amendments)
-    if amendments and recipe != "published":
-        raise InputError("amendments are for the published recipe")
-    amended(amendments)
+    _check_paper_options(model, recipe, downlink_head, amendments, loss)
+    family, num_ues = family_of(model, recipe), [num_ues] if np.isscalar(num_ues) else num_ues
     if ap_xy_m is not None:
+        if data is not None:
+            raise InputError(f"ap_xy_m cannot be given with {data.name}, whose APs are their own")
         ap_xy_m = _layout(system, ap_xy_m, num_aps)
         num_aps = len(ap_xy_m)
-    if not (sizes := task.sizes(system, num_ues, num_aps)):
+    if not (sizes := _sizes(task, system, num_ues, num_aps, data)):
         raise InputError("num_ues is empty")
-    for ues, aps, _ in sizes:
+    for ues, aps, placed in sizes:
         check_size(ues, aps, system.antennas)
-        if recipe == "default" and model != OWN:
+        if family.keeps_load_limit:
             check_count("num_ues, which L x tau_p bounds,", ues, aps * system.pilot_symbols)
+        if family.reads_positions and not placed:
+            raise InputError(f"{model} needs AP and UE positions, and the networks have only gains")
+        if family.fixed_aps and aps != sizes[0][1]:
+            raise InputError(f"{model} is for one L, and the networks have {sizes[0][1]} and {aps}")
     card = Card(
         **kind,
         recipe=recipe,
         system=system,
         seed=int(seed),
         sizes=tuple((int(ues), int(aps), placed) for ues, aps, placed in sizes),
-        ap_xy_m=ap_xy_m,
+        **({"ap_xy_m": ap_xy_m} if data is None else _data_fields(data)),
+        loss=loss,
+        optimizer=optimizer,
         downlink_head=downlink_head,
         start_from=start_from,
         objective=objective,
@@ -115,11 +125,60 @@ def plan_run(
         **task.defaults._asdict(),
     )
     card = _with_settings(card, {name: x for name, x in changes.items() if x is not None})
-    if model == OWN or own_parts(system):
+    if family.own or own_parts(system) or data or loss or optimizer:
         return card
     flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from}
     flags |= {name: getattr(card, name) for name in task.defaults._fields}
     return replace(card, command=_command(card, flags))
+
+
+def _check_paper_options(
+    model: str, recipe: str, downlink_head: str, amendments: tuple[str, ...], loss: str | None
+) -> None:
+    min_max = downlink_head == "per-ap-min-max"
+    if min_max and recipe != "published":
+        raise InputError("the downlink head per-ap-min-max is for the published recipe")
+    if downlink_head == "per-ue" and FAMILIES[model].own:
+        raise InputError("the downlink head per-ue is for the paper's models, not for a module")
+    if amendments and recipe != "published":
+        raise InputError("amendments are for the published recipe")
+    choices = amended(amendments)
+    of_model = Amendments(threshold=choices.threshold, mean_attention=choices.mean_attention)
+    if loss and (min_max or choices != of_model):
+        raise InputError(
+            "per-ap-min-max, lambda, mask-gradient and mask-labels change the published loss, "
+            f"which the loss {loss} replaces"
+        )
+
+
+def _sizes(
+    task: Task, system: System, num_ues: Any, num_aps: int | None, data: Data | None
+) -> tuple[Size, ...]:
+    if data is None:
+        return task.sizes(system, num_ues, num_aps)
+    # The task refuses what it cannot be run for, even where the data sets the sizes.
+    site_aps = None if data.sizes else data.places[0].shape[1]
+    usual = task.sizes(system, num_ues, site_aps)
+    sizes = data.sizes or usual
+    for axis, (name, asked) in enumerate({"num_ues": num_ues, "num_aps": num_aps}.items()):
+        found = {size[axis] for size in sizes}
+        if asked is not None and set(np.atleast_1d(asked)) != found:
+            raise InputError(f"{name} is {asked}, but {sorted(found)} in {data.name}: leave it out")
+    return sizes
+
+
+def _data_fields(data: Data) -> dict[str, Any]:
+    """The fields of a card that stand for `data`. The APs are kept if all networks share them."""
+    fields: dict[str, Any] = {"data": data.name, "ap_xy_m": None}
+    if data.fingerprint:
+        fields["fingerprints"] = (("networks", data.fingerprint),)
+    if data.places[0] is not None:
+        centre = np.mean(data.places[0], 1, float, keepdims=True)
+        ap_xy_m, ue_xy_m = (xy_m - centre for xy_m in data.places)
+        fields["reach_m"] = float(np.ceil(np.abs(ue_xy_m).max()))
+        if np.ptp(ap_xy_m, axis=0).max() < 0.01:
+            fields["ap_xy_m"] = tuple(map(tuple, ap_xy_m[0].round(3).tolist()))
+    return fields
 
 
 def _with_settings(card: Card, given: dict[str, Any]) -> Card:

@@ -24,7 +24,12 @@ from cf_jax.models.store import weights_bytes
 from cf_jax.training import checkpoint, hosts
 
 LOG_FILE, _LOCK_FILE, _CHECKPOINTS = "log.csv", ".lock", "checkpoints"
-_HEADER = "step,loss,uplink_se,downlink_se,skipped\n"
+_HEADER = (
+    "step,loss,uplink_se,downlink_se,skipped,validation_loss,"
+    "baseline_uplink_se,baseline_downlink_se,baseline_loss\n"
+)
+# How far each fingerprint may move on another machine. A loss draws channels, so it moves most.
+_TOLERANCE = {"networks": 1e-3, "optimizer": 1e-3, "loss": 2e-2}
 _KEPT = 2
 _FINISHED = re.compile(r"([0-9]+)(\.aside-[0-9]+)?")
 # What a kill leaves of a checkpoint that was being written or deleted.
@@ -66,7 +71,9 @@ def _writing(folder: Path) -> Iterator[None]:
 def settings(card: Card) -> dict[str, Any]:
     """All that must be equal for two runs to be one."""
     record = card.record()
-    del record["command"]
+    # Rounding moves what was measured on the user's data and functions.
+    for name in ("command", "fingerprints", "reach_m", *["ap_xy_m"] * bool(card.data)):
+        del record[name]
     arrays = {f"the shape of {name}": shape for name, shape in record.pop("arrays") or ()}
     return record.pop("system") | record | arrays
 
@@ -95,11 +102,18 @@ def check(folder: Path, card: Card) -> bool:
         if folder.is_file() or any(not name.startswith(".") for name in names):
             raise InputError(f"{folder} is not a training run and is not an empty folder")
         return False
-    old, new = settings(read_card(folder)), settings(card)
+    stored = read_card(folder)
+    old, new = settings(stored), settings(card)
     changes = [
         f"{name} was {old.get(name)}, now {new.get(name)}"
         for name in old | new
         if old.get(name) != new.get(name)
+    ]
+    before = dict(stored.fingerprints)
+    changes += [
+        f"what was given as {name} now gives other values"
+        for name, now in card.fingerprints
+        if not _alike(before.get(name, now), now, _TOLERANCE[name])
     ]
     if changes:
         raise InputError(
@@ -107,6 +121,12 @@ def check(folder: Path, card: Card) -> bool:
             "further, start a run in a new folder with --start-from"
         )
     return True
+
+
+def _alike(old: Any, new: Any, tolerance: float) -> bool:
+    return len(old) == len(new) and np.allclose(
+        old, new, tolerance, 1e-2 * tolerance * min(1, max(old))
+    )
 
 
 def _checkpoints(folder: Path) -> list[tuple[int, Path]]:
@@ -205,13 +225,20 @@ def _log_until(folder: Path, step: int) -> bytes:
     """The log's rows up to `step`, since later ones will be written again."""
     text = (folder / LOG_FILE).read_text(errors="replace") if LOG_FILE in _names(folder) else ""
     whole = [row for row in text.splitlines(True) if re.fullmatch(r"[0-9]+,.*\n", row)]
-    return "".join([_HEADER, *(row for row in whole if int(row.split(",")[0]) <= step)]).encode()
+    header = text.partition("\n")[0] + "\n" if whole and text.startswith("step,") else _HEADER
+    return "".join([header, *(row for row in whole if int(row.split(",")[0]) <= step)]).encode()
 
 
-def log(folder: Path, step: int, loss: float | None, scores: Any, skipped: int) -> None:
-    """Add a row. A value that was not measured, or is not finite, is an empty cell."""
+def log(folder: Path, row: dict[str, Any]) -> None:
+    """Add a row, under the log's own headings: a run of an older format has fewer."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, int):
+            return str(value)
+        return "" if value is None or not np.isfinite(value) else f"{value:.6g}"
+
     if hosts.leads():
-        values = [loss, *((None, None) if scores is None else scores)]
-        cells = ["" if x is None or not np.isfinite(x) else f"{x:.6g}" for x in values]
-        with _writing(folder), (folder / LOG_FILE).open("a") as file:
-            file.write(",".join([str(step), *cells, str(skipped)]) + "\n")
+        with _writing(folder), (folder / LOG_FILE).open("r+", errors="replace") as file:
+            headings = file.readline().strip().split(",")
+            file.seek(0, os.SEEK_END)
+            file.write(",".join(cell(row.get(name)) for name in headings) + "\n")

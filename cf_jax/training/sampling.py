@@ -12,7 +12,7 @@ from cf_jax.system import System
 # K, L, and whether the network has positions.
 Size = tuple[int, int, bool]
 # Separate streams, so that no test network drawn from a small seed is a training network.
-WEIGHTS, TRAINING, VALIDATION, SHUFFLE = (0x7F000000 + stream for stream in range(4))
+WEIGHTS, TRAINING, VALIDATION, SHUFFLE, BATCHES, HELD_OUT = range(0x7F000000, 0x7F000006)
 # The side of the square that each AP has to itself, in the networks of the edge models.
 SPACING_M = (60.0, 200.0)
 
@@ -26,6 +26,12 @@ def fresh_key(card: Card, size: Size, seed: Array, step: Array, index: Array) ->
     """A key that no other sample of the run has."""
     root = jax.random.fold_in(stream(seed, TRAINING), size[0])
     return jax.random.fold_in(jax.random.fold_in(root, step), index)
+
+
+def validation_size(card: Card) -> Size:
+    """The run's middle size, of those with positions if there are any."""
+    sizes = sorted({size for size in card.sizes if size[2]} or card.sizes)
+    return sizes[(len(sizes) - 1) // 2]
 
 
 class Sampler:

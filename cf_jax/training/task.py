@@ -71,6 +71,9 @@ class Task:
         pretrained: Arrays of shipped models that a new run starts with.
         frozen: How the names begin of the arrays that no step changes, not even by weight decay.
         system_at: The system of the steps that take `card.sizes[index]`.
+        validation_loss: `(card, key, network, allocation)`, if the user chose the loss. It then
+            picks the weights to keep.
+        own_samples: Why the task takes neither the user's networks nor a loss, if it does not.
     """
 
     defaults: Settings
@@ -86,3 +89,5 @@ class Task:
     pretrained: Callable[[], Weights] = dict
     frozen: Callable[[Card], tuple[str, ...]] = lambda card: ()
     system_at: Callable[[Card, int], System] = lambda card, index: card.system
+    validation_loss: Callable[[Card, PRNGKeyArray, Network, Allocation], Array] | None = None
+    own_samples: str | None = None

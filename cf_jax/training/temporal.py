@@ -124,4 +124,5 @@ TASK = Task(
     # A copy of the shipped `edge`, so that a later release changes nothing.
     pretrained=lambda: {f"edge/{name}": x for name, x in shipped_weights("edge").items()},
     frozen=lambda card: ("edge/",),
+    own_samples="edge-temporal learns to estimate gains along tracks that it draws itself",
 )

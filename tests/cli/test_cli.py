@@ -211,8 +211,8 @@ def test_bad_input_exits_with_2_and_one_line(command, content, cause, capsys):
 @pytest.mark.parametrize("name", [*SHIPPED, "edge-local", "edge-temporal"])
 def test_a_shipped_models_command_asks_for_its_card(name, monkeypatch):
     card, asked = read_card(model_folder(name)), []
-    monkeypatch.setattr(loop, "_run", lambda folder, task, card, *_: asked.append(card))
-    monkeypatch.setattr(loop, "_first_weights", lambda *_: {})
+    monkeypatch.setattr(loop, "run_in", lambda folder, run, weights: asked.append(run.card))
+    monkeypatch.setattr("cf_jax.training.start._new_weights", lambda *_: {})
     assert main(shlex.split(card.command)[1:]) == 0
     assert asked == [card]
     assert asked[0].command == card.command

@@ -156,7 +156,7 @@ def test_a_flax_that_does_not_fit_jax_is_one_line_with_the_cure(tmp_path, monkey
     (tmp_path / "flax" / "__init__.py").write_text("from jax.core import a_name_that_has_gone")
     monkeypatch.syspath_prepend(tmp_path)
     users = ("flax", "cf_jax.models._flax", "cf_jax.models.learned", "cf_jax.models.skeleton")
-    for name in (*users, "cf_jax.training.loop", "cf_jax.cli.train"):
+    for name in (*users, "cf_jax.training.start", "cf_jax.cli.train"):
         monkeypatch.delitem(sys.modules, name, raising=False)
     cure = r"^flax \S+ does not work with jax \S+: run `pip install --upgrade flax`.*$"
     with pytest.raises(ImportError, match=cure):

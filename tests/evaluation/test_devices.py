@@ -18,7 +18,7 @@ from cf_jax.evaluation import scoring as evaluation
 from cf_jax.models.store import initial_weights
 from cf_jax.names import POLICIES
 from cf_jax.training.recipes import plan_run, task_of
-from cf_jax.training.step import initial_state, train_step
+from cf_jax.training.step import Run, _train_step, initial_state
 from tests.support import KEY, SYSTEM, output_of, start
 
 
@@ -56,8 +56,12 @@ def test_policies_along_a_track_and_at_each_ap_lower():
 )
 def test_the_training_step_lowers(model, recipe):
     card = plan_run(model, recipe, SYSTEM, 0, [12])
-    state = jax.eval_shape(lambda: initial_state(task_of(card), card, initial_weights(card, KEY)))
-    assert_lowers(partial(train_step, task_of(card), card, card.sizes[0]), state)
+    state = jax.eval_shape(
+        lambda: initial_state(Run(task_of(card), card), initial_weights(card, KEY))
+    )
+    assert_lowers(
+        partial(_train_step, task_of(card), card, card.sizes[0], np.uint32(0), None), state
+    )
 
 
 def test_float32_stays_when_a_user_turns_on_float64():

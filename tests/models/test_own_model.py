@@ -18,8 +18,9 @@ from cf_jax.models.fit import check_system
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import initial_weights, propose, read_weights, weights_bytes
 from cf_jax.numerics.sharding import replicated
-from cf_jax.training import step
 from cf_jax.training.recipes import plan_run, task_of
+from cf_jax.training.step import Run
+from cf_jax.training.validation import Validation
 from tests.support import KEY, SMALL, SYSTEM
 
 RUN = {"num_ues": [6], "num_aps": 4, "steps": 60, "batch_size": 4, "draws": 16}
@@ -64,9 +65,8 @@ def test_a_users_module_learns_the_objective_and_keeps_its_fixed_arrays(run):
     start = Mine(nnx.Rngs(0))
     card = plan_run(start, "default", RADIO, 77, **RUN)
     trained = weights_of(cf.models.load_module(run, Mine(nnx.Rngs(5))))
-    before, after = (
-        step.validate(task_of(card), card, replicated(x)) for x in (weights_of(start), trained)
-    )
+    validate = Validation(Run(task_of(card), card))
+    before, after = (validate(replicated(x)).se for x in (weights_of(start), trained))
     assert np.all(after > 1.05 * before)
     assert trained["scale"] == start.scale[...]
 

@@ -13,7 +13,7 @@ import pytest
 
 import cf_jax as cf
 from cf_jax.cli.main import main
-from cf_jax.training import checkpoint, loop
+from cf_jax.training import checkpoint, loop, start
 from tests import quick_run
 from tests.support import SMALL
 
@@ -55,10 +55,10 @@ def run(whole, tmp_path):
 
 
 def before_step(monkeypatch, step, action):
-    def train_step(task, card, size, state):
+    def train_step(run, state):
         if state.step + 1 == step:
             action()
-        return quick_run.train_step(task, card, size, state)
+        return quick_run.train_step(run, state)
 
     monkeypatch.setattr(loop, "train_step", train_step)
 
@@ -154,7 +154,7 @@ def test_a_run_resumes_after_its_source_has_gone(tmp_path, monkeypatch):
     source = shutil.copytree(
         Path(__file__).parents[1] / "released/62a5380/cosformer", tmp_path / "old"
     )
-    monkeypatch.setattr(loop, "read_weights", quick_run.initial_weights)
+    monkeypatch.setattr(start, "read_weights", quick_run.initial_weights)
     train(tmp_path / "new", start_from=source)
     shutil.rmtree(source)
     assert train(tmp_path / "new", start_from=source) == tmp_path / "new"
@@ -228,15 +228,15 @@ def test_a_signal_saves_and_stops(number, raised, whole, tmp_path, monkeypatch):
     chex.assert_trees_all_equal(outcome(train(tmp_path)), outcome(whole))
 
 
-def test_a_run_is_stored_in_format_3_and_a_later_format_is_refused(run):
+def test_a_run_is_stored_in_format_4_and_a_later_format_is_refused(run):
     card = json.loads((run / "model.json").read_text())
     assert (card["format"], card["objective"], card["system"]["fading"]) == (
-        3,
+        4,
         "max_min",
         "rayleigh",
     )
     with pytest.raises(cf.InputError, match="objective was max_min, now sum_se"):
         train(run, objective="sum_se")
-    (run / "model.json").write_text(json.dumps(card | {"format": 4}))
-    with pytest.raises(cf.InputError, match=r"format 4.*upgrade"):
+    (run / "model.json").write_text(json.dumps(card | {"format": 5}))
+    with pytest.raises(cf.InputError, match=r"format 5.*upgrade"):
         train(run)

@@ -11,6 +11,8 @@ from cf_jax.models.card import read_card
 from cf_jax.models.store import read_weights
 from cf_jax.training import loop
 from cf_jax.training.recipes import task_of
+from cf_jax.training.validation import Score
+from tests import quick_run
 from tests.support import KEY, SMALL
 
 RADIO = dataclasses.replace(SMALL, antennas=1)
@@ -27,15 +29,16 @@ SETTINGS = {"num_ues": [5], "num_aps": 4, "steps": 40, "batch_size": 2, "draws":
 )
 def test_a_short_run_lowers_a_held_out_loss(model, operation, learned, kept, tmp_path, monkeypatch):
     # Validation would compile the simulator and the solver once more. Each score beats the last.
-    scores = iter(range(1, 100))
-    monkeypatch.setattr(loop, "validate", lambda *_: np.full(2, next(scores), np.float32))
-    before, run = {}, loop._run
+    scores = (Score(np.full(2, value, np.float32)) for value in range(1, 100))
+    monkeypatch.setattr(quick_run.Validation, "__call__", lambda *_: next(scores))
+    monkeypatch.setattr(loop, "Validation", quick_run.Validation)
+    before, run_in = {}, loop.run_in
 
-    def noting(folder, task, card, weights):
+    def noting(folder, run, weights):
         before.update(jax.device_get(weights))
-        return run(folder, task, card, weights)
+        return run_in(folder, run, weights)
 
-    monkeypatch.setattr(loop, "_run", noting)
+    monkeypatch.setattr(loop, "run_in", noting)
     cf.train(tmp_path, model, dataclasses.replace(RADIO, operation=operation), **SETTINGS)
     card = read_card(tmp_path)
     task, after = task_of(card), read_weights(tmp_path, card)

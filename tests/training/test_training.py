@@ -13,8 +13,10 @@ import cf_jax as cf
 from cf_jax.models.card import model_folder
 from cf_jax.models.store import initial_weights, propose
 from cf_jax.numerics.sharding import replicated
-from cf_jax.training import loop, mask_gradient, published, step, supervised
+from cf_jax.training import loop, mask_gradient, published, start, step, supervised
 from cf_jax.training.recipes import plan_run, task_of
+from cf_jax.training.validation import Score, Validation
+from tests import quick_run
 from tests.support import KEY, SMALL
 
 SETTINGS = {"num_ues": [6], "num_aps": 4, "steps": 200, "batch_size": 8, "draws": 16}
@@ -48,9 +50,9 @@ def untrained():
 
 def test_a_short_run_improves_a_held_out_score(run, untrained):
     # Another seed gives other networks than those that chose the best weights.
-    held_out = partial(step.validate, TASK, dataclasses.replace(CARD, seed=77))
+    held_out = Validation(step.Run(TASK, dataclasses.replace(CARD, seed=77)))
     before, after = held_out(untrained), held_out(weights_of(run))
-    assert after.prod() > 1.02 * before.prod()
+    assert after.se.prod() > 1.02 * before.se.prod()
 
 
 def test_the_log_has_a_row_for_each_step(run):
@@ -109,7 +111,7 @@ def test_the_masks_relaxation_is_the_simulators_uplink_at_0_and_1():
 )
 def test_edge_models_can_start_from_each_other(model, source, tmp_path, monkeypatch):
     started = []
-    monkeypatch.setattr(loop, "_run", lambda *given: started.append(given[-1]))
+    monkeypatch.setattr(loop, "run_in", lambda *given: started.append(given[-1]))
     cf.train(tmp_path, model, SMALL, start_from=source)
     shipped = model_folder("edge" if model == source else "edge-positions")
     chex.assert_trees_all_equal(started[0], weights_of(shipped))
@@ -134,8 +136,8 @@ def test_a_step_is_traced_once_for_each_shape(tmp_path, monkeypatch):
         traced.append(len(network.gain_db))
         return sum((leaf**2).sum() for leaf in weights.values())
 
-    monkeypatch.setattr(loop, "task_of", lambda card: dataclasses.replace(TASK, loss=counting))
-    monkeypatch.setattr(loop, "validate", lambda *_: np.ones(2, np.float32))
+    monkeypatch.setattr(start, "task_of", lambda card: dataclasses.replace(TASK, loss=counting))
+    monkeypatch.setattr(loop, "Validation", quick_run.Validation)
     train(tmp_path, num_ues=[2, 3, 2], steps=25)
     assert traced == [2, 3]
 
@@ -146,8 +148,8 @@ def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch
         return jnp.sqrt(weights["mask/bias"][0] ** 2 + jax.random.bernoulli(key, 0.9))
 
     task = dataclasses.replace(published.TASK, loss=sometimes_nan)
-    monkeypatch.setattr(loop, "task_of", lambda card: task)
-    monkeypatch.setattr(loop, "validate", lambda *_: np.ones(2, np.float32))
+    monkeypatch.setattr(start, "task_of", lambda card: task)
+    monkeypatch.setattr(loop, "Validation", quick_run.Validation)
     with pytest.warns(RuntimeWarning, match=r"\d+ of 21 steps had a non-finite"):
         train(tmp_path, steps=21, recipe="published")
     assert 0 < int(log_of(tmp_path)[-1]["skipped"]) < 21
@@ -155,20 +157,18 @@ def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize(("model", "kept"), [("cosformer", 1), ("edge", 2)])
-def test_only_an_edge_models_later_weights_win_a_near_tie(model, kept, monkeypatch):
+def test_only_an_edge_models_later_weights_win_a_near_tie(model, kept):
     now, card = loop._Progress(None, None, np.float32(-1)), dataclasses.replace(CARD, model=model)
     for weights, score in enumerate([1, 2, 1.99, 1.975, np.nan]):
-        monkeypatch.setattr(loop, "validate", lambda *_, score=score: np.full(2, score))
-        now, _ = loop._validate(
-            task_of(card), card, now._replace(state=step.State(weights, None, 0, 0))
-        )
+        now = now._replace(state=step.State(weights, None, 0, 0))
+        now = loop._keep_best(step.Run(task_of(card), card), now, Score(np.full(2, score)))
     assert (now.best, now.best_score) == (kept, 2)
 
 
 def test_a_nan_loss_leaves_the_state_alone(run, untrained):
     broken = untrained | {"uplink/bias": jnp.full(1, jnp.nan)}
-    state = replicated(step.initial_state(TASK, CARD, broken))
-    after, value = step.train_step(TASK, CARD, CARD.sizes[0], state)
+    state = replicated(step.initial_state(step.Run(TASK, CARD), broken))
+    after, value = step.train_step(step.Run(TASK, CARD), state)
     assert np.isnan(value)
     assert (after.step, after.skipped) == (1, 1)
     chex.assert_trees_all_equal(after[:2], state[:2])
@@ -201,7 +201,7 @@ def test_resuming_with_other_settings_names_the_difference(run):
 
 def test_a_new_run_starts_from_old_weights(run, tmp_path, monkeypatch):
     started = []
-    monkeypatch.setattr(loop, "_run", lambda *given: started.append(given[-1]))
+    monkeypatch.setattr(loop, "run_in", lambda *given: started.append(given[-1]))
     train(tmp_path, start_from=run)
     chex.assert_trees_all_equal(started[0], weights_of(run))
 

@@ -1,0 +1,190 @@
+"""The user's training data: fixed networks, a function of a key, or a site.
+
+Each step's batch is made here and is an argument of the compiled step. So the data need not fit on
+a device, and a batch depends only on the seed and the step, which is all that resuming needs.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cf_jax.channel.network import Network
+from cf_jax.channel.stacks import stacks_by_size
+from cf_jax.errors import InputError
+from cf_jax.models.card import Card
+from cf_jax.sites.site import Site
+from cf_jax.system import System, part_name
+from cf_jax.training.own import naming
+from cf_jax.training.sampling import BATCHES, HELD_OUT, Size, stream, validation_size
+
+VALIDATION_NETWORKS = 24
+
+
+class Data:
+    """Training and validation networks, as stacks of NumPy arrays.
+
+    Attributes:
+        name: Stored with the run. Other data has another name, or another `fingerprint`.
+        sizes: Those of the networks; `None` if the run chooses K.
+        places: `[network, ap, 2]` and `[network, ue, 2]` positions that are typical, if any.
+    """
+
+    name: str
+    sizes: tuple[Size, ...] | None = None
+    places: tuple[Any, Any]
+    fingerprint: tuple[float, ...] = ()
+
+    def batch(self, card: Card, step: int) -> Network:
+        """The networks of one step."""
+        size = card.sizes[step % len(card.sizes)]
+        return self._draw(_keys(np.uint32(card.seed), BATCHES, step, card.batch_size), size)
+
+    def validation(self, card: Card) -> Network:
+        """Networks that no step sees."""
+        keys = _keys(np.uint32(card.seed), HELD_OUT, 0, VALIDATION_NETWORKS)
+        return self._draw(keys, validation_size(card))
+
+    def _draw(self, keys: jax.Array, size: Size) -> Network:
+        raise NotImplementedError
+
+
+def data_from(system: System, networks: Any, site: Any) -> Data | None:
+    """The data that `train`'s arguments give, checked; `None` if the task is to draw its own."""
+    if site is not None and networks is not None:
+        raise InputError("give networks or a site to draw them on, not both")
+    if site is not None:
+        if not isinstance(site, Site):
+            got = type(site).__name__
+            raise InputError(f"site must come from fit_site, random_site or load_site; got {got}")
+        return _OnSite(site)
+    if callable(networks):
+        return _Function(system, networks)
+    if isinstance(networks, Network | Iterable) and not isinstance(networks, str):
+        return _Fixed(system, networks)
+    if networks is not None:
+        raise InputError(
+            "networks must be a list of networks, a stack of them or a function of a key; got "
+            f"{type(networks).__name__}"
+        )
+    return None
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _keys(seed: Any, name: int, step: Any, count: int) -> jax.Array:
+    return jax.random.split(jax.random.fold_in(stream(seed, name), step), count)
+
+
+def _checked_stacks(system: System, networks: Any) -> dict[Size, Network]:
+    stacks = {}
+    for numbers, stack in stacks_by_size(system, networks):
+        if len(absent := np.argwhere((stack.gain_db == -np.inf).all(2))):
+            raise InputError(
+                f"UE {absent[0, 1]} of network {numbers[absent[0, 0]]} (counting from 0) has no "
+                "link, so no allocation could serve it: leave it out with without_ues"
+            )
+        stacks[(*stack.gain_db.shape[1:], stack.ap_xy_m is not None)] = stack
+    return dict(sorted(stacks.items()))
+
+
+def _rows(stack: Network, index: Any) -> Network:
+    return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
+class _OnSite(Data):
+    def __init__(self, site: Site) -> None:
+        self.site, self.name = site, f"a site (SHA-256 {site.digest()[:16]})"
+        self.places = site.ap_xy_m[None], site.places()[None]
+
+    def _draw(self, keys: jax.Array, size: Size) -> Network:
+        return jax.device_get(_on_site(keys, self.site, size[0]))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _on_site(keys: jax.Array, site: Site, num_ues: int) -> Network:
+    return jax.vmap(lambda key: site.random_network(key, num_ues))(keys)
+
+
+class _Function(Data):
+    """It is compiled if it can be traced, and is otherwise called for each network."""
+
+    def __init__(self, system: System, function: Callable[[jax.Array], Any]) -> None:
+        self.system, self.function, self.compiled = system, function, None
+        self.name = f"the networks function {part_name(function)}"
+        keys = jax.random.split(jax.random.key(0), VALIDATION_NETWORKS)
+        first = self._draw(keys, None)
+        self.places = first.ap_xy_m, first.ue_xy_m
+        self.fingerprint = _some_values(_rows(first, slice(2)))
+        compiled = jax.jit(jax.vmap(self._one))
+        try:
+            # One that draws with NumPy's own generator can be traced, but then repeats itself.
+            traced = _some_values(_rows(jax.device_get(compiled(keys)), slice(2)))
+        except (InputError, TypeError, IndexError):
+            return
+        if np.allclose(traced, self.fingerprint, 1e-3, 1e-3):
+            self.compiled = compiled
+
+    def _one(self, key: jax.Array) -> Any:
+        network = self.function(key)
+        return getattr(network, "network", network)
+
+    def _draw(self, keys: jax.Array, size: Size | None) -> Network:
+        if self.compiled is not None:
+            return jax.device_get(self.compiled(keys))
+        with naming(self.name):
+            stacks = _checked_stacks(self.system, [self._one(key) for key in keys])
+            self.sizes = self.sizes or tuple(stacks)[:1]
+            if tuple(stacks) != self.sizes:
+                raise InputError("its networks differ in K or L; give those as a list")
+        return stacks[self.sizes[0]]
+
+
+def _some_values(stack: Network) -> tuple[float, ...]:
+    """A few numbers of each array. Unlike a hash, they still match after rounding."""
+    values = []
+    for leaf in jax.tree.leaves(stack):
+        flat = np.abs(leaf[np.isfinite(leaf)]).astype(float)
+        values += [flat.mean(), flat.std(), *flat[:: len(flat) // 4 + 1]]
+    return tuple(map(float, values))
+
+
+class _Fixed(Data):
+    """Some of the commonest size are held out. Each epoch takes the others in a new order."""
+
+    def __init__(self, system: System, networks: Any) -> None:
+        self.stacks, digest = _checked_stacks(system, networks), hashlib.sha256()
+        for stack in self.stacks.values():
+            for name, array in vars(stack).items():
+                if array is not None:
+                    single = array.astype(jnp.complex64 if array.dtype.kind == "c" else jnp.float32)
+                    digest.update(f"{name}{array.shape}".encode() + single.tobytes())
+        counts = {size: len(stack.gain_db) for size, stack in self.stacks.items()}
+        self.sizes, self.commonest = tuple(counts), max(counts, key=lambda size: counts[size])
+        self.held_out = min(-(-counts[self.commonest] // 5), VALIDATION_NETWORKS)
+        self.name = f"{sum(counts.values()):,} networks (SHA-256 {digest.hexdigest()[:16]})"
+        self.places = self.stacks[self.commonest].ap_xy_m, self.stacks[self.commonest].ue_xy_m
+
+    def batch(self, card: Card, step: int) -> Network:
+        turn, index = divmod(step, len(card.sizes))
+        stack = self.stacks[card.sizes[index]]
+        pool = _shuffled(len(stack.gain_db), card.seed, 0)
+        # A single network has to serve for both.
+        if card.sizes[index] == self.commonest and len(pool) > 1:
+            pool = pool[self.held_out :]
+        places = (divmod(turn * card.batch_size + i, len(pool)) for i in range(card.batch_size))
+        chosen = [_shuffled(len(pool), card.seed, 1 + epoch)[place] for epoch, place in places]
+        return _rows(stack, pool[chosen])
+
+    def validation(self, card: Card) -> Network:
+        stack = self.stacks[self.commonest]
+        return _rows(stack, _shuffled(len(stack.gain_db), card.seed, 0)[: self.held_out])
+
+
+@functools.lru_cache(32)
+def _shuffled(count: int, seed: int, epoch: int) -> np.ndarray:
+    """By NumPy's older generator, whose numbers no version changes."""
+    return np.random.RandomState([seed, epoch % 2**32]).permutation(count)
