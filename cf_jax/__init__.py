@@ -7,7 +7,6 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.system import System
 
 if TYPE_CHECKING:
-    from cf_jax._kernels.draws import Channels, draw_channels
     from cf_jax.channel.network import Network, make_network, random_network, without_ues
     from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, Scheme, cellular, compare
@@ -19,17 +18,20 @@ if TYPE_CHECKING:
     from cf_jax.control.power import assign_power
     from cf_jax.evaluation.costs import PowerModel, energy_efficiency, fronthaul_load
     from cf_jax.evaluation.scoring import evaluate, link_statistics
+    from cf_jax.phy.allocation import Allocation, Result
+    from cf_jax.phy.channels import ChannelStatistics, channel_statistics
+    from cf_jax.phy.csi import Channels, draw_channels
+    from cf_jax.phy.sinr import Link, Links, sinr
+    from cf_jax.policies import check_policy, load_policy
     from cf_jax.policies.changes import count_changes
     from cf_jax.policies.following import follow, load_follower
-    from cf_jax.phy.allocation import Allocation, Result
-    from cf_jax.phy.sinr import Link, Links
-    from cf_jax.policies import check_policy, load_policy
     from cf_jax.sites import Site, fit_site, load_site, random_site
     from cf_jax.training.start import train
 
 __version__ = "0.3.0"
 __all__ = [
     "Allocation",
+    "ChannelStatistics",
     "Channels",
     "Comparison",
     "InputError",
@@ -46,6 +48,7 @@ __all__ = [
     "assign_power",
     "beside_solver",
     "cellular",
+    "channel_statistics",
     "check_policy",
     "compare",
     "count_changes",
@@ -68,6 +71,7 @@ __all__ = [
     "random_network",
     "random_site",
     "random_track",
+    "sinr",
     "sum_se_power",
     "train",
     "without_ues",
@@ -75,8 +79,8 @@ __all__ = [
 
 # Loaded on first use, so that `cf-jax --help` imports no JAX.
 _HOME = {
-    "Channels": "_kernels.draws",
-    "draw_channels": "_kernels.draws",
+    "Channels": "phy.csi",
+    "draw_channels": "phy.csi",
     "Network": "channel.network",
     "make_network": "channel.network",
     "random_network": "channel.network",
@@ -106,6 +110,9 @@ _HOME = {
     "link_statistics": "evaluation.scoring",
     "Link": "phy.sinr",
     "Links": "phy.sinr",
+    "sinr": "phy.sinr",
+    "ChannelStatistics": "phy.channels",
+    "channel_statistics": "phy.channels",
     "check_policy": "policies",
     "load_policy": "policies",
     "Site": "sites",
@@ -118,6 +125,7 @@ _HOME = {
 _MODULES = {
     "combiners": "phy.combiners",
     "console": "console",
+    "estimators": "phy.estimators",
     "files": "files",
     "limits": "limits",
     "models": "models",

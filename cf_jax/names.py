@@ -1,5 +1,8 @@
 """The names of policies, power rules, objectives, models and recipes. No JAX, for `--help`."""
 
+import ast
+from pathlib import Path
+
 __all__ = [
     "CLASSICAL",
     "DISTRIBUTED_ONLY",
@@ -13,6 +16,17 @@ __all__ = [
     "TRACKS_ONLY",
 ]
 
+
+def declared(source: str, table: str) -> tuple[str, ...]:
+    """The keys of a table in one of the package's files, which is read and not imported. A variant
+    is then added in that file alone, and `--help` still lists it without waiting for JAX."""
+    for line in ast.parse((Path(__file__).parent / source).read_text("utf-8")).body:
+        match line:
+            case ast.Assign([ast.Name(name)], ast.Dict(keys)) if name == table:
+                return tuple(ast.literal_eval(key) for key in keys if key)
+    raise LookupError(f"{source} has no table {table}")
+
+
 CLASSICAL = ("all-aps", "dcc", "textbook-dcc", "small-cell")
 SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)
@@ -20,7 +34,7 @@ POLICIES = (*CLASSICAL, "joint", *SHIPPED)
 DISTRIBUTED_ONLY = ("edge-local",)
 TRACKS_ONLY = ("hysteresis", "edge-temporal")
 POWER_RULES = ("solver", "equal", "fractional", "scalable", "feedback")
-OBJECTIVES = ("max_min", "sum_se", "proportional_fair")
+OBJECTIVES = declared("control/objectives.py", "OBJECTIVES")
 RECIPES = ("default", "published", "any-system")
 DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")
 

@@ -1,49 +1,57 @@
 """The radio's parameters. This module imports no JAX, so `--help` can list them at once."""
 
 import functools
+import importlib
 import math
 import numbers
-import sys
 from collections.abc import Callable
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, InitVar, dataclass, field, fields
 from typing import Any, Self
 
 from cf_jax.errors import InputError
+from cf_jax.names import declared
 
-# A user's own combiner or path-loss law, in place of a name.
+# A user's own function, in place of a name.
 Part = Callable[..., Any]
+# The fields that take one, in the order of the signal chain, with the module of the built-in ones.
+PARTS = {
+    "path_loss": "cf_jax.channel.path_loss",
+    "fading": None,
+    "estimator": "cf_jax.phy.estimators",
+    "combiner": "cf_jax.phy.combiners",
+}
 
 _COMBINERS = {
-    "centralised": ("cluster_mmse", "masked_mmse", "partial_mmse", "partial_rzf", "mr"),
-    "distributed": ("cluster_mmse", "local_mmse", "local_partial_mmse", "mr"),
+    "centralised": declared("phy/combiners.py", "CENTRALISED"),
+    "distributed": declared("phy/combiners.py", "DISTRIBUTED"),
 }
 COMBINERS = tuple(dict.fromkeys(name for names in _COMBINERS.values() for name in names))
 
-# Each law's usual numbers. TR 38.901's shadowing is that of a blocked link.
-_USUAL_FIELDS = "height_m", "ue_height_m", "shadowing_db", "shadowing_distance_m", "carrier_ghz"
-_USUAL = {
-    "log_distance": (10.0, 0.0, 4.0, 9.0, 2.0),
-    "three_slope": (13.35, 1.65, 8.0, 100.0, 1.9),
-    "umi": (8.5, 1.5, 7.82, 13.0, 3.5),
-    "uma": (23.5, 1.5, 6.0, 50.0, 3.5),
-    "inh": (2.0, 1.0, 8.03, 6.0, 3.5),
+# The defaults that depend on the path-loss model. TR 38.901's shadowing is that of a blocked link.
+_BY_MODEL = "height_m", "ue_height_m", "shadowing_db", "shadowing_distance_m", "carrier_ghz"
+MODEL_DEFAULTS = {
+    "log_distance": dict(zip(_BY_MODEL, (10.0, 0.0, 4.0, 9.0, 2.0), strict=True)),
+    "three_slope": dict(zip(_BY_MODEL, (13.35, 1.65, 8.0, 100.0, 1.9), strict=True)),
+    "umi": dict(zip(_BY_MODEL, (8.5, 1.5, 7.82, 13.0, 3.5), strict=True)),
+    "uma": dict(zip(_BY_MODEL, (23.5, 1.5, 6.0, 50.0, 3.5), strict=True)),
+    "inh": dict(zip(_BY_MODEL, (2.0, 1.0, 8.03, 6.0, 3.5), strict=True)),
 }
 _WITH_STATES = ("umi", "uma", "inh")
-# The modules whose functions a name stands for.
-_BUILT_IN = {"combiner": "cf_jax.phy.combiners", "path_loss": "cf_jax.channel.path_loss"}
+_DATA = "uplink_symbols", "downlink_symbols"
+_IDEAL = {"ue_quality": 1.0, "ap_quality": 1.0, "doppler": 0.0}
 
 
-class _Usual(float):
-    """A number that the user left to the law. It follows a change of law in `replace`."""
+class _Length(int):
+    """A number of data symbols. Python shares small ints, so only a subclass has an identity."""
 
 
 def _number(default: float, least: float, most: float, about: str, shape: bool = False) -> Any:
     return field(default=default, metadata={"range": (least, most), "about": about, "shape": shape})
 
 
-def _by_law(name: str, least: float, most: float, about: str) -> Any:
-    default = _Usual(_USUAL["log_distance"][_USUAL_FIELDS.index(name)])
-    return _number(default, least, most, f"{about}; each path-loss law has its own default")
+def _by_model(name: str, least: float, most: float, about: str) -> Any:
+    default = MODEL_DEFAULTS["log_distance"][name] + 0
+    return _number(default, least, most, f"{about}; each path-loss model has its own default")
 
 
 def _choice(choices: tuple[Any, ...], about: str) -> Any:
@@ -55,25 +63,28 @@ class System:
     """The radio's parameters: frozen and hashable, so it may be a static argument of `jit`.
 
     It is also a pytree of the numbers that set no shape, so a sweep over them compiles once.
-    The defaults are the paper's table with the textbook's physics; `docs/equations.md` says how
-    `System.paper()` differs.
+    The defaults are the paper's table with the textbook's physics. A number that is at the
+    path-loss model's default follows a change of model in `dataclasses.replace`, and data lengths
+    that are not given shrink to make room for the pilots.
 
     >>> System(antennas=2).uplink_prelog
     0.45
     >>> System(path_loss="three_slope").shadowing_db
     8.0
+    >>> System(pilot_symbols=20).uplink_symbols
+    85
     """
 
-    antennas: int = _number(4, 1, 64, "antennas at each AP, in a line", shape=True)
+    antennas: int = _number(4, 1, 400, "antennas at each AP, in a line", shape=True)
     antenna_spacing: float = _number(0.5, 0.01, 4, "between antennas, in wavelengths", shape=True)
     area_m: float = _number(500.0, 1, 1e6, "side of the square that random networks fill")
-    height_m: float = _by_law("height_m", 0.01, 1e4, "height of the APs above the UEs")
+    height_m: float = _by_model("height_m", 0.01, 1e4, "height of the APs above the UEs")
     ap_layout: str = _choice(("grid", "random"), "where random networks put their APs")
     wrap_around: bool = _choice((False, True), "join the opposite edges of the square")
     gain_at_1m_db: float = _number(-30.5, -200, 0, "log_distance's path gain at one metre")
     path_loss_exponent: float = _number(3.67, 0, 10, "log_distance falls ten times this a decade")
-    shadowing_db: float = _by_law("shadowing_db", 0, 20, "standard deviation of shadowing")
-    shadowing_distance_m: float = _by_law(
+    shadowing_db: float = _by_model("shadowing_db", 0, 20, "standard deviation of shadowing")
+    shadowing_distance_m: float = _by_model(
         "shadowing_distance_m", 1e-3, 1e5, "shadowing's correlation distance"
     )
     azimuth_spread_deg: float = _number(15.0, 0, 180, "standard deviation of a path's azimuth")
@@ -83,8 +94,8 @@ class System:
     pilot_symbols: int = _number(
         10, 1, 1000, "pilots, tau_p: also the cap on an AP's UEs", shape=True
     )
-    uplink_symbols: int = _number(90, 0, 10**7, "uplink data in a block, tau_u")
-    downlink_symbols: int = _number(100, 0, 10**7, "downlink data in a block, tau_d")
+    uplink_symbols: int = _number(_Length(90), 0, 10**7, "uplink data in a block, tau_u")
+    downlink_symbols: int = _number(_Length(100), 0, 10**7, "downlink data in a block, tau_d")
     pilot_mw: float = _number(100.0, 1e-3, 1e6, "each UE's pilot power")
     uplink_max_mw: float = _number(100.0, 1e-3, 1e6, "each UE's greatest uplink power")
     ap_max_mw: float = _number(200.0, 1e-3, 1e6, "each AP's downlink budget")
@@ -94,21 +105,44 @@ class System:
     operation: str = _choice(tuple(_COMBINERS), "where combiners and precoders are computed")
     lsfd: str = _choice(("optimal", "near_optimal", "none"), "how distributed APs are weighted")
     uplink_bound: str = _choice(("use_and_forget", "instantaneous"), "the uplink SE to report")
-    path_loss: str | Part = _choice(tuple(_USUAL), "the law from distance to gain")
-    carrier_ghz: float = _by_law("carrier_ghz", 0.01, 1000, "carrier frequency")
+    path_loss: str | Part = _choice(tuple(MODEL_DEFAULTS), "the model from distance to gain")
+    carrier_ghz: float = _by_model("carrier_ghz", 0.01, 1000, "carrier frequency")
     link_state: str = _choice(("random", "line_of_sight", "blocked"), "for umi, uma and inh")
-    fading: str = _choice(("rayleigh", "uncorrelated", "rician"), "small-scale fading")
-    ue_height_m: float = _by_law("ue_height_m", 0, 1e4, "height of the UEs above the ground")
+    fading: str | Part = _choice(("rayleigh", "uncorrelated", "rician"), "small-scale fading")
+    ue_height_m: float = _by_model("ue_height_m", 0, 1e4, "height of the UEs above the ground")
 
-    def __post_init__(self) -> None:
-        for spec in fields(self):
-            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
-        for name, value in _resolved(self).items():
-            object.__setattr__(self, name, value)
+    bandwidth_hz: float = _number(20e6, 1, 1e12, "bandwidth: a rate is this times the SE")
+    shadowing: str = _choice(
+        ("correlated", "independent", "two_term"),
+        "as the path-loss model correlates it, on each link alone, or an AP's term plus a UE's",
+    )
+    los_phase: str = _choice(("fixed", "random"), "a random LoS phase is new in each block")
+    estimator: str | Part = _choice(
+        declared("phy/estimators.py", "ESTIMATORS"), "how channels are estimated from the pilots"
+    )
+    transmission: str = _choice(
+        ("coherent", "non_coherent"), "a UE's distributed APs send one stream, or one each"
+    )
+    ue_quality: float = _number(1.0, 1e-3, 1, "the share of power that a UE does not distort")
+    ap_quality: float = _number(1.0, 1e-3, 1, "the share of power that an AP does not distort")
+    adc_bits: int = _number(0, 0, 24, "resolution of the APs' ADCs; 0 is ideal", shape=True)
+    doppler: float = _number(0.0, 0, 0.5, "channel ageing: Doppler shift times a symbol's length")
+    # Not a field. `dataclasses.replace` passes it, and so shows which values it only carried over.
+    _original: InitVar["System | None"] = None
+
+    def __post_init__(self, _original: "System | None") -> None:
+        _register_pytree()
+        values = vars(self)
+        kept = {name for name in values if values[name] is getattr(_original or System, name)}
+        values |= _model_defaults(self, _original, kept)
+        values |= {spec.name: _checked(spec, values[spec.name]) for spec in fields(self)}
+        values |= _built_in_names(self) | _data_lengths(self, kept)
         _check_block(self)
         _check_choices(self)
-        if "jax" in sys.modules:
-            register_pytree()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _register_pytree()
+        vars(self).update(state)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -131,34 +165,73 @@ class System:
         return self.downlink_symbols / self.coherence_symbols
 
 
+setattr(System, "_original", property(lambda system: system))  # noqa: B010
+# Pickles from earlier releases name this type.
+_Usual = float
+
+
 def part_name(part: str | Part) -> str:
     """A built-in part's name, or that of the user's function, for messages and stored records."""
     return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
 
 
-def _resolved(system: System) -> dict[str, float]:
-    """The law's usual number for each field that the user left to it."""
-    usual = _USUAL[system.path_loss if isinstance(system.path_loss, str) else "log_distance"]
-    given = {name: getattr(system, name) for name in _USUAL_FIELDS}
-    left_out = [name for name, value in given.items() if value is getattr(System, name)]
-    # `replace` hands over every field. In any other call, another System's number was meant.
-    return {
-        name: _Usual(number) if name in (left_out or given) else float(given[name])
-        for name, number in zip(_USUAL_FIELDS, usual, strict=True)
-        if isinstance(given[name], _Usual)
-    }
+def is_ideal(system: System, name: str) -> bool:
+    """Whether an impairment is known to be off, even under `jit`. A traced one may be on."""
+    value = getattr(system, name)
+    return type(value) is float and value == _IDEAL[name]
+
+
+def has_ideal_hardware(system: System) -> bool:
+    """Whether nothing distorts the signals."""
+    return is_ideal(system, "ue_quality") and is_ideal(system, "ap_quality") and not system.adc_bits
+
+
+def _model_defaults(system: System, original: System | None, kept: set[str]) -> dict[str, float]:
+    """The path-loss model's number for each field that was left at a model's default."""
+    models = (original or System).path_loss, system.path_loss
+    old, new = (MODEL_DEFAULTS.get(str(x), MODEL_DEFAULTS["log_distance"]) for x in models)
+    left = [name for name in kept & new.keys() if not _is_traced(getattr(system, name))]
+    # Within float32's rounding, since a System may have been through JAX.
+    return {x: new[x] for x in left if math.isclose(getattr(system, x), old[x], rel_tol=2e-7)}
+
+
+def _data_lengths(system: System, kept: set[str]) -> dict[str, int]:
+    """The lengths that were not given, shortened in proportion if the block cannot hold them."""
+    lengths = {name: getattr(system, name) for name in _DATA}
+    if any(map(_is_traced, (system.coherence_symbols, *lengths.values()))):
+        return {}
+    free = [name for name in _DATA if name in kept and lengths[name]]
+    wanted = sum(lengths[name] for name in free)
+    room = system.coherence_symbols - system.pilot_symbols - sum(lengths.values()) + wanted
+    if 0 < len(free) <= room < wanted:
+        lengths[free[0]] = max(lengths[free[0]] * room // wanted, 1)
+        lengths |= {name: room - lengths[free[0]] for name in free[1:]}
+    return {name: _Length(length) for name, length in lengths.items()}
+
+
+def _built_in_names(system: System) -> dict[str, str]:
+    """The name of each built-in part that was given as a function, which is the same system."""
+    names = {}
+    for spec in fields(system):
+        part, module = getattr(system, spec.name), PARTS.get(spec.name)
+        if module and callable(part):
+            choices = spec.metadata["choices"]
+            choices = _COMBINERS[system.operation] if spec.name == "combiner" else choices
+            built_in = vars(importlib.import_module(module))
+            names.update((spec.name, name) for name in choices if built_in.get(name) is part)
+    return names
 
 
 def _is_traced(value: Any) -> bool:
-    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+    from jax.core import Tracer
+
+    return isinstance(value, Tracer)
 
 
 def _checked(spec: Field[Any], value: Any) -> Any:
     """`value` as the field's own plain type, so that equal systems hash and save alike."""
     if choices := spec.metadata.get("choices"):
         return _checked_choice(spec.name, choices, value)
-    if isinstance(value, _Usual) and spec.name in _USUAL_FIELDS:
-        return value
     if _is_traced(value):
         if spec.metadata["shape"]:
             raise InputError(f"{spec.name} sets a shape, so jit, vmap and grad cannot trace it")
@@ -171,23 +244,20 @@ def _checked(spec: Field[Any], value: Any) -> Any:
     if not least <= value <= most:
         raise InputError(f"{spec.name} must be from {least:g} to {most:g}; got {value}")
     if not isinstance(spec.default, int):
-        return float(value)
+        # A new object, so that it is not taken for the same number given to `replace`.
+        return float(value) + 0
     if float(value) % 1:
         raise InputError(f"{spec.name} must be a whole number; got {value}")
     return int(float(value))
 
 
 def _checked_choice(name: str, choices: tuple[Any, ...], value: Any) -> Any:
-    if name in _BUILT_IN and callable(value):
-        if getattr(value, "__module__", None) == _BUILT_IN[name] and part_name(value) in choices:
-            built_in = getattr(sys.modules[_BUILT_IN[name]], part_name(value))
-            # `functools.wraps` copies a function's name and module to the user's wrapper.
-            return part_name(value) if value is built_in else value
+    if name in PARTS and callable(value):
         if type(value).__hash__ is None:
             raise InputError(f"the {name} {part_name(value)} must be hashable, as a function is")
         return value
     if value not in choices:
-        expected = ", ".join(map(str, choices)) + (", or a function" if name in _BUILT_IN else "")
+        expected = ", ".join(map(str, choices)) + (", or a function" if name in PARTS else "")
         raise InputError(f"{name} must be one of {expected}; got {value!r}")
     return type(choices[0])(value)
 
@@ -208,7 +278,7 @@ def _check_block(system: System) -> None:
 def _check_choices(system: System) -> None:
     """Refuse a field that the other fields would leave without effect."""
     distributed, known = system.operation == "distributed", _COMBINERS[system.operation]
-    if system.combiner not in known and (distributed or isinstance(system.combiner, str)):
+    if isinstance(system.combiner, str) and system.combiner not in known:
         raise InputError(
             f"{system.operation} operation takes the combiners {', '.join(known)}; "
             f"{part_name(system.combiner)} needs the other operation"
@@ -217,6 +287,7 @@ def _check_choices(system: System) -> None:
     by_carrier = isinstance(system.path_loss, str) and not log_distance[0]
     needs = {
         "lsfd": (distributed, "distributed operation"),
+        "transmission": (distributed, "distributed operation"),
         "uplink_bound": (not distributed, "centralised operation"),
         "link_state": (system.path_loss in _WITH_STATES, "path_loss umi, uma or inh"),
         "gain_at_1m_db": log_distance,
@@ -230,6 +301,14 @@ def _check_choices(system: System) -> None:
         value = getattr(system, name)
         if not met and not _is_traced(value) and value != getattr(System, name):
             raise InputError(f"{name}={value} has an effect only with {need}")
+    mmse = system.estimator == "mmse" and isinstance(system.fading, str)
+    unimpaired = has_ideal_hardware(system) and is_ideal(system, "doppler")
+    exact = unimpaired and (mmse or system.estimator == "perfect")
+    if system.uplink_bound == "instantaneous" and not exact:
+        raise InputError(
+            "the instantaneous bound holds only for perfect CSI or MMSE estimates of Gaussian "
+            "channels, with ideal hardware and no ageing; use_and_forget always holds"
+        )
 
 
 _SHAPES = tuple(spec.name for spec in fields(System) if spec.metadata["shape"])
@@ -237,19 +316,23 @@ _NUMBERS = tuple(spec.name for spec in fields(System) if not spec.metadata["shap
 
 
 @functools.cache
-def register_pytree() -> None:
-    """Let `jit` trace the numbers. Done once JAX is imported, since this module must not."""
+def _register_pytree() -> None:
+    """Let `jit` trace the numbers. It waits for the first System, because it imports JAX."""
     from jax import tree_util
 
     def flatten(system: System) -> tuple[list[Any], tuple[Any, ...]]:
-        values = [getattr(system, name) for name in _NUMBERS]
-        plain = [float(value) if isinstance(value, _Usual) else value for value in values]
-        return plain, tuple(getattr(system, name) for name in _SHAPES)
+        values = {name: getattr(system, name) for name in _NUMBERS}
+        values |= {name: int(x) for name, x in values.items() if isinstance(x, _Length)}
+        # An impairment that is off is no leaf, so that a compiled program can leave it out.
+        values |= {name: None for name in _IDEAL if is_ideal(system, name)}
+        return list(values.values()), tuple(getattr(system, name) for name in _SHAPES)
 
-    def unflatten(shapes: tuple[Any, ...], values: Any) -> System:
+    def unflatten(shapes: tuple[Any, ...], leaves: Any) -> System:
         # JAX puts all kinds of objects in the leaves, so the checks are skipped.
         system = object.__new__(System)
-        vars(system).update(zip((*_SHAPES, *_NUMBERS), (*shapes, *values), strict=True))
+        values = vars(system)
+        values.update(zip((*_SHAPES, *_NUMBERS), (*shapes, *leaves), strict=True))
+        values |= {name: ideal for name, ideal in _IDEAL.items() if values[name] is None}
         return system
 
     tree_util.register_pytree_node(System, flatten, unflatten)

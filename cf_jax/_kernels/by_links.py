@@ -16,18 +16,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from cf_jax._kernels import local_combining
-from cf_jax._kernels.design import Design
-from cf_jax._kernels.distributed import at_unit_power, coherent_pairs, link_terms
-from cf_jax._kernels.draws import CsiStatistics, estimates_drawer
+from cf_jax._kernels.csi import CsiStatistics
+from cf_jax._kernels.draws import estimates_drawer
+from cf_jax._kernels.local_combining import at_unit_power, coherent_pairs
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_LOCAL_ENTRIES, check_count
 from cf_jax.numerics.batching import Device, block_by_block
 from cf_jax.numerics.linalg import identity_like, scaled, squared_modulus
-from cf_jax.numerics.moments import Moments, unit_power_factors
+from cf_jax.numerics.moments import Moments
+from cf_jax.numerics.safe import inverse_root
 from cf_jax.numerics.sampling import Schedule
 from cf_jax.numerics.tiles import solve_each
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.budgets import Budgets
 from cf_jax.phy.combiners import neighbours
+from cf_jax.phy.design import Design
+from cf_jax.phy.distributed import link_terms
 from cf_jax.phy.sinr import Link
 from cf_jax.system import System
 
@@ -121,34 +125,39 @@ def rows(system: System, csi: CsiStatistics, design: Design, drawn: Moments, kin
     return Rows(ue.ravel(), ap.ravel(), mean, variance, norm.ravel())
 
 
-def uplink_link(system: System, rows: Rows, uplink_mw: Float[Array, " ue"], num_aps: int) -> Link:
+def uplink_link(
+    system: System, budgets: Budgets, rows: Rows, uplink_mw: Float[Array, " ue"]
+) -> Link:
     """As `distributed.uplink_link`."""
     weights, power_mw = rows.norm + 0j, uplink_mw[None]
     if system.lsfd == "near_optimal":
-        power_mw = power_mw * neighbours(rows.spread_out(rows.norm, num_aps) > 0)[rows.ue]
+        power_mw = (
+            power_mw * neighbours(rows.spread_out(rows.norm, len(budgets.ap_mw)) > 0)[rows.ue]
+        )
     if system.lsfd != "none":
         weights = _best_weights(rows, power_mw)
     most = lax.stop_gradient(jax.ops.segment_max(jnp.abs(weights), rows.ue, len(uplink_mw)))
     weights = scaled(weights, 1 / jnp.where(most > 0, most, 1)[rows.ue])
-    weights = scaled(weights, unit_power_factors(rows.total(squared_modulus(weights)))[rows.ue])
+    weights = scaled(weights, inverse_root(rows.total(squared_modulus(weights)))[rows.ue])
     signal, coupling = _weighted(rows, weights)
-    return Link(signal, coupling, jnp.eye(len(signal), dtype=jnp.float32) / system.uplink_max_mw)
+    return Link(signal, coupling, budgets.uplink_limits)
 
 
-def downlink_link(system: System, rows: Rows, share: Float[Array, "ue ap"]) -> Link:
+def downlink_link(budgets: Budgets, rows: Rows, share: Float[Array, "ue ap"]) -> Link:
     """As `distributed.downlink_link`."""
     own = share[rows.ue, rows.ap] * (rows.norm > 0)
-    signal, coupling = _weighted(rows, own * unit_power_factors(own) + 0j)
-    return Link(signal, coupling.T, rows.spread_out(own, share.shape[1]).T / system.ap_max_mw)
+    signal, coupling = _weighted(rows, own * inverse_root(own) + 0j)
+    return Link(signal, coupling.T, budgets.downlink_limits(rows.spread_out(own, share.shape[1])))
 
 
 def _weighted(rows: Rows, weights: Complex[Array, " link"]) -> tuple[Array, Array]:
     mean = rows.total(rows.mean * weights.conj()[:, None])
-    return link_terms(mean, rows.total(rows.variance * squared_modulus(weights)[:, None]))
+    variance = rows.total(rows.variance * squared_modulus(weights)[:, None])
+    return link_terms(squared_modulus(mean), variance)
 
 
 def _best_weights(rows: Rows, power_mw: Float[Array, "#link other"]) -> Complex[Array, " link"]:
-    """By Woodbury's identity, as in `distributed`."""
+    """By Woodbury's identity, as in `lsfd`."""
     link, ues = jnp.arange(len(rows.ue)), jnp.arange(rows.mean.shape[1])
     coherent = power_mw * squared_modulus(rows.mean) * (rows.ue[:, None] != ues[None])
     interference = 1 + (power_mw * rows.variance).sum(1)
@@ -159,7 +168,7 @@ def _best_weights(rows: Rows, power_mw: Float[Array, "#link other"]) -> Complex[
 
     which = link[:, None], nulled[rows.ue]
     their_mw = jnp.broadcast_to(power_mw, rows.mean.shape)[which] * (which[1] != rows.ue[:, None])
-    columns = scaled(rows.mean[which], their_mw * unit_power_factors(their_mw) * level[:, None])
+    columns = scaled(rows.mean[which], their_mw * inverse_root(their_mw) * level[:, None])
     wanted = scaled(rows.mean[link, rows.ue], level)
     gram = jnp.moveaxis(rows.total(columns.conj()[:, :, None] * columns[:, None]), 0, 2)
     overlap = rows.total(columns.conj() * wanted[:, None])

@@ -15,9 +15,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from cf_jax._kernels.control_variate import Control, correction, products, squared_norms
-from cf_jax._kernels.draws import CsiStatistics, Estimates, apply
+from cf_jax._kernels.csi import CsiStatistics
+from cf_jax._kernels.draws import Estimates, apply
 from cf_jax.numerics.linalg import contract, scaled, squared_modulus
-from cf_jax.numerics.moments import Moments, mean_outer, over_draws, unit_power_factors
+from cf_jax.numerics.moments import Moments, mean_outer, over_draws
+from cf_jax.numerics.safe import inverse_root
+from cf_jax.phy.budgets import Budgets
 from cf_jax.phy.sinr import Link, bits
 from cf_jax.system import System
 
@@ -53,7 +56,7 @@ def moments(
     vectors, gains = combiners[:, :, None], gains[:, :, None]
     power = squared_norms(combiners)[:, :, None]
     if system.precoder == "per_draw":
-        factor = jnp.concatenate([jnp.ones_like(power), unit_power_factors(power)], axis=2)
+        factor = jnp.concatenate([jnp.ones_like(power), inverse_root(power)], axis=2)
         vectors, gains = scaled(vectors, factor[..., None, None]), scaled(gains, factor[..., None])
         power = power * factor**2
     own = jnp.take_along_axis(gains, ues[None, :, None, None], axis=3, mode="clip")[..., 0]
@@ -77,16 +80,16 @@ def _instantaneous(combiners: Array, gains: Array, ues: Array, sent: Sent) -> Ar
     return bits(jnp.where(is_own, received, 0).sum(2) / jnp.where(rest <= 0, 1, rest)).mean(0)
 
 
-def uplink_link(system: System, csi: CsiStatistics, mean: Moments) -> Link:
+def uplink_link(budgets: Budgets, csi: CsiStatistics, mean: Moments) -> Link:
     """The uplink's problem: each UE has its own limit."""
     signal, coupling, _ = _of_unit_power(csi, mean, 0)
-    return Link(signal, coupling, jnp.eye(len(signal), dtype=jnp.float32) / system.uplink_max_mw)
+    return Link(signal, coupling, budgets.uplink_limits)
 
 
-def downlink_link(system: System, csi: CsiStatistics, mean: Moments) -> Link:
+def downlink_link(budgets: Budgets, csi: CsiStatistics, mean: Moments) -> Link:
     """The downlink's problem: each AP carries its share of each precoder."""
     signal, coupling, share = _of_unit_power(csi, mean, mean.mean.shape[1] - 1)
-    return Link(signal, coupling.T, share.T / system.ap_max_mw)
+    return Link(signal, coupling.T, budgets.downlink_limits(share))
 
 
 def _of_unit_power(csi: CsiStatistics, mean: Moments, kind: int) -> tuple[Array, Array, Array]:

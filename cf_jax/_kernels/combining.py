@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex
@@ -20,14 +19,16 @@ from cf_jax._kernels.by_ue_rows import (
     with_gains,
 )
 from cf_jax._kernels.centralised import Sent, moments
-from cf_jax._kernels.design import Design, error_and_noise
-from cf_jax._kernels.draws import CsiStatistics, Estimates
-from cf_jax.errors import InputError
-from cf_jax.numerics.batching import Device, batch_max, differentiated_as, one_at_a_time
-from cf_jax.numerics.linalg import loaded, matmul, scaled, squared_modulus, whitener
-from cf_jax.numerics.moments import Moments, unit_power_factors
+from cf_jax._kernels.csi import CsiStatistics, error_and_noise
+from cf_jax._kernels.draws import Estimates
+from cf_jax.numerics.batching import Device, batch_max, differentiated_as
+from cf_jax.numerics.linalg import loaded, matmul, squared_modulus, whitener
+from cf_jax.numerics.moments import Moments
+from cf_jax.numerics.safe import inverse_root
 from cf_jax.phy import combiners
-from cf_jax.system import Part, System, part_name
+from cf_jax.phy.combining import built_in, combiners_for
+from cf_jax.phy.design import Design
+from cf_jax.system import System
 
 # The combiners that have quicker ways than their equations.
 _MMSE = ("cluster_mmse", "masked_mmse", "partial_mmse", "partial_rzf")
@@ -57,8 +58,7 @@ def simulator(
         true_noise = jnp.ones_like(design.noise)
         sent = Sent(uplink_mw, error_and_noise(csi, uplink_mw[None], true_noise))
     if combiner not in _MMSE:
-        plain = combiner if callable(combiner) else getattr(combiners, combiner)
-        return partial(_as_written, plain, system, csi, design, sent)
+        return partial(_as_written, system, csi, design, sent)
     problem, noise = _problem(system, csi, design)
     plan = _Plan(system, problem, noise, batch_max(_is_ill_conditioned(problem, csi)), sent)
     if combiner == "masked_mmse":
@@ -85,7 +85,7 @@ def _problem(system: System, csi: CsiStatistics, design: Design) -> tuple[Proble
     noise = error_and_noise(csi, errors_mw, design.noise)
     energy = (csi.energy * design.serves).sum(1)
     # No statistic depends on the scale.
-    scale = lax.stop_gradient(unit_power_factors(energy) * (1 + design.power_mw * energy))
+    scale = lax.stop_gradient(inverse_root(energy) * (1 + design.power_mw * energy))
     return Problem(
         aps, counts, design.power_mw, whitener(loaded(noise)), design.serves, scale
     ), noise
@@ -132,36 +132,10 @@ def _by_ue_rows(
 
 
 def _as_written(
-    combiner: Part,
-    system: System,
-    csi: CsiStatistics,
-    design: Design,
-    sent: Sent | None,
-    estimates: Estimates,
+    system: System, csi: CsiStatistics, design: Design, sent: Sent | None, estimates: Estimates
 ) -> Moments:
-    """A combiner from its plain function, such as a user's. That takes the noise to be 1, so each
-    AP's signals are scaled to make it so."""
-    level = lax.rsqrt(design.noise)
-    error = scaled(csi.error, level[None, None, None] ** 2).transpose(2, 3, 0, 1)
-    by_draw = scaled(estimates, level[None, None, None]).swapaxes(2, 3)
-
-    def one(estimate: Array) -> Array:
-        found = combiner(estimate, error, design.serves, design.power_mw)
-        if getattr(found, "shape", None) != estimate.shape:
-            raise InputError(
-                f"the combiner {part_name(combiner)} must return an array [UEs, APs, antennas], "
-                f"here {estimate.shape}; got {getattr(found, 'shape', type(found).__name__)}"
-            )
-        return found.astype(jnp.complex64)
-
-    try:
-        # A user's function may call LAPACK.
-        found = jax.vmap(one)(by_draw) if combiner is combiners.mr else one_at_a_time(one, by_draw)
-    except jax.errors.JAXTypeError as error_:
-        raise InputError(
-            f"the combiner {part_name(combiner)} is compiled, so it must use jax.numpy, and no "
-            "Python `if` on an array's values"
-        ) from error_
-    vectors = jnp.where(design.serves[None, :, None], found.swapaxes(2, 3), 0)
-    combined = with_gains(scaled(vectors, level[None, None, None]), estimates)
+    """A combiner from its plain function, such as a user's."""
+    combiner: Any = built_in(system)
+    given = estimates.swapaxes(2, 3), csi.error.transpose(2, 3, 0, 1), design
+    combined = with_gains(combiners_for(system, combiner, *given).swapaxes(2, 3), estimates)
     return moments(system, *combined, jnp.arange(estimates.shape[1]), sent)

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from cf_jax._kernels.design import Design, error_and_noise
-from cf_jax._kernels.draws import CsiStatistics, Estimates, apply
+from cf_jax._kernels.csi import CsiStatistics, error_and_noise
+from cf_jax._kernels.draws import Estimates, apply
 from cf_jax.numerics.linalg import (
     adjoint,
     factor,
@@ -35,6 +35,7 @@ from cf_jax.numerics.linalg import (
     unpacked,
     whitener,
 )
+from cf_jax.phy.design import Design
 
 _ROUNDS, _NODES = 4, 32
 # A fainter q is scaled up to this mean, so that x varies by far more than the integral's error.

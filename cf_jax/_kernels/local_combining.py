@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from cf_jax._kernels.design import Design
-from cf_jax._kernels.draws import CsiStatistics, Estimates
+from cf_jax._kernels.csi import CsiStatistics
+from cf_jax._kernels.draws import Estimates
 from cf_jax.numerics.batching import Device, batch_max
 from cf_jax.numerics.linalg import (
     adjoint,
@@ -28,7 +28,10 @@ from cf_jax.numerics.linalg import (
     squared_modulus,
     whitener,
 )
-from cf_jax.numerics.moments import Moments, mean_outer, over_draws, unit_power_factors
+from cf_jax.numerics.moments import Moments, mean_outer, over_draws
+from cf_jax.numerics.safe import inverse_root
+from cf_jax.phy.design import Design
+from cf_jax.phy.expectations import LocalMoments
 from cf_jax.system import System
 
 _BLOCK_SLOTS = 4
@@ -44,7 +47,7 @@ class Slots(NamedTuple):
 def slots_of(csi: CsiStatistics, design: Design, capacity: int | None = None) -> Slots:
     """Lay out the served links, in `capacity` slots at each AP or in one for every UE."""
     received = 1 + design.power_mw @ csi.energy
-    scale = design.serves * unit_power_factors(csi.energy) * jnp.sqrt(received)[None]
+    scale = design.serves * inverse_root(csi.energy) * jnp.sqrt(received)[None]
     ue = jnp.argsort(~design.serves, axis=0, stable=True)[:capacity].astype(jnp.int32)
     spare = ((0, -len(ue) % _BLOCK_SLOTS), (0, 0))
     laid_out = ue, jnp.take_along_axis(lax.stop_gradient(scale), ue, 0)
@@ -98,7 +101,7 @@ def _moments(
 ) -> Moments:
     each = vectors[:, :, None]
     if system.precoder == "per_draw":
-        unit = unit_power_factors(squared_modulus(each).sum(3, keepdims=True))
+        unit = inverse_root(squared_modulus(each).sum(3, keepdims=True))
         each = jnp.concatenate([each, scaled(each, unit)], axis=2)
     gains = apart(lambda: (each.conj()[:, :, :, None] * estimates[:, None, None]).sum(4))
     return over_draws(gains, mean_outer(each))
@@ -127,7 +130,7 @@ def maximum_ratio(csi: CsiStatistics, design: Design) -> Moments:
         E h_k^H h_i = m_k^H m_i + tr(A_k^H A_i) if they share a pilot,
         Var h_k^H h_i = tr(Phi_i E[h_k h_k^H]) + m_i^H Phi_k m_i.
     """
-    scale = design.serves * lax.stop_gradient(unit_power_factors(csi.energy))
+    scale = design.serves * lax.stop_gradient(inverse_root(csi.energy))
     estimate_root = scaled(csi.estimate_root, scale[None, None])
     shared = (csi.pilot[:, None] == csi.pilot[None])[..., None]
     gain = shared * jnp.einsum("mnkl,mnil->kil", estimate_root.conj(), csi.estimate_root)
@@ -148,3 +151,32 @@ def traces(
     # Re + Im keeps the inner product of Hermitian matrices.
     left, right = ((x.real + x.imag).reshape(-1, *x.shape[2:]) for x in (own, other))
     return jnp.maximum(jnp.einsum("fkl,fil->kil", left, right), 0)
+
+
+def coherent_pairs(pilot: Array, mean: Array | None) -> Bool[Array, "ue other"]:
+    """Without a line of sight, another pilot's signal has a uniform phase and so no mean."""
+    return (pilot[:, None] == pilot[None]) | (mean is not None)
+
+
+def local_moments(csi: CsiStatistics, drawn: Moments) -> LocalMoments:
+    """From the moments of the estimates, with a row for each UE."""
+    coherent = coherent_pairs(csi.pilot, csi.mean)
+    return LocalMoments(
+        *at_unit_power(csi, drawn, coherent[..., None]), coherent if csi.mean is None else None
+    )
+
+
+def at_unit_power(
+    csi: CsiStatistics, drawn: Moments, coherent: Bool[Array, "row other #ap"]
+) -> tuple[Array, Array, Array]:
+    """Add the estimation errors, and scale to unit power. Gives the mean, variance and norm."""
+    outer, scale = drawn.others
+    power = jnp.trace(outer, axis1=1, axis2=2).real
+    factor = inverse_root(power)
+    noise = jnp.where(coherent, 0, squared_modulus(drawn.mean))
+    variance = drawn.variance + noise + traces(jnp.moveaxis(outer, 0, 2), csi.error)
+    return (
+        scaled(drawn.mean, factor[:, None] * coherent),
+        variance * factor[:, None] ** 2,
+        power * factor / jnp.where(scale > 0, scale, 1),
+    )

@@ -91,7 +91,7 @@ def refine_and_value(
     power_mw: Float[Array, " ue"],
     noise: Float[Array, " ap"] | None = None,
 ) -> tuple[Equivalent, Float[Array, "ap slot"]]:
-    """`refine`, and the derivative of each UE's log SINR by its place's `live`, which is
+    """`refine`, and the derivative of each UE's log SINR by its slot's `live`, which is
     (1 + loss_k) tr(T_kl^-1 O_kl)."""
     # Strengths can fall by orders of magnitude in a step, and each leakage goes with its own.
     leaked = state.leakage / (state.strength + 1e-15)
@@ -125,7 +125,7 @@ def _refine(
     gain = alone / (1 + copilots.loss)
     passed = jnp.where(own, 1 / (1 + power_mw * gain)[None], left**2) * leakage
     coherent = squared_modulus(copilots.overlap) / alone[:, None]
-    links = _links(system, layout, outer, gain / (1 + copilots.loss), passed + coherent)
+    links = _links(layout, outer, gain / (1 + copilots.loss), passed + coherent)
     variation = jnp.diagonal(leakage) / alone * (1 + copilots.loss) ** 2
     value = jnp.maximum(jnp.trace(half).real, 0) * (1 + copilots.loss)[layout.ue]
     return Equivalent(strength, leakage, links, copilots.loss, variation), value
@@ -194,15 +194,15 @@ def _steady(layout: Slots, inverse: Matrices) -> Float[Array, " ue"]:
     return total(layout, passed**2)[:, 0]
 
 
-def _links(system: System, layout: Slots, outer: Matrices, signal: Array, known: Pairs) -> Links:
+def _links(layout: Slots, outer: Matrices, signal: Array, known: Pairs) -> Links:
     """As `centralised` makes them: add sum_l tr(C_il O_kl), and divide by sum_l tr O_kl."""
     at_ap = by_link(layout, jnp.maximum(jnp.trace(outer).real, 0))
     norm = jnp.maximum(at_ap.sum(0), 1e-30)
     # For a UE with no AP, both are floors, and their ratio would pass for a signal.
     signal *= at_ap.sum(0) > 0
     unknown = jnp.maximum(trace_sum(layout, flat(outer), layout.error), 0)
-    coupling, each_ue = (unknown + known) / norm[:, None], jnp.eye(len(norm), dtype=bool)
+    coupling, budgets = (unknown + known) / norm[:, None], layout.budgets
     return Links(
-        Link(signal / norm, coupling, each_ue / jnp.float32(system.uplink_max_mw)),
-        Link(signal / norm, coupling.T, at_ap / norm[None] / system.ap_max_mw),
+        Link(signal / norm, coupling, budgets.uplink_limits),
+        Link(signal / norm, coupling.T, budgets.downlink_limits(at_ap.T / norm[:, None])),
     )

@@ -30,7 +30,7 @@ from cf_jax.numerics.linalg import (
     squared_modulus,
     unpacked,
 )
-from cf_jax.numerics.moments import unit_power_factors
+from cf_jax.numerics.safe import inverse_root
 
 Pairs = Float[Array, "ap slot other"]
 Matrices = Complex[Array, "n n ap slot"]
@@ -94,7 +94,7 @@ def local_equivalent(csi: LocalCsi, design_mw: Float[Array, "ap other"]) -> Loca
     if csi.mean is not None:
         spanned = jnp.concatenate([spanned, csi.mean[:, None]], axis=1)
     energy = squared_modulus(spanned).sum((0, 1))
-    links = _links(csi, scaled(spanned, unit_power_factors(energy)[None, None]), design_mw, energy)
+    links = _links(csi, scaled(spanned, inverse_root(energy)[None, None]), design_mw, energy)
     size, same = len(spanned), csi.pilot[:, :, None] == csi.pilot[:, None]
     shared = _shared_inverse(links)
     alike, narrow = _likeness(links, shared, same)
@@ -124,10 +124,10 @@ def local_equivalent(csi: LocalCsi, design_mw: Float[Array, "ap other"]) -> Loca
     mean, known, plain, outer, nulling = _second_moments(links, inverse, nulls, wanted, own)
 
     norm = jnp.trace(outer).real[..., None]
-    unit = unit_power_factors(norm) ** 2
+    unit = inverse_root(norm) ** 2
     level = _trace(inverse)[..., None]
     return LocalEquivalent(
-        scaled(mean, (energy * unit_power_factors(energy))[:, None] * unit_power_factors(norm)),
+        scaled(mean, (energy * inverse_root(energy))[:, None] * inverse_root(norm)),
         known * energy[:, None] * unit,
         plain * energy[:, None] * unit,
         _trace_products(outer, _packed(csi.error)) * unit,

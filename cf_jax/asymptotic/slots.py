@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
-from cf_jax._kernels.estimation import Estimator
+from cf_jax._kernels.csi import CsiStatistics
 from cf_jax.numerics.linalg import adjoint, matmul
+from cf_jax.phy.budgets import Budgets
 from cf_jax.system import System
 
 _BLOCK_LINKS = 2**14
@@ -29,6 +30,7 @@ class Slots(NamedTuple):
     estimate_root: Array  # [ap, ue, 2 n n]
     known: Array  # [ap, ue, 2 n n]: Phi
     error: Array  # [ap, ue, 2 n n]
+    budgets: Budgets
     direct: Array | None = None  # [ap, ue, 2 n n]: the part of Phi that is a line of sight
 
 
@@ -51,24 +53,17 @@ def traces(vectors: Array) -> Array:
 
 
 def slots_of(
-    system: System,
-    estimator: Estimator,
-    serves: Bool[Array, "ue ap"],
-    mean: Complex[Array, "n ue ap"] | None = None,
+    system: System, budgets: Budgets, csi: CsiStatistics, serves: Bool[Array, "ue ap"]
 ) -> Slots:
-    """Lay out `serves`, in which no AP has more than tau_p UEs. `mean` is the line of sight."""
-    copilots = (estimator.pilot[:, None] == estimator.pilot[None]) & ~jnp.eye(
-        len(serves), dtype=bool
-    )
-    estimate_root, error = estimator.estimate_root.swapaxes(2, 3), estimator.error.swapaxes(2, 3)
+    """Lay out `serves`, in which no AP has more than tau_p UEs."""
+    copilots = (csi.pilot[:, None] == csi.pilot[None]) & ~jnp.eye(len(serves), dtype=bool)
+    estimate_root, error = csi.estimate_root.swapaxes(2, 3), csi.error.swapaxes(2, 3)
     known, direct = flat(matmul(estimate_root, adjoint(estimate_root))), None
-    if mean is not None:
-        direct = flat((mean[:, None] * mean[None].conj()).swapaxes(2, 3))
+    if csi.mean is not None:
+        direct = flat((csi.mean[:, None] * csi.mean[None].conj()).swapaxes(2, 3))
         known += direct
-    copilots &= system.pilots == "shared"
-    return Slots(
-        *_assign_slots(system, serves), copilots, flat(estimate_root), known, flat(error), direct
-    )
+    matrices = flat(estimate_root), known, flat(error)
+    return Slots(*_assign_slots(system, serves), copilots, *matrices, budgets, direct)
 
 
 def with_clusters(system: System, layout: Slots, serves: Bool[Array, "ue ap"]) -> Slots:

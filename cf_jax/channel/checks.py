@@ -8,6 +8,7 @@ import numpy as np
 from cf_jax.channel.path_loss import namespace
 from cf_jax.errors import InputError
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.system import System
 
 _FARTHEST_M = 1e8
 _HIGHEST_M = 1e5
@@ -61,19 +62,42 @@ def one_for_each(name: str, value: Any, xy_m: Any) -> Any:
         return None
     if xy_m is None:
         raise InputError(f"{name} has an effect only with positions (ap_xy_m and ue_xy_m)")
+    if name.endswith("_deg"):
+        return _each(name, value, len(xy_m), (-1e6, 1e6), "an azimuth is a number of degrees")
+    why = f"a height is from 0 to {_HIGHEST_M:g} m above the ground"
+    return _each(name, value, len(xy_m), (0, _HIGHEST_M), why)
+
+
+def hardware(
+    system: System, shape: tuple[int, ...], ap_mw: Any, ue_mw: Any, antennas: Any, doppler: Any
+) -> tuple[Any, ...]:
+    """Each AP's budget, UE's limit, AP's antennas and UE's Doppler shift, where they are given."""
+    (num_ues, num_aps), power = shape, ((1e-3, 1e6), "a power limit is from 0.001 to 1e+06 mW")
+    why = f"an AP has a whole number of antennas, from 1 to the System's {system.antennas}"
+    antennas = _each("ap_antennas", antennas, num_aps, (1, system.antennas), why)
+    if antennas is not None and not is_traced(antennas):
+        _refuse_where(antennas % 1 != 0, "ap_antennas", antennas, why)
+    why = "the Doppler shift times the length of a symbol is from 0 to 0.5"
+    return (
+        _each("ap_max_mw", ap_mw, num_aps, *power),
+        _each("ue_max_mw", ue_mw, num_ues, *power),
+        antennas,
+        _each("ue_doppler", doppler, num_ues, (0, 0.5), why),
+    )
+
+
+def _each(name: str, value: Any, count: int, bounds: tuple[float, float], why: str) -> Any:
+    if value is None:
+        return None
     value = _numbers(name, value)
-    if value.shape not in ((), (len(xy_m),)):
+    if value.shape not in ((), (count,)):
         raise InputError(
-            f"{name} must be one number, or one for each of the {len(xy_m)} {name[:2].upper()}s; "
+            f"{name} must be one number, or one for each of the {count} {name[:2].upper()}s; "
             f"got shape {value.shape}"
         )
     if not is_traced(value):
-        if name.endswith("_deg"):
-            _refuse_where(~(np.abs(value) <= 1e6), name, value, "an azimuth is a number of degrees")
-        else:
-            why = f"a height is from 0 to {_HIGHEST_M:g} m above the ground"
-            _refuse_where(~((value >= 0) & (value <= _HIGHEST_M)), name, value, why)
-    return namespace(value).broadcast_to(value, (len(xy_m),))
+        _refuse_where(~((value >= bounds[0]) & (value <= bounds[1])), name, value, why)
+    return namespace(value).broadcast_to(value, (count,))
 
 
 def check_gains(gain_db: np.ndarray, faintest_db: Any, from_positions: bool) -> None:

@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from cf_jax.channel.geometry import Paths, paths_between
+from cf_jax.channel.geometry import Paths
 from cf_jax.channel.laws import traits_of
-from cf_jax.channel.network import Network, check_network, gain_over_noise
+from cf_jax.channel.network import Network, check_network, gain_over_noise, paths_of
 from cf_jax.channel.scattering import FLOOR, array_response, local_scattering
 from cf_jax.channel.shadowing import los_probability
 from cf_jax.numerics.linalg import adjoint, identity_like, squared_modulus
+from cf_jax.numerics.safe import root
 from cf_jax.system import System
 
 
@@ -31,7 +32,18 @@ def fading(system: System, network: Network) -> Fading:
         scattered, mean = _rician(system, network)
     else:
         scattered, mean = _scattering(system, network), None
-    return Fading(gain[None, None] * scattered, None if mean is None else _sqrt(gain)[None] * mean)
+    if network.ap_antennas is not None:
+        there = has_antenna(system, network).T[:, None]
+        scattered = scattered * (there[:, None] & there[None])
+        mean = None if mean is None else mean * there
+    return Fading(gain[None, None] * scattered, None if mean is None else root(gain)[None] * mean)
+
+
+def has_antenna(system: System, network: Network) -> Bool[Array, "ap n"]:
+    """Which of the `System`'s antennas each AP has: the first ones."""
+    count = system.antennas if network.ap_antennas is None else network.ap_antennas[:, None]
+    shape = network.gain_db.shape[1], system.antennas
+    return jnp.broadcast_to(jnp.arange(system.antennas)[None], shape) < count
 
 
 def second_moment(system: System, network: Network) -> Complex[Array, "n n ue ap"]:
@@ -54,7 +66,7 @@ def _rician(system: System, network: Network) -> Fading:
     share = _direct_share(system, network, paths).astype(jnp.float32)
     response = array_response(system, paths, network.ap_azimuth_deg).astype(jnp.complex64)
     scattered = (1 - share)[None, None] * _scattering(system, network)
-    return Fading(scattered, _sqrt(share)[None] * response)
+    return Fading(scattered, root(share)[None] * response)
 
 
 def _direct_share(system: System, network: Network, paths: Paths) -> Float[Array, "ue ap"]:
@@ -87,11 +99,4 @@ def _own(system: System, network: Network, heard: Array) -> Fading:
 
 
 def _paths(system: System, network: Network) -> Paths:
-    heights = network.ap_height_m, network.ue_height_m
-    paths = paths_between(system, network.ap_xy_m, network.ue_xy_m, *heights)
-    return Paths(*(jnp.asarray(part, jnp.float32) for part in paths))
-
-
-def _sqrt(value: Array) -> Array:
-    """A square root whose gradient stays finite on links that have no power."""
-    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+    return Paths(*(jnp.asarray(part, jnp.float32) for part in paths_of(system, network)))

@@ -9,20 +9,19 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from cf_jax.channel import checks
-from cf_jax.channel.geometry import grid_xy_m, path_gain_db, paths_between, uniform_xy_m
+from cf_jax.channel.geometry import Paths, grid_xy_m, path_gain_db, paths_between, uniform_xy_m
+from cf_jax.channel.laws import law_gain_db
 from cf_jax.channel.ranges import warn_for_area, warn_for_paths
 from cf_jax.channel.shadowing import draw_gains
 from cf_jax.errors import InputError
 from cf_jax.limits import check_size
 from cf_jax.numerics.tracing import is_traced
-from cf_jax.system import System, register_pytree
-
-register_pytree()
+from cf_jax.system import System
 
 # A link this far below the noise is no link: its square would leave float32's range.
 FAINTEST_OVER_NOISE_DB = -120.0
 # The axes of each field of a network.
-_AXES = {
+AXES = {
     "ap_xy_m": ("APs", "2"),
     "ue_xy_m": ("UEs", "2"),
     "gain_db": ("UEs", "APs"),
@@ -32,7 +31,15 @@ _AXES = {
     "ue_height_m": ("UEs",),
     "ap_azimuth_deg": ("APs",),
     "rician_factor": ("UEs", "APs"),
+    "ap_max_mw": ("APs",),
+    "ue_max_mw": ("UEs",),
+    "ap_antennas": ("APs",),
+    "ue_doppler": ("UEs",),
+    "ap_rounding_m": ("APs", "2"),
+    "ue_rounding_m": ("UEs", "2"),
 }
+# This far from the origin, float32 rounds a position by enough to turn a line of sight's phase.
+_FAR_M = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +49,8 @@ class Network:
 
     `gain_db` is the channel gain, not divided by noise; `-inf` is no link. `make_network` explains
     the other fields, which are `None` where the `System` decides. `rician_factor` is the linear
-    K-factor that a random network drew for each link, and 0 on a blocked one.
+    K-factor that a random network drew for each link, and 0 on a blocked one. Far from the
+    origin, as in map coordinates, `_rounding_m` is what float32 left out of each position.
     """
 
     ap_xy_m: Float[Array, "ap 2"] | None
@@ -54,6 +62,12 @@ class Network:
     ue_height_m: Float[Array, " ue"] | None = None
     ap_azimuth_deg: Float[Array, " ap"] | None = None
     rician_factor: Float[Array, "ue ap"] | None = None
+    ap_max_mw: Float[Array, " ap"] | None = None
+    ue_max_mw: Float[Array, " ue"] | None = None
+    ap_antennas: Float[Array, " ap"] | None = None
+    ue_doppler: Float[Array, " ue"] | None = None
+    ap_rounding_m: Float[Array, "ap 2"] | None = None
+    ue_rounding_m: Float[Array, "ue 2"] | None = None
 
 
 def gain_over_noise(system: System, network: Network) -> Float[Array, "ue ap"]:
@@ -67,9 +81,21 @@ def seen_from_positions(system: System, network: Network, reader: str) -> Networ
     """The network as its positions, heights and azimuths alone suggest it: path gains, with no
     shadowing, and the `System`'s fading."""
     ap_xy_m, ue_xy_m = (xy.astype(jnp.float32) for xy in positions(network, reader))
+    hidden = dict.fromkeys(("correlation", "line_of_sight", "rician_factor"))
+    seen = replace(network, ap_xy_m=ap_xy_m, ue_xy_m=ue_xy_m, **hidden)
+    paths = paths_of(system, seen)
+    gain_db = law_gain_db(system, paths.distance_m, paths.ap_height_m, paths.ue_height_m)
+    return replace(seen, gain_db=gain_db.astype(jnp.float32))
+
+
+def paths_of(system: System, network: Network) -> Paths:
+    """The straight line of each link, in a network that has positions."""
     heights = network.ap_height_m, network.ue_height_m
-    gain_db = path_gain_db(system, ap_xy_m, ue_xy_m, *heights).astype(jnp.float32)
-    return Network(ap_xy_m, ue_xy_m, gain_db, None, None, *heights, network.ap_azimuth_deg)
+    paths = paths_between(system, network.ap_xy_m, network.ue_xy_m, *heights)
+    if network.ap_rounding_m is None or network.ue_rounding_m is None:
+        return paths
+    rounding_m = network.ue_rounding_m[:, None] - network.ap_rounding_m[None]
+    return paths._replace(offset_m=paths.offset_m + rounding_m)
 
 
 def with_position_error(key: PRNGKeyArray, network: Network, error_m: float) -> Network:
@@ -88,10 +114,21 @@ def positions(network: Network, reader: str) -> tuple[Float[Array, "ap 2"], Floa
 
 def only_ues(network: Network, index: Any) -> Network:
     """The network, or each of a stack of them, with just the UEs in `index`, in that order."""
-    place = (slice(None),) * (network.gain_db.ndim - 2) + (index,)
-    arrays = {name: getattr(network, name) for name, axes in _AXES.items() if axes[0] == "UEs"}
-    take = jnp.asarray if is_traced(index) else lambda array: array
-    return replace(network, **jax.tree.map(lambda array: take(array)[place], arrays))
+    return _only(network, "UEs", index)
+
+
+def only_aps(network: Network, index: Any) -> Network:
+    """As `only_ues`, for APs."""
+    return _only(network, "APs", index)
+
+
+def _only(network: Network, axis: str, index: Any) -> Network:
+    def taken(array: Any, axes: tuple[str, ...]) -> Any:
+        before = (slice(None),) * (network.gain_db.ndim - 2 + axes.index(axis))
+        return (jnp.asarray(array) if is_traced(index) else array)[(*before, index)]
+
+    given = {name: x for name, x in vars(network).items() if x is not None and axis in AXES[name]}
+    return replace(network, **{name: taken(x, AXES[name]) for name, x in given.items()})
 
 
 def without_ues(network: Network, ues: Any) -> Network:
@@ -142,6 +179,10 @@ def make_network(
     ap_height_m: Any = None,
     ue_height_m: Any = None,
     ap_azimuth_deg: Any = None,
+    ap_max_mw: Any = None,
+    ue_max_mw: Any = None,
+    ap_antennas: Any = None,
+    ue_doppler: Any = None,
 ) -> Network:
     """A user's network, checked. Under `jit` only its shapes can be checked.
 
@@ -155,9 +196,22 @@ def make_network(
             squared norm is the number of antennas. Given alone, it leaves the rest of the gain
             to the `System`'s scattering.
         ap_height_m: Above the ground; `system.ue_height_m + system.height_m` if not given. This
-            and the next two are one number, or one for each AP or UE.
+            and all that follow are one number, or one for each AP or UE.
         ue_height_m: Above the ground; `system.ue_height_m` if not given.
         ap_azimuth_deg: Where an AP's array faces, anticlockwise from the x axis.
+        ap_max_mw: Each AP's downlink budget, in place of `system.ap_max_mw`.
+        ue_max_mw: Each UE's greatest uplink power, in place of `system.uplink_max_mw`. Pilots
+            keep `system.pilot_mw`.
+        ap_antennas: An AP with fewer than `system.antennas` has the first ones.
+        ue_doppler: Each UE's channel ageing, in place of `system.doppler`.
+
+    Returns:
+        A `Network` in single precision.
+
+    Example:
+        >>> network = make_network(System(), [[0, 0], [80, 0]], [[30, 40]], ap_max_mw=[200, 50])
+        >>> network.gain_db.shape
+        (1, 2)
     """
     if (ap_xy_m is None) != (ue_xy_m is None):
         missing = "ap_xy_m" if ap_xy_m is None else "ue_xy_m"
@@ -185,11 +239,21 @@ def make_network(
     if not is_traced(gain_db):
         checks.check_gains(gain_db, faintest_db, from_positions)
     fading = checks.own_fading(correlation, line_of_sight, gain_db < faintest_db, system.antennas)
-    network = Network(ap_xy_m, ue_xy_m, gain_db, *fading, *heights, azimuth_deg)
+    hardware = checks.hardware(system, gain_db.shape, ap_max_mw, ue_max_mw, ap_antennas, ue_doppler)
+    given = ap_xy_m, ue_xy_m, gain_db, *fading, *heights, azimuth_deg, None, *hardware
+    network = Network(*given, *rounding_m(ap_xy_m, ue_xy_m))
     check_network(system, network)
     if from_positions:
         warn_for_paths(system, paths_between(system, ap_xy_m, ue_xy_m, *heights))
     return jax.tree.map(_in_single_precision, network)
+
+
+def rounding_m(ap_xy_m: Any, ue_xy_m: Any) -> tuple[Any, Any]:
+    """What float32 leaves out of the APs' and the UEs' positions, if all APs are far out."""
+    if ap_xy_m is None or is_traced(ap_xy_m, ue_xy_m) or np.abs(ap_xy_m).max(-1).min() < _FAR_M:
+        return None, None
+    ap_m, ue_m = ((xy - xy.astype(np.float32)).astype(np.float32) for xy in (ap_xy_m, ue_xy_m))
+    return ap_m, ue_m
 
 
 def _in_single_precision(array: Any) -> Array:
@@ -208,7 +272,7 @@ def check_network(system: System, network: Network) -> None:
     num_ues, num_aps = network.gain_db.shape
     check_size(num_ues, num_aps, system.antennas)
     sizes = {"UEs": num_ues, "APs": num_aps, "antennas": system.antennas, "2": 2}
-    for name, axes in _AXES.items():
+    for name, axes in AXES.items():
         shape = tuple(sizes[axis] for axis in axes)
         checks.check_shape(name, getattr(network, name), f"[{', '.join(axes)}]", shape)
     known = network.ap_xy_m, network.line_of_sight, network.correlation

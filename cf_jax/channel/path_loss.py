@@ -1,7 +1,7 @@
 """Path-loss laws: from the distance in three dimensions, in metres, to gain in dB.
 
 A `System` fills in each keyword from its field of that name, and the heights from the network.
-To add a law, write its function here and give it a row of usual numbers in `system.py`. It needs
+To add a law, write its function here and give it a row of defaults in `system.py`. It needs
 a row in `TRAITS` only if it has a stated range, two states or its own kind of shadowing.
 
 >>> print(f"{umi(100.0, carrier_ghz=5, link_state='blocked'):.1f}")
@@ -113,6 +113,9 @@ class LineOfSight(NamedTuple):
     shadowing_distance: float
     rician_mean_db: float
     rician_spread_db: float
+    # The K-factor's correlation distance, and its correlation with shadowing (table 7.5-6).
+    rician_distance_m: float
+    rician_with_shadowing: float
     # How far a moving UE's state stays correlated (TR 38.901, table 7.6.3.1-2).
     state_distance_m: float = 50.0
 
@@ -125,27 +128,33 @@ class Traits(NamedTuple):
     line_of_sight: LineOfSight | None = None
     # Shadowing's correlation falls by this factor over `shadowing_distance_m`.
     shadowing_base: float = 2.0
-    # If set, shadowing is one term for each AP plus one for each UE, and only past this distance.
-    two_terms_past_m: float | None = None
+    # Correlated between the UEs of each AP, or one term for each AP plus one for each UE.
+    shadowing: str = "correlated"
+    # Along the ground. Shorter links have no shadowing.
+    shadowed_past_m: float = 0
+    # The one height of the APs for which it is stated.
+    ap_height_m: float | None = None
 
 
 _CARRIER = ("carrier_ghz", 0.5, 100)
 _OUTDOORS = (_CARRIER, ("ground distance", 10, 5000))
 TRAITS = {
-    "three_slope": Traits(two_terms_past_m=50),
+    "three_slope": Traits((("carrier_ghz", 1.5, 2),), shadowing="two_term", shadowed_past_m=50),
     "umi": Traits(
         (*_OUTDOORS, ("ue_height_m", 1.5, 22.5)),
-        LineOfSight(_umi_chance, 4 / 7.82, 10 / 13, 9, 5),
+        LineOfSight(_umi_chance, 4 / 7.82, 10 / 13, 9, 5, 15, 0.5),
         math.e,
+        ap_height_m=10,
     ),
     "uma": Traits(
         (*_OUTDOORS, ("ue_height_m", 1.5, 13)),
-        LineOfSight(_uma_chance, 4 / 6, 37 / 50, 9, 3.5),
+        LineOfSight(_uma_chance, 4 / 6, 37 / 50, 9, 3.5, 12, 0),
         math.e,
+        ap_height_m=25,
     ),
     "inh": Traits(
         (_CARRIER, ("distance", 1, 150)),
-        LineOfSight(_inh_chance, 3 / 8.03, 10 / 6, 7, 4, 10),
+        LineOfSight(_inh_chance, 3 / 8.03, 10 / 6, 7, 4, 4, 0.5, 10),
         math.e,
     ),
 }

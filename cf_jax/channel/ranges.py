@@ -15,13 +15,15 @@ from cf_jax.system import System
 _USUAL_SHARE_OUTSIDE = 0.1
 # Past about this correlation at half the side, wrapped distances give no valid correlation matrix.
 _MOST_AROUND = 0.2
+# A model for one height is commonly used near it.
+_HEIGHT_FACTOR = 3
 
 
 def warn_for_paths(system: System, paths: Paths) -> None:
     """Warn if the carrier, a height or any link's length is out of range."""
     if traits_of(system).stated:
         lengths = {"ground distance": paths.ground_m, "distance": paths.distance_m}
-        _warn(system, paths.ue_height_m, lengths, 0, "the links")
+        _warn(system, paths[1:], lengths, 0, "the links")
 
 
 def warn_for_area(system: System) -> None:
@@ -40,7 +42,8 @@ def warn_for_area(system: System) -> None:
         ground_m = np.hypot(gap_m[:, None], gap_m[None, :])
         lengths = {"ground distance": ground_m, "distance": np.hypot(ground_m, system.height_m)}
         links = f"the links in a square of area_m={system.area_m:g}"
-    _warn(system, system.ue_height_m, lengths, _USUAL_SHARE_OUTSIDE, links)
+    heights_m = system.ue_height_m + system.height_m, system.ue_height_m
+    _warn(system, heights_m, lengths, _USUAL_SHARE_OUTSIDE, links)
 
 
 def _warn_for_wrapping(system: System) -> None:
@@ -57,10 +60,14 @@ def _warn_for_wrapping(system: System) -> None:
 
 
 def _warn(
-    system: System, ue_height_m: Any, lengths: dict[str, Any], allowed: float, links: str
+    system: System, heights_m: Any, lengths: dict[str, Any], allowed: float, links: str
 ) -> None:
-    values = {"carrier_ghz": system.carrier_ghz, "ue_height_m": ue_height_m} | lengths
-    faults = []
+    values = {"carrier_ghz": system.carrier_ghz, "ue_height_m": heights_m[1]} | lengths
+    faults, stated_m = [], traits_of(system).ap_height_m
+    if stated_m and not is_traced(heights_m[0]):
+        ap_m = np.ravel(heights_m[0])
+        far_m = ap_m[(ap_m > _HEIGHT_FACTOR * stated_m) | (ap_m < stated_m / _HEIGHT_FACTOR)]
+        faults += [f"APs at a height of {stated_m:g} m, not {x:g}" for x in far_m[:1]]
     for name, least, most in traits_of(system).stated:
         if name not in values or is_traced(values[name]):
             continue

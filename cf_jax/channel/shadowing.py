@@ -45,21 +45,29 @@ def draw_gains(
         mean_db = law_gain_db(system, paths.distance_m, *paths[1:], **changes)
         return (mean_db + system.shadowing_db * shadowing).astype(jnp.float32)
 
-    if traits.two_terms_past_m is not None:
-        ap_key, ue_key = jax.random.split(key)
-        of_ap = _field(ap_key, system, ap_xy_m, 1, reach_m).T
-        both = of_ap + sampler.field(ue_key, system, ue_xy_m, 1, reach_m)
-        return gain_db((paths.ground_m > traits.two_terms_past_m) * both / math.sqrt(2)), None
+    def shadowing(key: PRNGKeyArray, reach_m: Any) -> Array:
+        kind = traits.shadowing if system.shadowing == "correlated" else system.shadowing
+        if kind == "two_term":
+            ap_key, ue_key = jax.random.split(key)
+            of_ap = _field(ap_key, system, ap_xy_m, 1, reach_m).T
+            normal = (of_ap + sampler.field(ue_key, system, ue_xy_m, 1, reach_m)) / math.sqrt(2)
+        else:
+            normal = (sampler.normal if kind == "independent" else sampler.field)(
+                key, *links, reach_m
+            )
+        return normal * (paths.ground_m > traits.shadowed_past_m)
+
     if (los := traits.line_of_sight) is None:
-        return gain_db(sampler.field(key, *links, reach_m)), None
+        return gain_db(shadowing(key, reach_m)), None
     state_key, clear_key, blocked_key, factor_key = jax.random.split(key, 4)
     state = sampler.uniform(state_key, *links, los.state_distance_m)
     clear = state < los_probability(system, los, paths)
-    clear_reach_m = los.shadowing_distance * reach_m
-    los_shadowing = los.shadowing * sampler.field(clear_key, *links, clear_reach_m)
-    clear_db = gain_db(los_shadowing, link_state="line_of_sight")
-    blocked_db = gain_db(sampler.field(blocked_key, *links, reach_m), link_state="blocked")
-    spread_db = los.rician_spread_db * sampler.normal(factor_key, *links, clear_reach_m)
+    in_los = shadowing(clear_key, los.shadowing_distance * reach_m)
+    clear_db = gain_db(los.shadowing * in_los, link_state="line_of_sight")
+    blocked_db = gain_db(shadowing(blocked_key, reach_m), link_state="blocked")
+    own = sampler.field(factor_key, *links, los.rician_distance_m)
+    shared = los.rician_with_shadowing
+    spread_db = los.rician_spread_db * (shared * in_los + math.sqrt(1 - shared**2) * own)
     factor = 10 ** ((los.rician_mean_db + spread_db) / 10)
     return jnp.where(clear, clear_db, blocked_db), jnp.where(clear, factor, 0)
 

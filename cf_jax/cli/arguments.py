@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 
 from cf_jax import InputError, System, __version__
 from cf_jax.cli import flags, inputs
+from cf_jax.system import MODEL_DEFAULTS
 
 _FIELDS = {spec.name: spec for spec in dataclasses.fields(System)}
-_ONE_FOR_EACH_LAW = [System(path_loss=law) for law in _FIELDS["path_loss"].metadata["choices"]]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,7 +46,7 @@ def _system(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--physics", choices=("default", "paper"), default="default")
     group.add_argument("--system", metavar="FILE", help="a TOML file of the fields below")
     for spec in _FIELDS.values():
-        about = spec.metadata["about"].removesuffix("; each path-loss law has its own default")
+        about = spec.metadata["about"].removesuffix("; each path-loss model has its own default")
         options: dict[str, Any] = {"help": f"{about} (default {_default(spec.name)})"}
         if isinstance(spec.default, bool):
             options["action"] = argparse.BooleanOptionalAction
@@ -58,13 +58,13 @@ def _system(parser: argparse.ArgumentParser) -> None:
 
 
 def _default(name: str) -> str:
-    """A field's default, for each path-loss law if they differ."""
-    laws: dict[Any, list[str]] = {}
-    for system in _ONE_FOR_EACH_LAW:
-        laws.setdefault(getattr(system, name), []).append(str(system.path_loss))
-    if len(laws) == 1 or name == "path_loss":
+    """A field's default, for each path-loss model if they differ."""
+    models: dict[Any, list[str]] = {}
+    for model, defaults in MODEL_DEFAULTS.items():
+        models.setdefault(defaults.get(name), []).append(model)
+    if len(models) == 1:
         return str(getattr(System, name))
-    return "; ".join(f"{value:g} for {', '.join(names)}" for value, names in laws.items())
+    return "; ".join(f"{value:g} for {', '.join(names)}" for value, names in models.items())
 
 
 def system_from(args: argparse.Namespace) -> System:

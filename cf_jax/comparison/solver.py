@@ -10,8 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.comparison.batches import taken
-from cf_jax.control.objectives import objective_named
-from cf_jax.control.power import assign_power, solved
+from cf_jax.control.objectives import objective_of
+from cf_jax.control.power import assign_power, best_powers
 from cf_jax.control.problem import checked_weights
 from cf_jax.evaluation.scoring import (
     LEAST_DRAWS,
@@ -21,10 +21,12 @@ from cf_jax.evaluation.scoring import (
     result_of,
     with_errors,
 )
-from cf_jax.evaluation.statistics import downlink_share, simulate
+from cf_jax.evaluation.statistics import simulate
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.parts import refuse_nan
+from cf_jax.phy.ageing import ages
 from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.phy.distributed import downlink_share
 from cf_jax.system import System
 
 
@@ -45,7 +47,7 @@ def beside_solver(
     """
     check_count("draws", draws, MAX_DRAWS)
     check_count("score_draws", score_draws, MAX_DRAWS)
-    objective_named(objective)
+    objective_of(objective)
     given = system, network, checked(system, network, allocation), int(draws), int(score_draws)
     weights = checked_weights(weights, len(network.gain_db))
     results = _beside_solver(jnp.stack([solve_key, score_key]), *given, objective, weights)
@@ -65,7 +67,9 @@ def _beside_solver(
     weights: Any,
 ) -> tuple[Result, Result]:
     powers_change_statistics = (
-        system.operation != "centralised" or system.uplink_bound != "use_and_forget"
+        system.operation != "centralised"
+        or system.uplink_bound != "use_and_forget"
+        or ages(system, network)
     )
     if draws == score_draws >= LEAST_DRAWS and not powers_change_statistics:
         return _in_one_loop(keys, system, network, allocation, draws, objective, weights)
@@ -88,5 +92,10 @@ def _in_one_loop(
 ) -> tuple[Result, Result]:
     both = jax.lax.map(lambda key: simulate(key, system, network, allocation, draws, both_se), keys)
     (solving, _), (scoring, replicates) = taken(both, 0), taken(both, 1)
-    best = result_of(system, scoring.links, *solved(solving.links, objective, weights))
-    return with_errors(system, allocation, scoring, replicates), best
+    best = result_of(
+        system,
+        network,
+        scoring.links,
+        *best_powers(solving.links, objective_of(objective, weights)),
+    )
+    return with_errors(system, network, allocation, scoring, replicates), best

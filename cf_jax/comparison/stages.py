@@ -20,6 +20,7 @@ from cf_jax.control.power import powered
 from cf_jax.control.rules import EXPONENTS, fractional
 from cf_jax.evaluation.scoring import evaluate
 from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.policies.function import Function
 from cf_jax.policies.knowledge import Knowledge
 from cf_jax.policies.loading import Source, load_policy, resolve
@@ -77,19 +78,22 @@ class Stages:
         """`policy`'s clusters and pilots with other powers, which know what `policy` knows."""
         knowledge = policy.knowledge
         if power == "feedback":
-            knowledge, method, chosen = Knowledge(), self.feedback, self._alike(chosen)
+            knowledge, method, chosen = Knowledge(), self.feedback, self._alike(networks, chosen)
         elif power == "solver":
             method = checked_method(power, self.draws, self.objective, self.weights)
-            chosen = self._alike(chosen)
+            chosen = self._alike(networks, chosen)
         else:
-            method, chosen = Method(power, self.draws), self._alike(without_design(chosen))
+            method, chosen = (
+                Method(power, self.draws),
+                self._alike(networks, without_design(chosen)),
+            )
         function = Partial(_assign, self.key, self.system, knowledge, method)
         return mapped(function, numbers, networks, chosen)
 
     def score(self, numbers: np.ndarray, networks: Network, chosen: Allocation) -> Result:
         """`evaluate`, on draws that no policy saw."""
         function = Partial(_scorer(self.score_draws), self.key, self.system)
-        return mapped(function, numbers, networks, self._alike(chosen))
+        return mapped(function, numbers, networks, self._alike(networks, chosen))
 
     def measures(self, serves: Any, result: Result) -> dict[str, np.ndarray]:
         """What a row holds the means of, for each network of a batch."""
@@ -103,11 +107,9 @@ class Stages:
             **{f"{link}_score": scores[link] for link in LINKS},
         }
 
-    def _alike(self, chosen: Allocation) -> Allocation:
+    def _alike(self, networks: Network, chosen: Allocation) -> Allocation:
         """In one set of types, and with `design_mw` spelled out, so that all share one program."""
-        given: dict[str, Any] = {
-            "design_mw": np.full(chosen.pilot.shape, self.system.uplink_max_mw)
-        }
+        given: dict[str, Any] = {"design_mw": budgets_of(self.system, networks).ue_mw}
         given |= {name: value for name, value in vars(chosen).items() if value is not None}
         kinds = {"serves": np.bool_, "pilot": np.int32}
         given = {name: np.asarray(given[name], kinds.get(name, np.float32)) for name in given}
@@ -132,16 +134,16 @@ def _assign(
     if method.rule in EXPONENTS:
         return _by_weight(system, EXPONENTS[method.rule], seen, own)
     new = powered(key, system, seen, own, method).allocation
-    balanced = method.rule == "solver" and method.objective == "max_min"
+    balanced = method.rule == "solver" and method.objective.equalises
     return knowledge.hedged(system, seen, new) if balanced else new
 
 
 def _by_weight(system: System, exponent: float, network: Network, chosen: Allocation) -> Allocation:
     """With no simulation: the downlink aims past every limit, and `evaluate` scales it down."""
     weight = fractional(gain_over_noise(system, network), chosen.serves, exponent)
-    budget_mw = system.ap_max_mw * chosen.serves.shape[1]
+    ue_mw, ap_mw = budgets_of(system, network)
     return Allocation(
-        chosen.serves, chosen.pilot, system.uplink_max_mw * weight, budget_mw * weight
+        chosen.serves, chosen.pilot, ue_mw * weight, ap_mw.sum() * weight, pilot_mw=chosen.pilot_mw
     )
 
 

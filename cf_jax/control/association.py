@@ -17,7 +17,7 @@ from cf_jax.asymptotic.equivalent import refine_and_value
 from cf_jax.asymptotic.slots import Slots
 from cf_jax.control.balance import Estimate, balance, damped_step, first_estimate, towards
 from cf_jax.control.clusters import log_share, top
-from cf_jax.control.objectives import marginal_values
+from cf_jax.control.objectives import Objective
 from cf_jax.numerics.batching import largest
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.sinr import sinr
@@ -63,7 +63,7 @@ def initial_duals(
     score, ue = lax.top_k(score.T, count)
     odds = subtract_multiplier(system, score)
     layout = layout._replace(ue=ue, live=jax.nn.sigmoid(odds))
-    estimate = first_estimate(system, layout, (gain > 0).any(1))
+    estimate = first_estimate(layout, (gain > 0).any(1))
     power_mw = estimate.uplink_mw
     return Duals(layout, odds, jnp.zeros_like(odds), power_mw, estimate, power_mw, jnp.int32(0))
 
@@ -80,11 +80,9 @@ def subtract_multiplier(system: System, odds: Float[Array, "ap slot"]) -> Float[
 
 
 @full_precision
-def dual_ascent(
-    system: System, duals: Duals, rounds: int, objective: str, weights: Array | None
-) -> Duals:
+def dual_ascent(system: System, duals: Duals, rounds: int, objective: Objective) -> Duals:
     """`duals` after more rounds. The first only lets the deterministic equivalent settle."""
-    improved = towards(objective, weights)
+    improved = towards(objective)
 
     def step(_: Array, last: Duals) -> Duals:
         state, value = refine_and_value(system, last.layout, *last.estimate)
@@ -92,7 +90,7 @@ def dual_ascent(
             state, damped_step(improved, state.links.uplink, last.estimate.uplink_mw)
         )
         downlink_mw = balance(state.links.downlink, last.downlink_mw, 6)
-        share = ue_utility(objective, weights, estimate, downlink_mw)
+        share = ue_utility(objective, estimate, downlink_mw)
         now = last._replace(
             value=value, ue_utility=share, estimate=estimate, downlink_mw=downlink_mw
         )
@@ -105,16 +103,14 @@ def dual_ascent(
     return lax.fori_loop(0, rounds, step, duals)
 
 
-def ue_utility(
-    objective: str, weights: Array | None, estimate: Estimate, downlink_mw: Array
-) -> Float[Array, " ue"]:
+def ue_utility(objective: Objective, estimate: Estimate, downlink_mw: Array) -> Float[Array, " ue"]:
     """How much the objective gains from each UE's log SINR, as a share of the greatest."""
     uplink, uplink_mw = estimate.state.links.uplink, estimate.uplink_mw
-    if objective == "max_min":
+    if objective.equalises:
         # The product of the UE's two Perron weights.
         gained = uplink_mw * downlink_mw * uplink.signal
     else:
-        gained = marginal_values(objective, sinr(uplink, uplink_mw), weights)
+        gained = objective.marginal_utility(sinr(uplink, uplink_mw))
     return gained / jnp.maximum(gained.max(), 1e-30)
 
 

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cf_jax._kernels.estimation import estimator
+from cf_jax._kernels.csi import csi_statistics
 from cf_jax.asymptotic.equivalent import Equivalent, refine, start
 from cf_jax.asymptotic.slots import Slots, slots_of
-from cf_jax.channel.fading import Fading
-from cf_jax.control.objectives import marginal_values
+from cf_jax.channel.fading import Fading, fading
+from cf_jax.channel.network import Network
+from cf_jax.control.objectives import Objective
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.phy.sinr import Link, Links, at_limit, sinr, weighted_rows
 from cf_jax.system import System
 
@@ -42,11 +44,11 @@ def balance_to(link: Link, target: Float[Array, " ue"], power_mw: Array, steps: 
     return balance(link._replace(signal=signal), power_mw, steps)
 
 
-def towards(objective: str, weights: Float[Array, " ue"] | None) -> Improver:
+def towards(objective: Objective) -> Improver:
     """Steps like those of `balance`, for any objective. All but max-min suit only an uplink."""
-    if objective != "max_min":
-        return partial(_ascend, objective, weights)
-    return balance if weights is None else partial(_weighted, weights)
+    if not objective.equalises:
+        return partial(_ascend, objective)
+    return balance if objective.weights is None else partial(_weighted, objective.weights)
 
 
 def _weighted(weights: Array, link: Link, power_mw: Array, steps: int) -> Array:
@@ -60,14 +62,12 @@ def _weighted(weights: Array, link: Link, power_mw: Array, steps: int) -> Array:
     return lax.scan(step, at_limit(link, power_mw), length=steps)[0]
 
 
-def _ascend(
-    objective: str, weights: Array | None, link: Link, power_mw: Array, steps: int
-) -> Array:
+def _ascend(objective: Objective, link: Link, power_mw: Array, steps: int) -> Array:
     """Each UE sends what its SINR is worth over what its interference costs, up to its limit."""
     most_mw = 1 / link.limits.max(0)
 
     def step(power: Array, _: None) -> tuple[Array, None]:
-        utility = marginal_values(objective, sinr(link, power), weights)
+        utility = objective.marginal_utility(sinr(link, power))
         cost = weighted_rows(link.coupling.T, utility / (weighted_rows(link.coupling, power) + 1))
         # The floor lets a UE come back under other pilots or clusters.
         return jnp.clip(utility / jnp.maximum(cost, 1e-30), 1e-4 * most_mw, most_mw), None
@@ -76,12 +76,12 @@ def _ascend(
 
 
 def both_powers(
-    objective: str, weights: Array | None, links: Links, near_mw: Array, steps: int
+    objective: Objective, links: Links, near_mw: Array, steps: int
 ) -> tuple[Array, Array]:
     """Nearly the best powers on both links, at K^2 a step."""
-    improved = towards(objective, weights)
+    improved = towards(objective)
     uplink_mw = improved(links.uplink, near_mw, steps)
-    if objective == "max_min":
+    if objective.equalises:
         return uplink_mw, improved(links.downlink, near_mw, steps)
     # By duality, SINRs that suit the uplink suit the downlink.
     return uplink_mw, balance_to(links.downlink, sinr(links.uplink, uplink_mw), near_mw, steps)
@@ -113,11 +113,11 @@ class Estimate(NamedTuple):
     uplink_mw: Float[Array, " ue"]
 
 
-def first_estimate(system: System, layout: Slots, served: Bool[Array, " ue"]) -> Estimate:
+def first_estimate(layout: Slots, served: Bool[Array, " ue"]) -> Estimate:
     """Where the fixed point starts: fractional powers, and no interference."""
     state = start(layout)
     power_mw = lax.rsqrt(jnp.maximum(jnp.diagonal(state.strength), 1e-20)) * served
-    return Estimate(state, system.uplink_max_mw * power_mw / jnp.maximum(power_mw.max(), 1e-30))
+    return Estimate(state, layout.budgets.uplink_at_limit(power_mw))
 
 
 def damped_step(improved: Improver, link: Link, design_mw: Float[Array, " ue"]) -> Array:
@@ -142,6 +142,10 @@ def match_estimate(
     return lax.fori_loop(0, rounds, redesign, near)
 
 
-def layout_of(system: System, fading: Fading, pilot: Array, serves: Array) -> Slots:
-    """What the deterministic equivalent needs to know of these channels, pilots and clusters."""
-    return slots_of(system, estimator(system, fading.correlation, pilot), serves, fading.mean)
+def layout_of(
+    system: System, network: Network, pilot: Array, serves: Array, channels: Fading | None = None
+) -> Slots:
+    """What the deterministic equivalent needs to know of these pilots and clusters. `channels` is
+    the network's fading, if it is at hand."""
+    csi = csi_statistics(system, channels or fading(system, network), pilot)
+    return slots_of(system, budgets_of(system, network), csi, serves)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.rules import ratio, total_and_share
+from cf_jax.control.rules import total_and_share
+from cf_jax.numerics.safe import ratio
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.system import System
 
 # How much the uplink's and the downlink's powers flatten, for each neper of mean uncertainty.
@@ -41,7 +43,7 @@ def hedge_powers(
         return jnp.exp(_MARGIN * spread) * relative**exponent
 
     up, down = map(factor, (allocation.uplink_mw, allocation.downlink_mw), _FLATTENING)
-    top_mw, uplink_mw = system.uplink_max_mw, allocation.uplink_mw * up
+    top_mw, uplink_mw = budgets_of(system, network).ue_mw, allocation.uplink_mw * up
     uplink_mw = ratio(uplink_mw, (uplink_mw / top_mw * served).max())
     allocation = replace(allocation, uplink_mw=jnp.minimum(uplink_mw, top_mw))
     if allocation.downlink_share is None:

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cf_jax.control.objectives import objective_named
-from cf_jax.control.problem import checked_weights
+from cf_jax.control.objectives import MAX_MIN, Objective, objective_of
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
 from cf_jax.names import POWER_RULES
@@ -29,8 +28,7 @@ class Method:
 
     rule: str = field(default="solver", metadata=_STATIC)
     draws: int = field(default=SOLVER_DRAWS, metadata=_STATIC)
-    objective: str = field(default="max_min", metadata=_STATIC)
-    weights: Float[Array, " ue"] | None = None
+    objective: Objective = MAX_MIN
     exponent: Float[Array, ""] | None = None
     rounds: Any = None
     report_error_db: Any = None
@@ -56,7 +54,7 @@ def checked_method(
     if not isinstance(power, str) or power not in POWER_RULES:
         raise InputError(f"power must be one of {', '.join(POWER_RULES)}; got {power!r}")
     check_count("draws", draws, MAX_DRAWS)
-    objective_named(objective)
+    goal = objective_of(objective, weights)
     if exponent is not None:
         if power not in ("fractional", "scalable"):
             raise InputError(
@@ -74,7 +72,7 @@ def checked_method(
             )
         exponent = value.astype(np.float32)
     reports = _checked_reports(power, objective, rounds, report_error_db)
-    return Method(power, int(draws), objective, checked_weights(weights, None), exponent, *reports)
+    return Method(power, int(draws), goal, exponent, *reports)
 
 
 def _checked_reports(power: str, objective: str, rounds: Any, error_db: Any) -> tuple[Any, Any]:
@@ -93,8 +91,8 @@ def _checked_reports(power: str, objective: str, rounds: Any, error_db: Any) -> 
 
 def warn_if_rule_ignores(method: Method) -> None:
     """Say that a rule reads neither an objective nor weights."""
-    asked = [f"the objective {method.objective}"] * (method.objective != "max_min")
-    asked += ["weights"] * (method.weights is not None)
+    asked = [f"the objective {method.objective.name}"] * (not method.objective.equalises)
+    asked += ["weights"] * (method.objective.weights is not None)
     if method.rule not in ("solver", "feedback") and asked:
         warnings.warn(
             f"{method.rule} power is a fixed rule, and cannot follow {' or '.join(asked)}; "

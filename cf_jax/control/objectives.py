@@ -1,16 +1,17 @@
 """What power control maximises.
 
-To add an objective that is smooth and rises with each SE, write its value here, and list it in
-`_OBJECTIVES` and in `names.OBJECTIVES`. The solvers differentiate the value themselves.
+To add an objective that is smooth and rises with each SE, write its value here and list it in
+`OBJECTIVES`. The solvers differentiate the value themselves.
 """
 
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cf_jax.control.ascent import Value, ascend, log_value
 from cf_jax.control.max_min import Solution, max_min_power
@@ -18,6 +19,8 @@ from cf_jax.control.problem import checked_problem, checked_weights, without_der
 from cf_jax.errors import InputError
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.sinr import Link
+
+_STATIC = {"static": True}
 
 
 def _least(se: Array, weights: Array) -> Array:
@@ -36,66 +39,91 @@ def _geometric_mean(se: Array, weights: Array) -> Array:
     return jnp.where(((se == 0) & (weights != 0)).any(-1), 0, jnp.exp(mean))
 
 
-class Objective(NamedTuple):
-    """A value in b/s/Hz, and whether its log is concave in the log SINRs."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """A function of the UEs' SEs and weights, in b/s/Hz, and its solver."""
 
-    value: Value
-    concave: bool
+    name: str = field(metadata=_STATIC)
+    function: Value = field(metadata=_STATIC)
+    # Whether its log is concave in the log SINRs, so that it has one optimum.
+    concave: bool = field(default=False, metadata=_STATIC)
+    # Whether its optimum gives every UE the same SE over weight, as that of max-min does.
+    equalises: bool = field(default=False, metadata=_STATIC)
+    weights: Float[Array, " ue"] | None = None
+
+    def among(self, counted: Bool[Array, " ue"]) -> "Objective":
+        """The same objective, for the `counted` UEs alone."""
+        return replace(
+            self, weights=counted * (jnp.float32(1) if self.weights is None else self.weights)
+        )
+
+    def value(self, se: Float[Array, "*batch ue"]) -> Float[Array, "*batch"]:
+        """What these SEs achieve."""
+        weights = 1 if self.weights is None else self.weights
+        return self.function(se, jnp.full(se.shape, weights, jnp.result_type(jnp.float32, se)))
+
+    def marginal_utility(self, sinr: Float[Array, " ue"]) -> Float[Array, " ue"]:
+        """The derivative of a smooth objective's log by each log SINR; 0 where the SINR is."""
+        heard = sinr > 1e-30
+        weights = jnp.where(heard, 1 if self.weights is None else self.weights, 0).astype(
+            sinr.dtype
+        )
+        slope = jax.grad(partial(log_value, self.function, weights))
+        return jnp.where(weights != 0, slope(jnp.log(jnp.where(heard, sinr, 1))), 0)
+
+    def solve(self, link: Link) -> Solution:
+        """The best powers on one link."""
+        if self.equalises:
+            return max_min_power(*link, self.weights)
+        link, weights = checked_problem(*link, self.weights)
+        if not is_traced(link):
+            free = np.flatnonzero((np.asarray(link.signal) > 0) & ~np.asarray(link.limits).any(0))
+            if free.size:
+                raise InputError(f"no limit bounds the power of UE {free[0]} (counting from 0)")
+        cause = (
+            f"the {self.name} solver has no derivative, though that of max_min has. To hold its "
+            "powers fixed, put jax.lax.stop_gradient on what the solver or the policy is given"
+        )
+        return ascend(self.function, self.concave, *without_derivative((link, weights), cause))
 
 
-_OBJECTIVES = {
-    "max_min": Objective(_least, concave=True),
-    "sum_se": Objective(_sum, concave=False),
-    "proportional_fair": Objective(_geometric_mean, concave=True),
+OBJECTIVES = {
+    "max_min": Objective("max_min", _least, concave=True, equalises=True),
+    "sum_se": Objective("sum_se", _sum),
+    "proportional_fair": Objective("proportional_fair", _geometric_mean, concave=True),
 }
+MAX_MIN = OBJECTIVES["max_min"]
 
 
-def objective_named(name: str) -> Objective:
-    """The objective of this name, or an error that lists the names."""
-    if not isinstance(name, str) or name not in _OBJECTIVES:
-        raise InputError(f"objective must be one of {', '.join(_OBJECTIVES)}; got {name!r}")
-    return _OBJECTIVES[name]
+def objective_of(name: str, weights: Any = None, num_ues: int | None = None) -> Objective:
+    """The objective of this name with these weights, or an error that says what is wrong."""
+    if not isinstance(name, str) or name not in OBJECTIVES:
+        raise InputError(f"objective must be one of {', '.join(OBJECTIVES)}; got {name!r}")
+    return replace(OBJECTIVES[name], weights=checked_weights(weights, num_ues))
 
 
 def objective_value(
     objective: str, se: Float[Array, "*batch ue"], weights: Float[Array, " ue"] | None = None
 ) -> Float[Array, "*batch"]:
-    """The least SE over weight, the weighted sum, or the weighted geometric mean.
+    """The value of an objective.
 
-    >>> float(objective_value("proportional_fair", np.array([1.0, 4.0])).round(3))
-    2.0
+    Args:
+        objective: `max_min` is the least SE over weight, `sum_se` the weighted sum, and
+            `proportional_fair` the weighted geometric mean.
+        se: Each UE's SE, on the last axis.
+        weights: `[ue]`; 1 each by default.
+
+    Returns:
+        The value in b/s/Hz, for each row of `se`.
+
+    Example:
+        >>> float(objective_value("proportional_fair", np.array([1.0, 4.0])).round(3))
+        2.0
     """
     se = jnp.asarray(se)
     weights = checked_weights(weights, se.shape[-1], jnp.result_type(jnp.float32, se))
-    spread = jnp.ones_like(se) if weights is None else jnp.broadcast_to(weights, se.shape)
-    return objective_named(objective).value(se, spread)
-
-
-def marginal_values(
-    objective: str, sinr: Float[Array, " ue"], weights: Float[Array, " ue"] | None
-) -> Float[Array, " ue"]:
-    """The derivative of a smooth objective's log by each log SINR; 0 where the SINR is."""
-    heard = sinr > 1e-30
-    weights = jnp.where(heard, 1 if weights is None else weights, 0).astype(sinr.dtype)
-    slope = jax.grad(partial(log_value, objective_named(objective).value, weights))
-    return jnp.where(weights != 0, slope(jnp.log(jnp.where(heard, sinr, 1))), 0)
-
-
-def best_power(objective: str, link: Link, weights: Any = None) -> Solution:
-    """The powers that maximise `objective` on one link."""
-    if objective == "max_min":
-        return max_min_power(*link, weights)
-    value, concave = objective_named(objective)
-    link, weights = checked_problem(*link, weights)
-    if not is_traced(link):
-        free = np.flatnonzero((np.asarray(link.signal) > 0) & ~np.asarray(link.limits).any(0))
-        if free.size:
-            raise InputError(f"no limit bounds the power of UE {free[0]} (counting from 0)")
-    cause = (
-        f"the {objective} solver has no derivative, though that of max_min has. To hold its powers "
-        "fixed, put jax.lax.stop_gradient on what the solver or the policy is given"
-    )
-    return ascend(value, concave, *without_derivative((link, weights), cause))
+    return replace(objective_of(objective), weights=weights).value(se)
 
 
 def sum_se_power(
@@ -108,7 +136,7 @@ def sum_se_power(
 
     The problem is not convex: this is the best of five local optima. It may all but silence a UE.
     """
-    return best_power("sum_se", Link(signal, coupling, limits), weights)
+    return replace(OBJECTIVES["sum_se"], weights=weights).solve(Link(signal, coupling, limits))
 
 
 def proportional_fair_power(
@@ -122,4 +150,6 @@ def proportional_fair_power(
     The problem is convex in the log powers, so the optimum is global. A UE with no signal gets no
     power, and the rest are solved without it.
     """
-    return best_power("proportional_fair", Link(signal, coupling, limits), weights)
+    return replace(OBJECTIVES["proportional_fair"], weights=weights).solve(
+        Link(signal, coupling, limits)
+    )

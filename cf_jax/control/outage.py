@@ -8,6 +8,7 @@ import numpy as np
 from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.system import System
 
 _SHARE = 0.01
@@ -48,9 +49,10 @@ def _sinr_alone(system: System, network: Network) -> np.ndarray:
     elif network.rician_factor is not None:
         scattered = gain / (1 + np.asarray(network.rician_factor, float))
     error = scattered / (1 + system.pilot_symbols * system.pilot_mw * scattered)
-    known = system.antennas * (gain - error)
-    uplink = system.uplink_max_mw * known.sum(1)
-    downlink = system.ap_max_mw * np.sqrt(known).sum(1) ** 2
+    antennas = system.antennas if network.ap_antennas is None else np.asarray(network.ap_antennas)
+    known, (ue_mw, ap_mw) = antennas * (gain - error), map(np.asarray, budgets_of(system, network))
+    uplink = ue_mw * known.sum(1)
+    downlink = np.sqrt(ap_mw * known).sum(1) ** 2
     links = (uplink, system.uplink_symbols), (downlink, system.downlink_symbols)
     return np.min([sinr for sinr, symbols in links if symbols], axis=0)
 

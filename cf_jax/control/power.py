@@ -16,23 +16,27 @@ from cf_jax.control.method import (
     checked_method,
     warn_if_rule_ignores,
 )
-from cf_jax.control.objectives import best_power
+from cf_jax.control.objectives import Objective
 from cf_jax.control.problem import checked_weights
 from cf_jax.control.reports import closed_loop
 from cf_jax.evaluation.scoring import checked as checked_allocation
-from cf_jax.evaluation.statistics import downlink_share, links_of, local_statistics
+from cf_jax.evaluation.statistics import links_near, links_of, local_statistics, needs_refining
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
+from cf_jax.phy.distributed import downlink_share
 from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 
+# Links that depend on the powers are made anew this often.
+_REFINEMENTS = 5
 
-def solved(
-    links: Links, objective: str = "max_min", weights: Float[Array, " ue"] | None = None
+
+def best_powers(
+    links: Links, objective: Objective
 ) -> tuple[Float[Array, " ue"], Float[Array, " ue"]]:
     """The best uplink and downlink powers."""
-    uplink, downlink = (best_power(objective, link, weights).power_mw for link in links)
-    return uplink, downlink
+    return objective.solve(links.uplink).power_mw, objective.solve(links.downlink).power_mw
 
 
 def assign_power(
@@ -63,7 +67,7 @@ def assign_power(
     """
     method = checked_method(power, draws, objective, weights, exponent, rounds, report_error_db)
     check_network(system, network)
-    checked_weights(method.weights, len(network.gain_db))
+    checked_weights(method.objective.weights, len(network.gain_db))
     warn_if_rule_ignores(method)
     decision = _assign(
         key, system, network, checked_allocation(system, network, allocation), method
@@ -81,9 +85,8 @@ def powered(
     """`assign_power` without its checks."""
     choose = {"solver": _by_solver, "feedback": closed_loop}.get(method.rule, _by_rule)
     new, converged = choose(key, system, network, allocation, method)
-    # Rounding must not lift a power past its limit. The correction is no part of the derivative.
-    excess_mw = jax.lax.stop_gradient(jnp.maximum(new.uplink_mw - system.uplink_max_mw, 0))
-    return Decision(dataclasses.replace(new, uplink_mw=new.uplink_mw - excess_mw), converged)
+    uplink_mw = budgets_of(system, network).within_limits(new.uplink_mw)
+    return Decision(dataclasses.replace(new, uplink_mw=uplink_mw), converged)
 
 
 _assign = jax.jit(powered)
@@ -92,10 +95,25 @@ _assign = jax.jit(powered)
 def _by_solver(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
+    last = Decision(allocation, jnp.bool_(True))
     if system.operation == "distributed":
-        return _distributed(key, system, network, allocation, method)
+        last = _distributed(key, system, network, allocation, method)
+    if needs_refining(system, network):
+        links_at = links_near(key, system, network, last.allocation, method.draws)
+
+        def refine(_: Array, now: Decision) -> Decision:
+            return _solve(system, links_at(now.allocation), now.allocation, method.objective)
+
+        new, converged = jax.lax.fori_loop(0, _REFINEMENTS, refine, last)
+        return Decision(new, converged & last.converged)
+    if system.operation == "distributed":
+        return last
     links = links_of(key, system, network, allocation, method.draws)
-    up, down = (best_power(method.objective, link, method.weights) for link in links)
+    return _solve(system, links, allocation, method.objective)
+
+
+def _solve(system: System, links: Links, allocation: Allocation, objective: Objective) -> Decision:
+    up, down = map(objective.solve, links)
     new = dataclasses.replace(allocation, uplink_mw=up.power_mw, downlink_mw=down.power_mw)
     return Decision(new, _where_data(system, up.converged, down.converged))
 
@@ -104,9 +122,8 @@ def _distributed(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
     local = local_statistics(key, system, network, allocation, method.draws)
-    goal = method.objective, method.weights
-    uplink_mw, up = uplink_powers(system, local, *goal)
-    downlink_mw, share, down = downlink_powers(system, network, allocation.serves, local, *goal)
+    uplink_mw, up = uplink_powers(system, local, method.objective)
+    downlink_mw, share, down = downlink_powers(system, allocation.serves, local, method.objective)
     new = dataclasses.replace(
         allocation, uplink_mw=uplink_mw, downlink_mw=downlink_mw, downlink_share=share
     )
@@ -123,15 +140,15 @@ def _by_rule(
 ) -> Decision:
     gain, serves = gain_over_noise(system, network), allocation.serves
     exponent = () if method.exponent is None else (method.exponent,)
-    share = allocation.downlink_share
+    share, budgets = allocation.downlink_share, budgets_of(system, network)
     if method.rule != "scalable":
         weight = rules.fractional(gain, serves, *exponent or (rules.EXPONENTS[method.rule],))
         limits = _downlink_limits(key, system, network, allocation, method.draws)
-        uplink_mw, downlink_mw = rules.by_weight(system, limits, weight)
+        uplink_mw, downlink_mw = rules.by_weight(budgets, limits, weight)
     else:
-        uplink_mw = rules.scalable_uplink(system, gain, serves, *exponent)
+        uplink_mw = rules.scalable_uplink(budgets, gain, serves, *exponent)
         if system.operation == "distributed":
-            link_mw = rules.scalable_distributed_downlink(system, gain, serves, *exponent)
+            link_mw = rules.scalable_distributed_downlink(budgets, gain, serves, *exponent)
             downlink_mw, share = rules.total_and_share(link_mw, serves)
         else:
             link = links_of(key, system, network, allocation, method.draws).downlink
@@ -149,7 +166,9 @@ def _downlink_limits(
     share = downlink_share(system, network, allocation)
     if share is None:
         return links_of(key, system, network, allocation, draws).downlink.limits
-    return (share * (gain_over_noise(system, network) > 0)).T / system.ap_max_mw
+    return budgets_of(system, network).downlink_limits(
+        share * (gain_over_noise(system, network) > 0)
+    )
 
 
 def match_combiners(

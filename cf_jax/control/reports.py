@@ -43,7 +43,15 @@ def closed_loop(
         error = jax.random.normal(jax.random.fold_in(error_key, step), true.shape, jnp.float32)
         uplink, downlink = (true * 10 ** (method.report_error_db * error / 10)).T
         new = feedback_power(
-            system, now, uplink, downlink, step, method.report_error_db, method.weights
+            system,
+            now,
+            uplink,
+            downlink,
+            step,
+            method.report_error_db,
+            method.objective.weights,
+            network.ue_max_mw,
+            network.ap_max_mw,
         )
         return new.uplink_mw, radiated(new.downlink_mw)
 

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cf_jax.numerics.linalg import greatest
+from cf_jax.numerics.safe import ratio
+from cf_jax.phy.budgets import Budgets
 from cf_jax.phy.sinr import Link, at_tightest, weighted_rows
-from cf_jax.system import System
 
 EXPONENTS = {"equal": 0.0, "fractional": -0.5}
 
@@ -16,11 +17,6 @@ def _relative_power(values: Array, exponent: Array | float, axis: int | None = N
     return jnp.where(values > 0, jnp.exp(logs - greatest(logs, axis)), 0)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, or `top` where `bottom` is 0."""
-    return top / jnp.where(bottom > 0, bottom, 1)
-
-
 def fractional(
     gain: Float[Array, "ue ap"], serves: Bool[Array, "ue ap"], exponent: Array | float
 ) -> Float[Array, " ue"]:
@@ -28,20 +24,20 @@ def fractional(
     return _relative_power((gain * serves).sum(1), exponent)
 
 
-def by_weight(system: System, limits: Array, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
+def by_weight(budgets: Budgets, limits: Array, weight: Float[Array, " ue"]) -> tuple[Array, Array]:
     """Uplink and downlink powers in proportion to `weight`, whose greatest value is 1. The
     downlink just meets the tightest of its `limits`."""
-    return system.uplink_max_mw * weight, at_tightest(limits, weight)
+    return budgets.ue_mw * weight, at_tightest(limits, weight)
 
 
 def scalable_uplink(
-    system: System, gain: Array, serves: Array, exponent: Array | float = -0.5
+    budgets: Budgets, gain: Array, serves: Array, exponent: Array | float = -0.5
 ) -> Float[Array, " ue"]:
     """`b_k^v` over the greatest among the UEs that share an AP with k, times full power, where `b`
     is a UE's gain in its cluster (textbook, section 7.2)."""
     weight = fractional(gain, serves, exponent)
     greatest_at_ap = (serves * weight[:, None]).max(0, keepdims=True)
-    return system.uplink_max_mw * ratio(weight, (serves * greatest_at_ap).max(1))
+    return budgets.ue_mw * ratio(weight, (serves * greatest_at_ap).max(1))
 
 
 def scalable_centralised_downlink(
@@ -56,11 +52,11 @@ def scalable_centralised_downlink(
 
 
 def scalable_distributed_downlink(
-    system: System, gain: Array, serves: Array, exponent: Array | float = 0.5
+    budgets: Budgets, gain: Array, serves: Array, exponent: Array | float = 0.5
 ) -> Float[Array, "ue ap"]:
     """Each AP splits its budget among its UEs in proportion to `gain^v` (section 7.2)."""
     weight = _relative_power(gain * serves, exponent, axis=0)
-    return system.ap_max_mw * ratio(weight, weight.sum(0, keepdims=True))
+    return budgets.ap_mw[None] * ratio(weight, weight.sum(0, keepdims=True))
 
 
 def total_and_share(

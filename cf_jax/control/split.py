@@ -12,17 +12,23 @@ virtual uplink with powers q and noise lambda: it lies along the `d >= 0` that m
     d' Q_k d - 2 b_k . d,    Q_k = diag(lambda + sum_i q_i v_ki) + sum_{i != k} q_i Re(m_ki m_ki^H),
 
 and `a_k' Q_k a_k = u_k`. Each step moves u, d and lambda towards these conditions.
+
+In non-coherent transmission the signal is sum_l (a_il b_il)^2, which is the greatest
+(a_i . c b_i)^2 over unit vectors c. Each step takes the c of the last d, and no m adds
+coherently.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from cf_jax.control.objectives import marginal_values, objective_value
+from cf_jax.control.objectives import Objective
 from cf_jax.control.repeat import repeat_while
 from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.numerics.safe import ratio, root
 from cf_jax.phy.sinr import weighted_rows
 
 _STEPS = 200
@@ -62,17 +68,19 @@ class Split(NamedTuple):
 def best_split(
     mean: Complex[Array, "ue other ap"],
     variance: Float[Array, "ue other ap"],
-    budget_mw: Array | float,
+    budget_mw: Float[Array, " ap"],
     copilots: int,
-    objective: str,
-    weights: Float[Array, " ue"] | None,
+    objective: Objective,
+    coherent: bool = True,
 ) -> Split:
     """The split that maximises `objective`. The search takes the `copilots` UEs that each precoder
     reaches most coherently as they are, and counts the others' means as variance."""
-    problem = _problem(mean * budget_mw**0.5, variance * budget_mw, copilots, weights)
+    scale = budget_mw[None, None]
+    problem = _problem(mean * scale**0.5, variance * scale, copilots * coherent, objective.weights)
+    objective = replace(objective, weights=problem.weights)
     own, served = problem.own, problem.weights != 0
     first = _State(
-        _root(_ratio(own * served[:, None], own.sum(0, keepdims=True))),
+        root(ratio(own * served[:, None], own.sum(0, keepdims=True))),
         own,
         served / jnp.maximum(served.sum(), 1).astype(own.dtype),
         jnp.ones_like(own[0]),
@@ -80,17 +88,17 @@ def best_split(
         jnp.asarray(jnp.inf, own.dtype),
         served.any().astype(own.dtype),
     )
-    enough = _NEAR_BOUND if objective == "max_min" else _STILL
+    enough = _NEAR_BOUND if objective.equalises else _STILL
     last = repeat_while(
         lambda state: state.gap > enough,
-        lambda state: _step(objective, problem, state),
+        lambda state: _step(objective, coherent, problem, state),
         first,
         _STEPS,
     )
     # Unlike the amplitude, the direction is sound for a UE that gets next to no power.
-    weight = _ratio(last.direction, last.direction.max(1, keepdims=True)) ** 2
+    weight = ratio(last.direction, last.direction.max(1, keepdims=True)) ** 2
     load = (last.amplitude**2).sum(0, keepdims=True)
-    return Split(weight / jnp.maximum(load, 1), last.gap <= 2 * enough)
+    return Split(weight * budget_mw[None] / jnp.maximum(load, 1), last.gap <= 2 * enough)
 
 
 def _problem(mean: Array, variance: Array, copilots: int, weights: Array | None) -> _Problem:
@@ -108,13 +116,17 @@ def _problem(mean: Array, variance: Array, copilots: int, weights: Array | None)
     )
 
 
-def _step(objective: str, problem: _Problem, state: _State) -> _State:
+def _step(objective: Objective, coherent: bool, problem: _Problem, state: _State) -> _State:
     own, variance, leak, _, copilot, weights = problem
-    amplitude = state.amplitude / _root(jnp.maximum((state.amplitude**2).sum(0, keepdims=True), 1))
-    coherent = jnp.zeros_like(weights).at[copilot].add(_along(leak, amplitude) ** 2)
-    interference = 1 + weighted_rows(variance, (amplitude**2).ravel()) + coherent
-    sinr = (amplitude * own).sum(1) ** 2 / interference
+    amplitude = state.amplitude / root(jnp.maximum((state.amplitude**2).sum(0, keepdims=True), 1))
+    leaked = jnp.zeros_like(weights).at[copilot].add(_along(leak, amplitude) ** 2)
+    interference = 1 + weighted_rows(variance, (amplitude**2).ravel()) + leaked
+    signal = (amplitude * own).sum(1) ** 2 if coherent else ((amplitude * own) ** 2).sum(1)
+    sinr = signal / interference
     utility = _marginal_utility(objective, weights, sinr, state.utility)
+    if not coherent:
+        c = state.direction * own
+        problem = problem._replace(own=own * ratio(c, root((c**2).sum(1, keepdims=True))))
 
     # The virtual uplink. By duality its powers sum to the budgets, weighted by their multipliers.
     virtual = utility / interference
@@ -123,38 +135,40 @@ def _step(objective: str, problem: _Problem, state: _State) -> _State:
         jnp.matmul(virtual, variance, precision="highest").reshape(own.shape) + multiplier[None]
     )
     direction, nulling, best = _receivers(problem, virtual[copilot], virtual_noise, state.nulling)
+    if not coherent:
+        best = (own**2 / virtual_noise).max(1)
     cost = (virtual_noise * direction**2).sum(1) + (
         virtual[copilot] * _along(leak, direction) ** 2
     ).sum(1)
-    amplitude = direction * _root(_ratio(utility, cost))[:, None]
-    amplitude *= _root(multiplier.sum() / (multiplier * (amplitude**2).sum(0)).sum())
+    amplitude = direction * root(ratio(utility, cost))[:, None]
+    amplitude *= root(multiplier.sum() / (multiplier * (amplitude**2).sum(0)).sum())
 
     # A Newton step on each AP's log multiplier, damped where its load hardly answers.
     load = (amplitude**2).sum(0)
-    answer = 2 * _ratio((amplitude**2 * (multiplier[None] / virtual_noise)).sum(0), load)
+    answer = 2 * ratio((amplitude**2 * (multiplier[None] / virtual_noise)).sum(0), load)
     rise = jnp.clip(jnp.log(jnp.maximum(load, _TINY)) / (answer + 0.2), -1.5, 1.5)
     multiplier = multiplier * jnp.exp(rise)
     multiplier = jnp.maximum(multiplier / multiplier.mean(), 1e-5)
 
-    if objective == "max_min":
+    if objective.equalises:
         # No downlink gives every UE more than the best-placed UE of a virtual uplink has.
-        bound = jnp.minimum(state.bound, _ratio(jnp.log1p(virtual * best), weights).max())
-        gap = 1 - objective_value(objective, jnp.log1p(sinr), weights) / bound
+        bound = jnp.minimum(state.bound, ratio(jnp.log1p(virtual * best), weights).max())
+        gap = 1 - objective.value(jnp.log1p(sinr)) / bound
     else:
-        moved = _ratio(((amplitude - state.amplitude) ** 2).sum(1), (amplitude**2).sum(1))
+        moved = ratio(((amplitude - state.amplitude) ** 2).sum(1), (amplitude**2).sum(1))
         bound, gap = (
             state.bound,
-            _root((utility * moved).sum()) + (multiplier * (load - 1).clip(0)).mean(),
+            root((utility * moved).sum()) + (multiplier * (load - 1).clip(0)).mean(),
         )
     return _State(
         amplitude, direction, utility, multiplier, nulling, *lax.stop_gradient((bound, gap))
     )
 
 
-def _marginal_utility(objective: str, weights: Array, sinr: Array, last: Array) -> Array:
+def _marginal_utility(objective: Objective, weights: Array, sinr: Array, last: Array) -> Array:
     """What the objective gains from each UE's log SINR, summing to 1."""
     served = weights != 0
-    if objective == "max_min":
+    if objective.equalises:
         # Raise the marginal utility of each UE that is short of the common level.
         level = (last * jnp.log1p(sinr)).sum() / (last * weights).sum()
         target = jnp.expm1(jnp.where(served, level * weights, 1).clip(_TINY, 30))
@@ -162,7 +176,7 @@ def _marginal_utility(objective: str, weights: Array, sinr: Array, last: Array) 
         utility = last * jnp.exp(0.8 * (short - (last * short).sum()).clip(-3, 3))
     else:
         # The floor lets a silenced UE come back.
-        utility = marginal_values(objective, sinr, weights) + 1e-9
+        utility = objective.marginal_utility(sinr) + 1e-9
     return served * jnp.maximum(utility / utility.sum(), _TINY)
 
 
@@ -176,12 +190,12 @@ def _receivers(
     def residual(nulling: Array) -> Array:
         return jnp.maximum(own - _combined(leak, nulling), 0)
 
-    direction, root = residual(nulling) / virtual_noise, _root(virtual)
-    spread = _combined(problem.size, root) * (direction > 0) / virtual_noise
-    damping = 1 + root * _along(problem.size, spread)
+    direction, amplitude = residual(nulling) / virtual_noise, root(virtual)
+    spread = _combined(problem.size, amplitude) * (direction > 0) / virtual_noise
+    damping = 1 + amplitude * _along(problem.size, spread)
     nulling = nulling + (virtual * _along(leak, direction) - nulling) / damping
     left = residual(nulling)
-    best = (left**2 / virtual_noise).sum(1) + (nulling * _ratio(nulling, virtual)).sum(1)
+    best = (left**2 / virtual_noise).sum(1) + (nulling * ratio(nulling, virtual)).sum(1)
     return (left + 1e-5 * own) / virtual_noise, nulling, best
 
 
@@ -191,12 +205,3 @@ def _along(leak: Array, values: Float[Array, "ue ap"]) -> Float[Array, "ue part"
 
 def _combined(leak: Array, values: Float[Array, "ue part"]) -> Float[Array, "ue ap"]:
     return jnp.einsum("kpl,kp->kl", leak, values, precision="highest")
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
-
-
-def _root(values: Array) -> Array:
-    """A square root whose derivative stays finite at 0."""
-    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))

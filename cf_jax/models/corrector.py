@@ -56,7 +56,7 @@ class Corrector(nnx.Module):
 
     def __call__(self, system: System, layout: Slots, receivers: Receivers) -> Links:
         up, down = receivers.state.links
-        share = at_slots(layout, down.limits) * system.ap_max_mw * layout.live
+        share = at_slots(layout, layout.budgets.shares(down.limits)) * layout.live
         of_link, rank = _link_features(system, layout, receivers, share)
         of_pair, of_ue, weights = _pair_features(system, layout, receivers, share, rank)
         links = jax.nn.silu(self.embed_link(of_link))
@@ -80,7 +80,9 @@ class Corrector(nnx.Module):
             jnp.where(jnp.eye(len(own), dtype=bool), own[None], across)
         )
         share = by_link(layout, share * _factor(self.link_head(links)[..., 0]))
-        limits = share / jnp.maximum(share.sum(0, keepdims=True), 1e-12) / system.ap_max_mw
+        limits = (
+            share / jnp.maximum(share.sum(0, keepdims=True), 1e-12) / layout.budgets.ap_mw[:, None]
+        )
         signal = up.signal * _factor(signal)
         return Links(Link(signal, coupling, up.limits), Link(signal, coupling.T, limits))
 
@@ -138,7 +140,7 @@ def _pair_features(
     others = 1 - jnp.eye(len(power_mw), dtype=jnp.float32)
     left = 1 / (1 + power_mw[None] * state.strength)
     nulled = (1 - left) * others
-    heard = weighted_rows(down.limits.T, noise) * system.ap_max_mw
+    heard = weighted_rows(down.limits.T, noise * layout.budgets.ap_mw)
     everything = weighted_rows(up.coupling, power_mw) + heard
     part = _over(up.coupling * power_mw[None], everything[:, None])
     norm = _over(jnp.diagonal(state.strength), (1 + state.copilot_loss) ** 2 * up.signal)

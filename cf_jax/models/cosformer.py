@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.fading import second_moment
-from cf_jax.channel.geometry import paths_between
-from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
+from cf_jax.channel.network import Network, gain_over_noise, paths_of, seen_from_positions
 from cf_jax.control.clusters import limit_load, log_share, top
 from cf_jax.control.pilots import contamination, greedy_pilots, refined_pilots
 from cf_jax.errors import InputError
@@ -20,6 +19,7 @@ from cf_jax.names import DOWNLINK_HEADS, ENCODERS
 from cf_jax.numerics.batching import largest
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.system import System
 
 WIDTH, HEADS, FEED_FORWARD = 64, 4, 256
@@ -131,10 +131,11 @@ class CosFormer(BuiltIn):
         tokens = self.encoder(_features(*jnp.split(points, [len(seen.ap_xy_m)])), key)
         logits = self.mask(tokens)
         serves = top(logits.T, system.pilot_symbols).T & (jax.nn.sigmoid(logits) > self.threshold)
-        uplink_mw = system.uplink_max_mw * jax.nn.sigmoid(self.uplink(tokens)[:, 0])
+        ue_mw, ap_mw = budgets_of(system, seen)
+        uplink_mw = ue_mw * jax.nn.sigmoid(self.uplink(tokens)[:, 0])
         # sigmoid / its sum over UEs, in logs so that saturated outputs give no 0 / 0.
         share = jax.nn.softmax(jax.nn.log_sigmoid(self.downlink(tokens)), axis=0)
-        downlink_mw = system.ap_max_mw * logits.shape[1] * share.mean(1)
+        downlink_mw = ap_mw.sum() * share.mean(1)
         pilot = greedy_pilots(gain_over_noise(system, seen), system.pilot_symbols)
         return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw), logits)
 
@@ -166,7 +167,7 @@ class CosFormer(BuiltIn):
         up_slope, down_slope = 0.05 + 0.45 * crowding, 0.3 + 0.3 * crowding
         uplink = self.uplink(tokens)[:, 0] - up_slope * log_gain
         downlink = jax.nn.logsumexp(shares + self.downlink(tokens), axis=1) - down_slope * log_gain
-        return Proposal(from_log_powers(system, serves, pilot, uplink, downlink), logits)
+        return Proposal(from_log_powers(system, serves, pilot, uplink, downlink, seen), logits)
 
 
 def _features(ap_xy: Float[Array, "ap 2"], ue_xy: Float[Array, "ue 2"]) -> Array:
@@ -179,7 +180,7 @@ def _seen_by_each_ue(system: System, seen: Network) -> Float[Array, "ue feature"
     The product of two UEs' nearness says how far they compete for APs, and linear attention sums
     just such products.
     """
-    paths = paths_between(system, seen.ap_xy_m, seen.ue_xy_m, seen.ap_height_m, seen.ue_height_m)
+    paths = paths_of(system, seen)
     distance_m = jnp.maximum(paths.distance_m, 1e-3).astype(jnp.float32)
     # Distance to the power -1.5, scaled to a mean square of 1.
     nearness = jnp.exp(jax.nn.log_softmax(-3 * jnp.log(distance_m)) / 2) * len(distance_m.T) ** 0.5

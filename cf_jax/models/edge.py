@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cf_jax._kernels.estimation import Estimator, estimator
+from cf_jax._kernels.csi import CsiStatistics, csi_statistics
 from cf_jax.asymptotic.equivalent import lagging_refine
 from cf_jax.asymptotic.slots import Slots, slots_of
-from cf_jax.channel.fading import second_moment
+from cf_jax.channel.fading import Fading, second_moment
 from cf_jax.channel.network import Network, gain_over_noise, seen_from_positions
 from cf_jax.control.balance import Estimate, balance, first_estimate
 from cf_jax.control.clusters import limit_load, log_share
@@ -29,6 +29,7 @@ from cf_jax.models.proposal import BuiltIn, Proposal, bounded_log, relative_powe
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import Budgets, budgets_of
 from cf_jax.phy.sinr import Link, at_limit, sinr, weighted_rows
 from cf_jax.system import System
 
@@ -84,19 +85,20 @@ class EdgeModel(BuiltIn):
         cap = system.pilot_symbols
         pilot = refined_pilots(contamination(matrices), gain, cap)
         serves = limit_load(log_share(gain), gain > 0, cap)
-        estimates = estimator(system, matrices, pilot)
-        layout, served = slots_of(system, estimates, serves), serves.any(1)
+        estimates = csi_statistics(system, Fading(matrices, None), pilot)
+        budgets = budgets_of(system, network)
+        layout, served = slots_of(system, budgets, estimates, serves), serves.any(1)
         estimate = _matched(system, layout, served)
         links = estimate.state.links
         guesses = estimate.uplink_mw, balance(links.downlink, estimate.uplink_mw, _BALANCE_STEPS)
 
         on_pilot = jax.nn.one_hot(pilot, cap, dtype=jnp.float32)
-        of_ue = _ue_features(system, estimate, guesses[1], gain, serves, on_pilot)
-        of_link = _link_features(system, estimate, guesses[1], gain, serves, estimates)
+        of_ue = _ue_features(budgets, estimate, guesses[1], gain, serves, on_pilot)
+        of_link = _link_features(budgets, estimate, guesses[1], gain, serves, estimates)
         tokens = self.embed_link(of_link) + self.embed_ue(of_ue)[:, None]
         for block in (self.first, self.second):
             tokens = block(tokens, gain > 0, on_pilot)
-        weights = jnp.stack([system.ap_max_mw * links.downlink.limits.T, jnp.exp(log_share(gain))])
+        weights = jnp.stack([budgets.shares(links.downlink.limits).T, jnp.exp(log_share(gain))])
         pooled = jnp.einsum("wkl,klf->kwf", weights, tokens).reshape(len(gain), -1)
         inputs = [pooled, of_ue, of_ue - of_ue.mean(0, keepdims=True)]
         hidden = jax.nn.silu(self.gather(jnp.concatenate(inputs, axis=1)))
@@ -106,7 +108,7 @@ class EdgeModel(BuiltIn):
             relative_power(_corrected(link, guess, 4 * jnp.tanh(output / 8)), served)
             for link, guess, output in zip(links, guesses, outputs, strict=True)
         )
-        uplink_mw = system.uplink_max_mw * uplink
+        uplink_mw = budgets.uplink_at_limit(uplink)
         headroom = _BLIND_HEADROOM if self.positions_only else _HEADROOM
         downlink_mw = headroom * at_limit(links.downlink, downlink)
         return Proposal(Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw))
@@ -119,7 +121,7 @@ def _matched(system: System, layout: Slots, served: Array) -> Estimate:
         state = lagging_refine(system, layout, *last)
         return Estimate(state, balance(state.links.uplink, last.uplink_mw, 6))
 
-    return jax.lax.fori_loop(0, _ROUNDS, redesign, first_estimate(system, layout, served))
+    return jax.lax.fori_loop(0, _ROUNDS, redesign, first_estimate(layout, served))
 
 
 def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Array:
@@ -133,7 +135,7 @@ def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Ar
 
 
 def _ue_features(
-    system: System,
+    budgets: Budgets,
     estimate: Estimate,
     downlink_mw: Array,
     gain: Array,
@@ -142,11 +144,11 @@ def _ue_features(
 ) -> Float[Array, "ue feature"]:
     state, uplink_mw = estimate
     uplink, downlink = state.links
-    share = system.ap_max_mw * downlink.limits
+    share = budgets.shares(downlink.limits)
     total = gain.sum(1)
     features = [
-        uplink_mw / system.uplink_max_mw * 5,
-        downlink_mw / system.ap_max_mw * 5,
+        uplink_mw / budgets.ue_mw * 5,
+        downlink_mw / budgets.ap_mw.mean() * 5,
         sinr(uplink, uplink_mw) / 10,
         sinr(downlink, downlink_mw) / 10,
         weighted_rows(uplink.coupling, uplink_mw),
@@ -164,17 +166,17 @@ def _ue_features(
 
 
 def _link_features(
-    system: System,
+    budgets: Budgets,
     estimate: Estimate,
     downlink_mw: Array,
     gain: Array,
     serves: Array,
-    estimates: Estimator,
+    estimates: CsiStatistics,
 ) -> Float[Array, "ue ap feature"]:
     limits = estimate.state.links.downlink.limits
-    share = system.ap_max_mw * limits.T
+    share = budgets.shares(limits).T
     received = gain * estimate.uplink_mw[:, None]
-    known = squared_modulus(estimates.estimate_root).sum((0, 1)) / system.antennas
+    known = squared_modulus(estimates.estimate_root).sum((0, 1)) / len(estimates.error)
     error = jnp.trace(estimates.error).real * estimate.uplink_mw[:, None]
     features = [
         serves.astype(jnp.float32),

@@ -9,6 +9,7 @@ and nothing is summed, ranked or scaled over the network.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -16,10 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from cf_jax._kernels.estimation import estimator
+from cf_jax._kernels.csi import csi_statistics
 from cf_jax.asymptotic.local_equivalent import LocalCsi
 from cf_jax.channel.fading import fading
-from cf_jax.channel.network import Network, gain_over_noise
+from cf_jax.channel.network import Network, gain_over_noise, only_aps, only_ues
 from cf_jax.control.rules import total_and_share
 from cf_jax.models import local_power
 from cf_jax.models._flax import nnx
@@ -30,6 +31,7 @@ from cf_jax.models.proposal import BuiltIn, Proposal
 from cf_jax.numerics.batching import in_cached_blocks
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import Budgets, budgets_of
 from cf_jax.system import System
 
 _DESIGNS = 2
@@ -69,12 +71,13 @@ class LocalEdge(BuiltIn):
         check_operation(system)
         gain = gain_over_noise(system, network)
         chosen = access(gain, system.pilot_symbols)
+        budgets = jax.tree.map(jnp.asarray, budgets_of(system, network))
         num_aps, ap = gain.shape[1], jnp.arange(gain.shape[1])[:, None]
         known = in_cached_blocks(partial(_known, system, network, chosen), num_aps, _BLOCK)
 
         def with_design(last: tuple[Uplink, Downlink], turns: Array) -> tuple[tuple, Array]:
-            design_mw = _uplink_mw(system, chosen, last[0])
-            at_aps = partial(_problems, system, predict, chosen, known, design_mw)
+            design_mw = _uplink_mw(budgets, chosen, last[0])
+            at_aps = partial(_problems, system, budgets, predict, chosen, known, design_mw)
             up, down = in_cached_blocks(at_aps, num_aps, _BLOCK)
 
             def one_round(last: tuple[Uplink, Downlink], turn: Array) -> tuple[tuple, None]:
@@ -90,19 +93,25 @@ class LocalEdge(BuiltIn):
         (uplink, downlink), designs_mw = lax.scan(with_design, first, turns)
 
         serves = jnp.zeros(gain.shape, bool).at[chosen.served, ap].set(chosen.live)
-        at_slots = _MARGIN * system.ap_max_mw * downlink.amplitude**2
+        at_slots = _MARGIN * budgets.ap_mw[:, None] * downlink.amplitude**2
         link_mw = jnp.zeros_like(gain).at[chosen.served, ap].set(at_slots)
         downlink_mw, share = total_and_share(link_mw, serves)
-        uplink_mw = _uplink_mw(system, chosen, uplink)
+        uplink_mw = _uplink_mw(budgets, chosen, uplink)
         return Allocation(serves, chosen.pilot, uplink_mw, downlink_mw, designs_mw[-1], share)
 
 
-def _uplink_mw(system: System, chosen: Access, uplink: Uplink) -> Array:
-    return system.uplink_max_mw * jnp.exp(uplink.state.level) * chosen.admitted
+def _uplink_mw(budgets: Budgets, chosen: Access, uplink: Uplink) -> Array:
+    return budgets.ue_mw * jnp.exp(uplink.state.level) * chosen.admitted
 
 
 def _problems(
-    system: System, predict: Predictor, chosen: Access, known: tuple, design_mw: Array, aps: Array
+    system: System,
+    budgets: Budgets,
+    predict: Predictor,
+    chosen: Access,
+    known: tuple,
+    design_mw: Array,
+    aps: Array,
 ) -> tuple[Problem, Problem]:
     """The moments of these APs, as the uplink's rounds and the downlink's take them."""
     chosen = chosen.at(aps)
@@ -110,8 +119,8 @@ def _problems(
     csi = LocalCsi(estimate_root, mean, error, _pilots(system, chosen), chosen.slot)
     moments = predict(system, csi, chosen.live, design_mw[chosen.tracked])
     return (
-        local_power.problem(chosen, moments, system.uplink_max_mw),
-        local_power.problem(chosen, moments, system.ap_max_mw),
+        local_power.problem(chosen, moments, budgets.ue_mw[chosen.tracked][:, None]),
+        local_power.problem(chosen, moments, budgets.ap_mw[aps, None, None]),
     )
 
 
@@ -120,29 +129,15 @@ def _pilots(system: System, chosen: Access) -> Array:
 
 
 def _known(system: System, network: Network, chosen: Access, aps: Array) -> tuple:
-    """Each AP's mixing, mean and error, from a network of just that AP and the UEs it tracks."""
+    """Each AP's CSI statistics, from a network of just that AP and the UEs it tracks."""
 
     def at_ap(
         ap: Array, ues: Array, heard: Array, pilot: Array
     ) -> tuple[Array, Array | None, Array]:
-        def part(array: Array | None, *index: Array) -> Array | None:
-            return None if array is None else jnp.asarray(array)[index]
-
-        link = ues[:, None], ap[None, None]
-        alone = Network(
-            part(network.ap_xy_m, ap[None]),
-            part(network.ue_xy_m, ues),
-            jnp.where(heard[:, None], jnp.asarray(network.gain_db)[link], -jnp.inf),
-            part(network.correlation, *link),
-            part(network.line_of_sight, *link),
-            part(network.ap_height_m, ap[None]),
-            part(network.ue_height_m, ues),
-            part(network.ap_azimuth_deg, ap[None]),
-            part(network.rician_factor, *link),
-        )
-        correlation, mean = fading(system, alone)
-        estimate_root, error, _ = estimator(system, correlation, pilot)
-        return jax.tree.map(lambda x: x[..., 0], (estimate_root, mean, error))
+        alone = only_ues(only_aps(network, ap[None]), ues)
+        alone = replace(alone, gain_db=jnp.where(heard[:, None], alone.gain_db, -jnp.inf))
+        csi = csi_statistics(system, fading(system, alone), pilot)
+        return jax.tree.map(lambda x: x[..., 0], csi[:3])
 
     chosen = chosen.at(aps)
     return jax.vmap(at_ap)(aps, chosen.tracked, chosen.heard, _pilots(system, chosen))

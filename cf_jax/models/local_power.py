@@ -29,7 +29,7 @@ from cf_jax.models._flax import nnx
 from cf_jax.models.local_access import Access
 from cf_jax.models.local_statistics import Predicted
 from cf_jax.numerics.linalg import greatest, squared_modulus
-from cf_jax.numerics.moments import unit_power_factors
+from cf_jax.numerics.safe import inverse_root
 
 ROUNDS = 8
 _FEATURES, _WIDTH, _MEMORY, _OUTPUTS = 10, 32, 4, 3
@@ -92,7 +92,7 @@ class Downlink(NamedTuple):
     ap_interference: Float[Array, "ap slot"]
 
 
-def problem(access: Access, moments: Predicted, limit_mw: Array | float) -> Problem:
+def problem(access: Access, moments: Predicted, limit_mw: Float[Array, "ap 1 #tracked"]) -> Problem:
     """Keep each UE's nearest co-pilot UEs coherent, and count all other means as variance."""
     own = access.tracked[:, None] == access.served[..., None]
     copilots = access.tracked[:, None, None] == access.copilot[access.served][..., None]
@@ -123,7 +123,7 @@ def _steer_nulls(
 ) -> Array:
     """Damped Jacobi steps on n, which a master takes alone."""
     theirs = power[access.copilot] * (access.copilot >= 0)
-    root = theirs * unit_power_factors(theirs)
+    root = theirs * inverse_root(theirs)
     size = jnp.abs(given.leak) * root[access.served]
     damping = 1 + _of_cluster(access, size * (size.sum(2) / ap_interference)[..., None])
     for _ in range(_NULL_STEPS):
@@ -161,10 +161,10 @@ def first_uplink(access: Access, gain: Float[Array, "ap slot"]) -> Uplink:
 
 def first_downlink(access: Access, gain: Float[Array, "ap slot"]) -> Downlink:
     """From the scalable rule too: each AP splits its budget by the root of the gain."""
-    root = gain * unit_power_factors(gain) * access.live
+    root = gain * inverse_root(gain) * access.live
     share = root / jnp.maximum(root.sum(1, keepdims=True), _TINY)
     nothing = jnp.zeros(len(access.pilot), jnp.float32)
-    amplitude = share * unit_power_factors(share)
+    amplitude = share * inverse_root(share)
     return Downlink(_first_state(access, nothing), nothing, amplitude, jnp.ones_like(share))
 
 

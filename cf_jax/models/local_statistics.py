@@ -19,19 +19,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from cf_jax._kernels.design import designs
-from cf_jax._kernels.distributed import Local, LocalMoments, check_pairs, coherent_pairs
-from cf_jax._kernels.estimation import estimator
+from cf_jax._kernels.csi import csi_statistics
+from cf_jax._kernels.local_combining import coherent_pairs
 from cf_jax.asymptotic.local_equivalent import LocalCsi, LocalEquivalent, Pairs, local_equivalent
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.distributed import downlink_powers, uplink_powers
+from cf_jax.control.objectives import MAX_MIN, Objective
 from cf_jax.control.rules import fractional
 from cf_jax.evaluation.statistics import local_statistics
 from cf_jax.models._flax import nnx
 from cf_jax.numerics.linalg import scaled, squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
+from cf_jax.phy.design import designs
+from cf_jax.phy.distributed import Local, check_pairs
+from cf_jax.phy.expectations import LocalMoments
 from cf_jax.system import System
 
 _PAIR_FEATURES, _SLOT_FEATURES, _POOLS = 14, 14, 3
@@ -180,15 +184,12 @@ class _View(NamedTuple):
 
     csi: LocalCsi
     live: Bool[Array, "ap slot"]
-    coherent: Bool[Array, "ue other"]
+    coherent: Bool[Array, "ue other"] | None
 
 
 def _view(system: System, network: Network, serves: Array, pilot: Array) -> _View:
     check_pairs(*serves.shape)
-    if system.pilots == "ideal":
-        pilot = jnp.arange(len(pilot), dtype=jnp.int32)
-    correlation, mean = fading(system, network)
-    estimate_root, error, _ = estimator(system, correlation, pilot)
+    estimate_root, mean, error, pilot = csi_statistics(system, fading(system, network), pilot)
     live, slot = lax.top_k(serves.T.astype(jnp.float32), min(system.pilot_symbols, len(serves)))
     csi = LocalCsi(
         estimate_root.swapaxes(2, 3),
@@ -197,7 +198,7 @@ def _view(system: System, network: Network, serves: Array, pilot: Array) -> _Vie
         jnp.broadcast_to(pilot[None], serves.T.shape),
         slot,
     )
-    return _View(csi, live > 0, coherent_pairs(pilot, mean))
+    return _View(csi, live > 0, coherent_pairs(pilot, mean) if mean is None else None)
 
 
 def _moments(
@@ -220,7 +221,7 @@ def predicted_moments(
 ) -> LocalMoments:
     """What the simulator would find for the uplink's combiners, if no AP serves over tau_p UEs."""
     view = _view(system, network, allocation.serves, allocation.pilot)
-    return _moments(module, system, view, designs(system, allocation)[0].power_mw)
+    return _moments(module, system, view, designs(system, network, allocation)[0].power_mw)
 
 
 @full_precision
@@ -230,28 +231,28 @@ def network_wide(
     network: Network,
     serves: Bool[Array, "ue ap"],
     pilot: Int[Array, " ue"],
-    objective: str = "max_min",
+    objective: Objective = MAX_MIN,
 ) -> Allocation:
     """The solvers' powers on the predicted moments, with combiners matched to the uplink's.
 
     No AP may serve more than tau_p UEs.
     """
-    view = _view(system, network, serves, pilot)
+    view, budgets = _view(system, network, serves, pilot), budgets_of(system, network)
 
     def redesign(_: Array, last: tuple[Array, Array, Any]) -> tuple[Array, Array, LocalMoments]:
         # A combiner that ignores a silenced UE would leave it no way back, nor a downlink.
-        design_mw = jnp.maximum(last[0], 1e-9 * system.uplink_max_mw)
+        design_mw = jnp.maximum(last[0], 1e-9 * budgets.ue_mw)
         moments = _moments(module, system, view, design_mw)
-        uplink_mw = uplink_powers(system, Local(moments, moments), objective, None)[0]
-        return jnp.minimum(uplink_mw, system.uplink_max_mw), design_mw, moments
+        uplink_mw = uplink_powers(system, Local(moments, moments, budgets), objective)[0]
+        return jnp.minimum(uplink_mw, budgets.ue_mw), design_mw, moments
 
-    first_mw = system.uplink_max_mw * fractional(gain_over_noise(system, network), serves, -0.5)
+    first_mw = budgets.ue_mw * fractional(gain_over_noise(system, network), serves, -0.5)
     shapes = jax.eval_shape(lambda: _moments(module, system, view, first_mw))
     first = first_mw, first_mw, jax.tree.map(jnp.zeros_like, shapes)
     rounds = 1 if system.combiner == "mr" else _DESIGN_ROUNDS
     uplink_mw, design_mw, moments = lax.fori_loop(0, rounds, redesign, first)
-    local = Local(moments, moments)
-    downlink_mw, share, _ = downlink_powers(system, network, serves, local, objective, None)
+    local = Local(moments, moments, budgets)
+    downlink_mw, share, _ = downlink_powers(system, serves, local, objective)
     return Allocation(serves, pilot, uplink_mw, downlink_mw, design_mw, share)
 
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from cf_jax._kernels.distributed import downlink_link, uplink_link
 from cf_jax.channel.network import Network
 from cf_jax.control.objectives import objective_value
 from cf_jax.evaluation.scoring import checked, result_of
 from cf_jax.evaluation.statistics import links_of, local_statistics
 from cf_jax.limits import MAX_DRAWS, check_count
 from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.phy.distributed import downlink_link, uplink_link
 from cf_jax.phy.sinr import Links
 from cf_jax.system import System
 
@@ -78,5 +78,5 @@ def unsupervised_loss(
         # The best LSFD weights are stationary, so no gradient is lost in them.
         uplink = uplink_link(system, local, fixed.uplink_mw)
         links = Links(uplink, downlink_link(system, local, allocation.downlink_share))
-    result = result_of(system, links, allocation.uplink_mw, allocation.downlink_mw)
+    result = result_of(system, network, links, allocation.uplink_mw, allocation.downlink_mw)
     return se_loss(system, result, objective, sharpness, allocation.serves.any(1)[None])

@@ -14,6 +14,7 @@ from cf_jax.models.skeleton import Skeleton, split_module
 from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.system import System
 
 
@@ -64,8 +65,9 @@ def call_module(skeleton: Skeleton, module: Any, system: System, network: Networ
             )
     allocation = _check_shapes(skeleton.name, allocation, *network.gain_db.shape)
     # Or the loss would reward power that a UE does not have.
-    excess = jnp.maximum(greatest(allocation.uplink_mw) / system.uplink_max_mw, 1)
-    uplink_mw = jnp.minimum(allocation.uplink_mw / excess, system.uplink_max_mw)
+    ue_mw = budgets_of(system, network).ue_mw
+    excess = jnp.maximum(greatest(allocation.uplink_mw / ue_mw), 1)
+    uplink_mw = jnp.minimum(allocation.uplink_mw / excess, ue_mw)
     uplink_mw = jnp.where(excess > 1, uplink_mw, allocation.uplink_mw)
     return dataclasses.replace(allocation, uplink_mw=uplink_mw.astype(jnp.float32))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.asymptotic.slots import Slots, at_slots, with_clusters
-from cf_jax.channel.fading import fading, second_moment
+from cf_jax.channel.fading import second_moment
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.association import Duals, dual_ascent, initial_duals, rounded_scores
 from cf_jax.control.balance import (
@@ -25,7 +25,7 @@ from cf_jax.control.balance import (
     with_margins,
 )
 from cf_jax.control.clusters import limit_load, log_share
-from cf_jax.control.objectives import objective_named
+from cf_jax.control.objectives import objective_of
 from cf_jax.control.pilots import contamination, refined_pilots
 from cf_jax.control.precoders import design_precoders, has_own_precoders
 from cf_jax.models._flax import nnx
@@ -62,7 +62,7 @@ class PricedEdge(BuiltIn):
     """
 
     def __init__(self, *, objective: str = "max_min", rngs: nnx.Rngs) -> None:
-        objective_named(objective)
+        objective_of(objective)
         self.objective = objective
         self.scorer, self.corrector = LinkScorer(rngs), Corrector(rngs)
         self.statistics = LocalStatistics(rngs=rngs)
@@ -76,7 +76,7 @@ class PricedEdge(BuiltIn):
     def workings(self, system: System, network: Network) -> Workings:
         """All three stages."""
         gain, pilot = gain_over_noise(system, network), self.pilots(system, network)
-        layout = layout_of(system, fading(system, network), pilot, gain > 0)
+        layout = layout_of(system, network, pilot, gain > 0)
         score, duals, odds = self._scores(system, layout, gain)
         serves = gain > 0 if duals is None else limit_load(score, gain > 0, system.pilot_symbols)
         layout = with_clusters(system, layout, serves)
@@ -97,7 +97,7 @@ class PricedEdge(BuiltIn):
         `toll`, for each link in use, is the log SINR that a change must gain.
         """
         gain = gain_over_noise(system, network)
-        layout = layout_of(system, fading(system, network), pilot, gain > 0)
+        layout = layout_of(system, network, pilot, gain > 0)
         return self._scores(system, layout, gain, toll)[0]
 
     @full_precision
@@ -105,7 +105,7 @@ class PricedEdge(BuiltIn):
         self, system: System, network: Network, serves: Bool[Array, "ue ap"], pilot: Array
     ) -> Allocation:
         """Receivers, precoders and powers for clusters in which no AP has more than tau_p UEs."""
-        layout = layout_of(system, fading(system, network), pilot, serves)
+        layout = layout_of(system, network, pilot, serves)
         return self._powers(system, network, layout, serves, pilot)[0]
 
     def _scores(
@@ -118,34 +118,32 @@ class PricedEdge(BuiltIn):
         duals = initial_duals(system, layout, gain, 0 if toll is None else toll > 0)
         if toll is not None:
             duals = duals._replace(penalty=at_slots(duals.layout, toll.T))
-        duals = dual_ascent(system, duals, _DUAL_ROUNDS, self.objective, None)
+        duals = dual_ascent(system, duals, _DUAL_ROUNDS, objective_of(self.objective))
         odds = self.scorer(system, duals, gain)
         return rounded_scores(system, duals, jax.lax.stop_gradient(odds), gain), duals, odds
 
     def _powers(
         self, system: System, network: Network, layout: Slots, serves: Array, pilot: Array
     ) -> tuple[Allocation, Links | None]:
+        goal = objective_of(self.objective)
         if system.operation == "distributed":
-            goal = self.objective
             return network_wide(self.statistics, system, network, serves, pilot, goal), None
-        improved, ones = towards(self.objective, None), jnp.ones(serves.shape[1], jnp.float32)
-        first = first_estimate(system, layout, serves.any(1))
+        improved, ones = towards(goal), jnp.ones(serves.shape[1], jnp.float32)
+        first = first_estimate(layout, serves.any(1))
         estimate = match_estimate(system, layout, first, _RECEIVER_ROUNDS, improved)
         combiners = Receivers(*estimate, ones, jnp.float32(0))
         precoders, design = combiners._replace(downlink=jnp.float32(1)), (None, None)
-        if has_own_precoders(system, self.objective):
+        if has_own_precoders(system, goal):
             own = design_precoders(system, layout, estimate, _PRECODER_ROUNDS, improved)
             precoders, design = Receivers(*own[:3], jnp.float32(1)), own[1:3]
         both = jax.tree.map(lambda *x: jnp.stack(x), combiners, precoders)
         up, down = jax.vmap(lambda each: self.corrector(system, layout, each))(both)
         links = Links(jax.tree.map(lambda x: x[0], up), jax.tree.map(lambda x: x[1], down))
-        powers = both_powers(self.objective, None, links, estimate.uplink_mw, _BALANCE_STEPS)
-        if self.objective == "max_min":
+        powers = both_powers(goal, links, estimate.uplink_mw, _BALANCE_STEPS)
+        if goal.equalises:
             powers = [
                 with_margins(*pair, _MARGIN, _BALANCE_STEPS)
                 for pair in zip(links, powers, strict=True)
             ]
-        # Rounding must not lift a power past its limit.
-        excess_mw = jax.lax.stop_gradient(jnp.maximum(powers[0] - system.uplink_max_mw, 0))
-        uplink_mw, downlink_mw = powers[0] - excess_mw, _HEADROOM * powers[1]
+        uplink_mw, downlink_mw = layout.budgets.within_limits(powers[0]), _HEADROOM * powers[1]
         return Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw, None, *design), links

@@ -15,6 +15,7 @@ from cf_jax.models._flax import nnx
 from cf_jax.numerics.linalg import greatest
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.system import System
 
 
@@ -68,11 +69,13 @@ def from_log_powers(
     pilot: Int[Array, " ue"],
     uplink: Float[Array, " ue"],
     downlink: Float[Array, " ue"],
+    network: Network | None = None,
 ) -> Allocation:
     """An allocation whose powers are in proportion to `exp(uplink)` and `exp(downlink)`.
 
     The strongest UE sends at full power, and the receivers are designed for what is sent. The
-    downlink shares out every AP's budget, which `evaluate` scales down to the tightest.
+    downlink shares out every AP's budget, which `evaluate` scales down to the tightest. Give the
+    `network` if it has budgets of its own.
     """
     for name, values in {"uplink": uplink, "downlink": downlink}.items():
         if jnp.shape(values) != pilot.shape:
@@ -80,6 +83,7 @@ def from_log_powers(
     uplink, downlink = (
         relative_power(values.astype(jnp.float32), serves.any(1)) for values in (uplink, downlink)
     )
-    uplink_mw = system.uplink_max_mw * uplink
-    downlink_mw = system.ap_max_mw * serves.shape[1] * downlink / jnp.maximum(downlink.sum(), 1)
+    budgets = budgets_of(system, network or Network(None, None, serves))
+    uplink_mw = budgets.uplink_at_limit(uplink)
+    downlink_mw = budgets.ap_mw.sum() * downlink / jnp.maximum(downlink.sum(), 1)
     return Allocation(serves, pilot, uplink_mw, downlink_mw, uplink_mw)

@@ -49,8 +49,3 @@ def merged(total: Moments, new: Moments, count: Array) -> Moments:
     # As a step from the old mean, so that a gain that never varies gathers no rounding error.
     mean = total.mean + scaled(new.mean - total.mean, share)
     return Moments(mean, both.variance + apart, both.others)
-
-
-def unit_power_factors(power: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`1 / sqrt(power)`, and zero for a combiner that is zero."""
-    return jnp.where(power == 0, 0, jax.lax.rsqrt(jnp.where(power == 0, 1, power)))

@@ -42,6 +42,7 @@ def check_array(name: str, value: Any, shape: tuple[int, ...], kind: str, most: 
         bad = ~((value >= 0) & (value <= (np.finfo(np.float32).max if most is None else most)))
         if bad.any() or (whole and (bad := value % 1 != 0).any()):
             numbers = "whole numbers" if whole else "finite numbers"
-            bounds = "0 or more" if most is None else f"from 0 to {most:.5g}"
+            top = None if most is None else np.broadcast_to(most, shape)[bad][0]
+            bounds = "0 or more" if top is None else f"from 0 to {top:.5g}"
             raise InputError(f"{name} must hold {numbers}, {bounds}; got {value[bad][0]}")
     return value.astype(kind)

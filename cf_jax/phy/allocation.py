@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cf_jax.channel.network import Network
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.system import System
 
 
@@ -23,6 +24,7 @@ class Allocation:
         downlink_design_mw: The precoders come from combiners designed for these powers; `None` is
             `design_mw`.
         downlink_design_noise: They take each AP's noise to be multiplied by this; `None` is 1.
+        pilot_mw: Each UE's pilot power; `None` is the `System`'s.
     """
 
     serves: Bool[Array, "ue ap"]
@@ -33,6 +35,7 @@ class Allocation:
     downlink_share: Float[Array, "ue ap"] | None = None
     downlink_design_mw: Float[Array, " ue"] | None = None
     downlink_design_noise: Float[Array, " ap"] | None = None
+    pilot_mw: Float[Array, " ue"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -51,19 +54,10 @@ class Result:
     downlink_se_error: Float[Array, " ue"] | None = None
 
 
-def design_powers(system: System, allocation: Allocation) -> Float[Array, " ue"]:
-    """`design_mw`, with `None` spelled out as full power."""
-    if allocation.design_mw is not None:
-        return allocation.design_mw
-    return jnp.full(allocation.pilot.shape, system.uplink_max_mw, jnp.float32)
-
-
-def at_full_power(
-    system: System, serves: Array, pilot: Array, design_mw: Array | None = None
-) -> Allocation:
+def at_full_power(system: System, network: Network, serves: Array, pilot: Array) -> Allocation:
     """Clusters and pilots whose powers are yet to be chosen."""
-    full_mw = jnp.full(pilot.shape, system.uplink_max_mw, jnp.float32)
-    return Allocation(serves, pilot, full_mw, full_mw, design_mw)
+    full_mw = jnp.asarray(budgets_of(system, network).ue_mw)
+    return Allocation(serves, pilot, full_mw, full_mw)
 
 
 Policy = Callable[[PRNGKeyArray, Network], Allocation]

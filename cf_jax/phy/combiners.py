@@ -1,25 +1,36 @@
-"""The centralised combiners, as the textbook writes them (section 5.1).
+"""Step 4: receive combiners, which also shape the precoders (textbook, sections 5.1 and 5.2).
 
-Each has the type of a user's own combiner, for one draw of the channels, with noise 1:
+Each has the type of a user's own combiner, for one realisation, with noise 1:
 
     (estimate [ue, ap, n], error_covariance [ue, ap, n, n], serves [ue, ap], design_mw [ue])
         -> [ue, ap, n]
 
-`System` takes any such function. For the five here the simulator finds the same vectors by cheaper
-ways (`by_ue_rows`, `by_antenna_rows`), and the tests hold those to these equations.
+Below, h is an estimate, C its error covariance, p a design power, and D_k keeps UE k's APs. To add
+a combiner, write it here and list it in `CENTRALISED` or `DISTRIBUTED`.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.numerics.batching import one_at_a_time
+from cf_jax.numerics.matrices import identity_like, inverse, solve
 from cf_jax.numerics.tracing import full_precision
+from cf_jax.phy.channels import Covariances, Vectors
 
-__all__ = ["cluster_mmse", "masked_mmse", "mr", "partial_mmse", "partial_rzf"]
+__all__ = [
+    "cluster_mmse",
+    "local_mmse",
+    "local_partial_mmse",
+    "local_rzf",
+    "masked_mmse",
+    "mr",
+    "partial_mmse",
+    "partial_rzf",
+]
 
-Vectors = Complex[Array, "ue ap n"]
-Covariances = Complex[Array, "ue ap n n"]
 Clusters = Bool[Array, "ue ap"]
 Powers = Float[Array, " ue"]
 
@@ -27,16 +38,16 @@ Powers = Float[Array, " ue"]
 def mr(
     estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
 ) -> Vectors:
-    """Maximum ratio: v_k = D_k h_k, where h is an estimate and D_k keeps UE k's APs."""
+    """Maximum ratio (equations 5.14 and 5.32): v_k = D_k h_k."""
     return estimate * serves[:, :, None]
 
 
 def cluster_mmse(
     estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
 ) -> Vectors:
-    """v_k = (sum_i p_i D_k (h_i h_i^H + C_i) D_k + I)^-1 D_k h_k."""
+    """MMSE (equation 5.11): v_k = (sum_i p_i D_k (h_i h_i^H + C_i) D_k + I)^-1 D_k h_k."""
     everyone = jnp.tile(design_mw, (len(serves), 1))
-    return _mmse(estimate, error_covariance, serves, everyone)
+    return _centralised_mmse(estimate, error_covariance, serves, everyone)
 
 
 def masked_mmse(
@@ -50,36 +61,128 @@ def masked_mmse(
 def partial_mmse(
     estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
 ) -> Vectors:
-    """As `cluster_mmse`, but the sum runs over the UEs that share an AP with k."""
-    return _mmse(estimate, error_covariance, serves, neighbours(serves) * design_mw[None])
+    """P-MMSE (equation 5.16): as `cluster_mmse`, over the UEs that share an AP with k."""
+    counted_mw = neighbours(serves) * design_mw[None]
+    return _centralised_mmse(estimate, error_covariance, serves, counted_mw)
 
 
 def partial_rzf(
     estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
 ) -> Vectors:
-    """As `partial_mmse`, without the errors' covariance C."""
+    """P-RZF (equation 5.18): as `partial_mmse`, without C."""
     return partial_mmse(estimate, jnp.zeros_like(error_covariance), serves, design_mw)
 
 
+def local_mmse(
+    estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
+) -> Vectors:
+    """L-MMSE (equation 5.29): v_kl = (sum_i p_i (h_il h_il^H + C_il) + I)^-1 h_kl."""
+    everyone = jnp.broadcast_to(design_mw[:, None], serves.shape)
+    return _local_mmse(estimate, error_covariance, everyone) * serves[:, :, None]
+
+
+def local_partial_mmse(
+    estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
+) -> Vectors:
+    """LP-MMSE (equation 5.39): as `local_mmse`, over the UEs that AP l serves."""
+    return _local_mmse(estimate, error_covariance, design_mw[:, None] * serves) * serves[:, :, None]
+
+
+def local_rzf(
+    estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
+) -> Vectors:
+    """Local regularised zero-forcing: as `local_mmse`, without C."""
+    return local_mmse(estimate, jnp.zeros_like(error_covariance), serves, design_mw)
+
+
+class Team(NamedTuple):
+    """A combiner that also needs the mean over all blocks of a `statistic`, which takes a
+    combiner's arguments. `given(mean, serves)` is then a combiner like the others."""
+
+    statistic: Callable[..., Array]
+    given: Callable[[Array, Clusters], Callable[..., Vectors]]
+
+
+def _team_statistic(
+    estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
+) -> Complex[Array, "ap ue ue"]:
+    """P^(1/2) H_l^H V_l, whose mean is Pi_l. V_l is local MMSE for the channels H_l P^(1/2)."""
+    amplitude = jnp.sqrt(design_mw)[:, None, None]
+    local = amplitude * local_mmse(estimate, error_covariance, jnp.ones_like(serves), design_mw)
+    return jnp.einsum("iln,jln->lij", (amplitude * estimate).conj(), local)
+
+
+def _team_mmse(pi: Complex[Array, "ap ue ue"], serves: Clusters) -> Callable[..., Vectors]:
+    """Local team MMSE (Miretti, Björnson and Gesbert, 2022): v_kl = V_l c_kl, where over UE k's
+    APs c_kl + sum_{j != l} Pi_j c_kj = e_k. With M_l = (I - Pi_l)^-1, the solution is
+
+        c_kl = M_l (I + sum_j (M_j - I))^-1 e_k.
+    """
+    identity = identity_like(pi)
+    # At a very high SNR, rounding alone would leave I - Pi singular.
+    m = inverse((1 + 1e-5) * identity - pi)
+    total = jnp.einsum("kl,lij->kij", serves + 0j, m - identity) + identity[:1]
+    c = jnp.einsum("lij,kj->kli", m, solve(total, identity[0, :, :, None])[..., 0])
+
+    def combiner(estimate: Vectors, error: Covariances, _: Clusters, design_mw: Powers) -> Vectors:
+        local = local_mmse(estimate, error, jnp.ones_like(serves), design_mw)
+        return jnp.einsum("kli,iln->kln", c, jnp.sqrt(design_mw)[:, None, None] * local)
+
+    return combiner
+
+
+CENTRALISED = {
+    "cluster_mmse": cluster_mmse,
+    "masked_mmse": masked_mmse,
+    "partial_mmse": partial_mmse,
+    "partial_rzf": partial_rzf,
+    "mr": mr,
+}
+DISTRIBUTED = {
+    # The default, which at one AP is local MMSE.
+    "cluster_mmse": local_mmse,
+    "local_mmse": local_mmse,
+    "local_partial_mmse": local_partial_mmse,
+    "mr": mr,
+    "team_mmse": Team(_team_statistic, _team_mmse),
+    "local_rzf": local_rzf,
+}
+
+
 def neighbours(serves: Clusters) -> Bool[Array, "ue other"]:
-    """The UEs that share an AP with each UE, itself included."""
+    """The UEs that share an AP with each UE, itself included (equation 5.15)."""
     mask = serves.astype(jnp.float32)
     return (jnp.matmul(mask, mask.T, precision="highest") > 0) | jnp.eye(len(mask), dtype=bool)
 
 
 @full_precision
-def _mmse(
+def _local_mmse(estimate: Vectors, error: Covariances, power_mw: Float[Array, "ue ap"]) -> Vectors:
+    """Column l of `power_mw` holds the powers that AP l reckons with."""
+    received = jnp.einsum("ilm,iln->lmn", power_mw[..., None] * estimate, estimate.conj())
+    received += jnp.einsum("il,ilmn->lmn", power_mw + 0j, error) + identity_like(received)
+    return solve(received, estimate.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+@full_precision
+def _centralised_mmse(
     estimate: Vectors, error: Covariances, serves: Clusters, power_mw: Float[Array, "ue other"]
 ) -> Vectors:
-    """Row k of `power_mw` holds the powers that UE k's combiner reckons with."""
-    num_ues, _, size = estimate.shape
-    h = estimate.reshape(num_ues, -1).T
+    """Row k of `power_mw` holds the powers that UE k's combiner reckons with.
+
+    Let G have the columns sqrt(p_i) D_k h_i, and let Z = sum_i p_i C_i + I, which has a block for
+    each AP. The matrix inversion lemma turns the LN x LN inverse into one of K x K:
+
+        v_k = (G G^H + Z)^-1 G e_k / sqrt(p_k) = Z^-1 G (I + G^H Z^-1 G)^-1 e_k / sqrt(p_k).
+    """
 
     def combiner(ue: tuple[Array, Array, Array]) -> Array:
-        own, aps, p = ue
-        d = jnp.repeat(aps, size)
-        received = (h * p[None]) @ h.conj().T + block_diag(*jnp.tensordot(p, error, 1))
-        matrix = d[:, None] * received * d[None] + jnp.eye(len(d), dtype=h.dtype)
-        return jnp.linalg.solve(matrix, d * own)
+        e_k, aps, p = ue
+        z = jnp.einsum("i,ilmn->lmn", p + 0j, error) + identity_like(error[0])
+        amplitude = jnp.sqrt(jnp.maximum(p, 1e-15))
+        g = amplitude[:, None, None] * aps[None, :, None] * estimate
+        filtered = jnp.einsum("lmn,iln->ilm", inverse(z), g)
+        gram = jnp.einsum("iln,jln->ij", g.conj(), filtered)
+        weights = solve(identity_like(gram) + gram, (e_k / amplitude)[:, None])[:, 0]
+        return jnp.tensordot(weights, filtered, 1)
 
-    return one_at_a_time(combiner, (h.T, serves, power_mw)).reshape(estimate.shape)
+    return one_at_a_time(combiner, (jnp.eye(len(serves), dtype=estimate.dtype), serves, power_mw))

@@ -1,4 +1,4 @@
-"""A direction's power control problem, and its use-and-then-forget SINR."""
+"""Step 7: a direction's power control problem, and its SINR."""
 
 from typing import NamedTuple
 
@@ -22,9 +22,35 @@ class Links(NamedTuple):
     downlink: Link
 
 
+class Statistics(NamedTuple):
+    """Both directions' problems, and the mean instantaneous rate if the System asks for it."""
+
+    links: Links
+    uplink_bits: Float[Array, " ue"] | None
+
+
 def sinr(link: Link, power_mw: Float[Array, " ue"]) -> Float[Array, " ue"]:
-    """Use-and-then-forget SINR of each UE."""
+    """Each UE's SINR, by the use-and-then-forget bound (textbook, theorems 5.4 and 6.1).
+
+    Args:
+        link: One direction, as `link_statistics` gives it.
+        power_mw: `[ue]`, each UE's power in that direction.
+
+    Returns:
+        `[ue]`, linear: `signal * p / (coupling @ p + 1)`.
+
+    Example:
+        >>> sinr(Link(np.array([2.0]), np.array([[0.5]]), np.eye(1)), np.array([2.0])).tolist()
+        [2.0]
+    """
+    power_mw = jnp.asarray(power_mw)
     return link.signal * power_mw / (weighted_rows(link.coupling, power_mw) + 1)
+
+
+def radiated(limits: Float[Array, "ap ue"], downlink_mw: Array) -> Float[Array, " ue"]:
+    """Downlink powers scaled down by one factor until every AP is within its budget."""
+    downlink_mw = jnp.where(limits.any(0), downlink_mw, 0)
+    return downlink_mw / jnp.maximum(weighted_rows(limits, downlink_mw).max(), 1)
 
 
 def bits(ratio: Array) -> Array:

@@ -52,4 +52,4 @@ def _classical(
     gain = gain_over_noise(system, network)
     pilot = greedy_pilots(gain, system.pilot_symbols)
     serves = CLUSTER_RULES[name](gain, pilot, system.pilot_symbols)
-    return powered(key, system, network, at_full_power(system, serves, pilot), method)
+    return powered(key, system, network, at_full_power(system, network, serves, pilot), method)

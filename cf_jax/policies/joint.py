@@ -23,7 +23,6 @@ from cf_jax.control.balance import (
 )
 from cf_jax.control.clusters import limit_load
 from cf_jax.control.method import Decision, Method
-from cf_jax.control.objectives import objective_value
 from cf_jax.control.pilots import contamination, refined_pilots
 from cf_jax.control.power import match_combiners, powered
 from cf_jax.control.precoders import design_precoders, has_own_precoders
@@ -85,13 +84,13 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
     search_key, draw_key = jax.random.split(key)
     best = _search(search_key, system, network, method)
     if method.rule != "solver":
-        chosen = at_full_power(system, best.serves, best.pilot)
+        chosen = at_full_power(system, network, best.serves, best.pilot)
         return powered(draw_key, system, network, chosen, method)
     uplink_mw = best.estimate.uplink_mw
     first = Allocation(best.serves, best.pilot, uplink_mw, best.downlink_mw, uplink_mw)
     if not has_own_precoders(system, method.objective):
         return match_combiners(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
-    improved = towards(method.objective, method.weights)
+    improved = towards(method.objective)
     own = design_precoders(system, best.layout, best.estimate, _PRECODER_ROUNDS, improved)
     first = dataclasses.replace(
         first, downlink_design_mw=own.design_mw, downlink_design_noise=own.noise
@@ -107,14 +106,14 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
     tilted towards the UEs that hold the others back."""
     gain, channels = gain_over_noise(system, network), fading(system, network)
     pairwise, cap = contamination(second_moment(system, network)), system.pilot_symbols
-    goal = method.objective, method.weights
+    objective = method.objective
 
     def assess(
         serves: Array, pilot: Array, layout: Slots, near: Estimate, rounds: int
     ) -> _Candidate:
-        estimate = match_estimate(system, layout, near, rounds, towards(*goal))
+        estimate = match_estimate(system, layout, near, rounds, towards(objective))
         links = estimate.state.links
-        powers = both_powers(*goal, links, estimate.uplink_mw, 40)
+        powers = both_powers(objective, links, estimate.uplink_mw, 40)
         value = _value(system, method, links, powers)
         return _Candidate(serves, pilot, layout, estimate, powers[1], value)
 
@@ -122,20 +121,31 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
         tilt_key, shake_key = jax.random.split(key)
         tilt, noise = jax.random.uniform(tilt_key, (2,), jnp.float32)
         heavy = (
-            jnp.maximum(ue_utility(*goal, best.estimate, best.downlink_mw), 1e-4)[:, None] ** tilt
+            jnp.maximum(ue_utility(objective, best.estimate, best.downlink_mw), 1e-4)[:, None]
+            ** tilt
         )
         shake = jnp.exp(0.4 * noise * jax.random.normal(shake_key, pairwise.shape, jnp.float32))
         pilot = refined_pilots(pairwise * heavy * shake, gain, cap)
-        return best.serves, pilot, layout_of(system, channels, pilot, best.serves), best.estimate
+        return (
+            best.serves,
+            pilot,
+            layout_of(system, network, pilot, best.serves, channels),
+            best.estimate,
+        )
 
     def new_clusters(_: PRNGKeyArray, best: _Candidate) -> _Move:
-        duals = dual_ascent(system, initial_duals(system, best.layout, gain), _DUAL_ROUNDS, *goal)
+        duals = dual_ascent(
+            system, initial_duals(system, best.layout, gain), _DUAL_ROUNDS, objective
+        )
         serves = limit_load(rounded_scores(system, duals, duals.odds, gain), gain > 0, cap)
         return serves, best.pilot, with_clusters(system, best.layout, serves), duals.estimate
 
+    def unchanged(_: PRNGKeyArray, best: _Candidate) -> _Move:
+        return best.serves, best.pilot, best.layout, best.estimate
+
     def trial(index: Array, best: _Candidate) -> _Candidate:
         kind = jnp.where(index % _REASSOCIATE == 0, 0, jnp.where(index < _SETTLING, 1, 2))
-        moves = new_clusters, lambda _, best: best[:4], new_pilots
+        moves = new_clusters, unchanged, new_pilots
         moved = lax.switch(kind, moves, jax.random.fold_in(key, index), best)
         new = assess(*moved, _TRIAL_ROUNDS)
         better = (new.value > best.value) | (index < _SETTLING)
@@ -143,8 +153,8 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
 
     # With a slot for every UE at every AP, there is nothing to choose.
     pilot, linked = refined_pilots(pairwise, gain, cap), gain > 0
-    layout = layout_of(system, channels, pilot, linked)
-    near = first_estimate(system, layout, linked.any(1))
+    layout = layout_of(system, network, pilot, linked, channels)
+    near = first_estimate(layout, linked.any(1))
     if len(gain) <= cap:
         return assess(linked, pilot, layout, near, 2 * _TRIAL_ROUNDS)
     first = _Candidate(linked, pilot, layout, near, near.uplink_mw, jnp.float32(0))
@@ -156,7 +166,6 @@ def _value(system: System, method: Method, links: Links, powers: tuple[Array, Ar
     total = jnp.float32(0)
     symbols = system.uplink_symbols, system.downlink_symbols
     for link, power_mw, count in zip(links, powers, symbols, strict=True):
-        weights = (link.signal > 0) * (jnp.float32(1) if method.weights is None else method.weights)
-        value = objective_value(method.objective, jnp.log1p(sinr(link, power_mw)), weights)
+        value = method.objective.among(link.signal > 0).value(jnp.log1p(sinr(link, power_mw)))
         total += jnp.where(count > 0, jnp.log(value), 0)
     return total

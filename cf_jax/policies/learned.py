@@ -77,9 +77,11 @@ class Learned(Policy):
 
     def check_system(self) -> None:
         super().check_system()
-        objective = self.method.objective if self.method.rule == "solver" else self.card.objective
+        objective = (
+            self.method.objective.name if self.method.rule == "solver" else self.card.objective
+        )
         fit.check_system(self.card, self.system, objective)
-        if self.own_powers and self.feedback is None and self.method.weights is not None:
+        if self.own_powers and self.feedback is None and self.method.objective.weights is not None:
             warnings.warn(
                 f"{self.name} predicts its powers without reading weights; the solver follows them",
                 RangeWarning,

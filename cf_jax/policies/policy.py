@@ -79,7 +79,7 @@ class Policy:
     def balances_powers(self) -> bool:
         """Whether its powers are max-min for the gains that it sees."""
         solved = self.method.rule == "solver" and (self.solves_powers or not self.own_powers)
-        return solved and self.method.objective == "max_min"
+        return solved and self.method.objective.equalises
 
     def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
         """The new memory and the decision, with no checks. Off a track, `state` is `None`."""
@@ -168,20 +168,22 @@ class Policy:
         """Refuse or warn before any work is done on one network."""
         self.refuse_without_track()
         check_network(self.system, network)
-        checked_weights(self.method.weights, len(network.gain_db))
+        checked_weights(self.method.objective.weights, len(network.gain_db))
         self._check_load(*network.gain_db.shape)
         self.knowledge.check(network)
         self.check_fit(network)
 
     def check_outage(self, network: Network) -> None:
         """Warn of UEs in outage, if they would hold the solver's other UEs back."""
-        if self.method.rule == "solver" and self.method.objective == "max_min":
-            warn_of_outage(self.system, self.knowledge.mapped(network), self.method.weights)
+        if self.method.rule == "solver" and self.method.objective.equalises:
+            warn_of_outage(
+                self.system, self.knowledge.mapped(network), self.method.objective.weights
+            )
 
     def check_steps(self, steps: Network) -> None:
         """`check_network` for a step or a track, by the UEs that are present when most are."""
         num_ues, num_aps = steps.gain_db.shape[-2:]
-        checked_weights(self.method.weights, num_ues)
+        checked_weights(self.method.objective.weights, num_ues)
         self.knowledge.check(steps)
         if steps.gain_db.ndim == 3:
             crowd = 0 if is_traced(steps) else present(np.asarray(steps.gain_db)).sum(1).argmax()

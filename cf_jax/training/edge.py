@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.control.association import dual_ascent
+from cf_jax.control.objectives import objective_of
 from cf_jax.evaluation.statistics import links_of
 from cf_jax.models.card import Card
 from cf_jax.models.local_statistics import moment_loss
@@ -65,7 +66,7 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> 
         loss = _links_error(system, workings.expected, measured, chosen)
     if workings.prices is None:
         return loss
-    later = dual_ascent(system, workings.prices, _LABEL_ROUNDS, card.objective, None)
+    later = dual_ascent(system, workings.prices, _LABEL_ROUNDS, objective_of(card.objective))
     cluster_error = optax.sigmoid_binary_cross_entropy(workings.odds, later.layout.live).mean()
     return loss + _CLUSTER_WEIGHT * cluster_error
 

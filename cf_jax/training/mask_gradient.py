@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from cf_jax._kernels.draws import draw_channels
 from cf_jax.channel.network import Network
 from cf_jax.numerics.batching import largest
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.combiners import masked_mmse
+from cf_jax.phy.csi import draw_channels
 from cf_jax.phy.sinr import Link, bits, sinr
 from cf_jax.system import System
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control.clusters import limit_load, log_share
-from cf_jax.control.power import solved
+from cf_jax.control.objectives import objective_of
+from cf_jax.control.power import best_powers
 from cf_jax.evaluation.scoring import result_of
 from cf_jax.evaluation.statistics import links_of
 from cf_jax.models.card import Card
@@ -35,9 +36,9 @@ def result_and_labels(
     actual powers are optimal, so a small change to them does nothing.
     """
     links = links_of(key, card.system, network, jax.lax.stop_gradient(allocation), card.draws)
-    result = result_of(card.system, links, allocation.uplink_mw, allocation.downlink_mw)
+    result = result_of(card.system, network, links, allocation.uplink_mw, allocation.downlink_mw)
     # Before the solver and not after it, or its derivative would be traced for nothing.
-    return result, solved(jax.lax.stop_gradient(links), card.objective)
+    return result, best_powers(jax.lax.stop_gradient(links), objective_of(card.objective))
 
 
 def both_directions(system: System, uplink: Array, downlink: Array) -> Array:

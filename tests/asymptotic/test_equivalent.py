@@ -6,27 +6,29 @@ import jax.numpy as jnp
 import numpy as np
 
 import cf_jax as cf
-from cf_jax._kernels.estimation import estimator
+from cf_jax._kernels.csi import csi_statistics
 from cf_jax.asymptotic import slots
 from cf_jax.asymptotic.equivalent import refine
-from cf_jax.channel.fading import fading, second_moment
+from cf_jax.channel.fading import fading
 from cf_jax.channel.network import gain_over_noise
 from cf_jax.control.association import dual_ascent, initial_duals, rounded_scores
 from cf_jax.control.balance import balance, first_estimate, layout_of, match_estimate
 from cf_jax.control.clusters import limit_load, log_share
+from cf_jax.control.objectives import MAX_MIN
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.precoders import design_precoders
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.phy.sinr import sinr
 from tests.support import KEY, SMALL
 
 
 def estimate(network):
     gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
-    estimates = estimator(SMALL, second_moment(SMALL, network), greedy_pilots(gain, cap))
+    estimates = csi_statistics(SMALL, fading(SMALL, network), greedy_pilots(gain, cap))
     # One AP keeps an empty place.
     serves = limit_load(log_share(gain), gain > 0, cap).at[:4, -1].set(False)
-    layout = slots.slots_of(SMALL, estimates, serves)
-    return match_estimate(SMALL, layout, first_estimate(SMALL, layout, serves.any(1)), 2)
+    layout = slots.slots_of(SMALL, budgets_of(SMALL, network), estimates, serves)
+    return match_estimate(SMALL, layout, first_estimate(layout, serves.any(1)), 2)
 
 
 def test_blocks_of_aps_give_what_all_at_once_give(monkeypatch):
@@ -46,8 +48,8 @@ def test_a_pure_line_of_sight_gives_the_sinr_of_a_matched_filter():
     @jax.jit
     def estimated(network):
         serves, power_mw = jnp.ones((1, 3), bool), jnp.full(1, 100.0)
-        layout = layout_of(system, fading(system, network), jnp.zeros(1, int), serves)
-        state = refine(system, layout, first_estimate(system, layout, serves[:, 0]).state, power_mw)
+        layout = layout_of(system, network, jnp.zeros(1, int), serves)
+        state = refine(system, layout, first_estimate(layout, serves[:, 0]).state, power_mw)
         return sinr(state.links.uplink, power_mw)
 
     expected = 100 * system.antennas * gain_over_noise(system, network).sum()
@@ -61,8 +63,8 @@ def test_prices_improve_the_clusters_and_their_own_design_the_precoders():
     @jax.jit
     def worst_sinrs(network):
         gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
-        layout = layout_of(SMALL, fading(SMALL, network), greedy_pilots(gain, cap), gain > 0)
-        prices = dual_ascent(SMALL, initial_duals(SMALL, layout, gain), 12, "max_min", None)
+        layout = layout_of(SMALL, network, greedy_pilots(gain, cap), gain > 0)
+        prices = dual_ascent(SMALL, initial_duals(SMALL, layout, gain), 12, MAX_MIN)
 
         def with_clusters(score):
             seated = slots.with_clusters(SMALL, layout, limit_load(score, gain > 0, cap))
@@ -85,8 +87,8 @@ def test_receivers_and_powers_settle_at_a_high_snr_and_ignore_an_absent_ue():
     def sinrs(network, rounds):
         gain, cap = gain_over_noise(SMALL, network), SMALL.pilot_symbols
         pilot, serves = greedy_pilots(gain, cap), limit_load(log_share(gain), gain > 0, cap)
-        layout = layout_of(SMALL, fading(SMALL, network), pilot, serves)
-        first = first_estimate(SMALL, layout, serves.any(1))
+        layout = layout_of(SMALL, network, pilot, serves)
+        first = first_estimate(layout, serves.any(1))
         uplink = match_estimate(SMALL, layout, first, rounds).state.links.uplink
         return sinr(uplink, balance(uplink, first.uplink_mw, 60))
 

@@ -4,17 +4,19 @@ import dataclasses
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import cf_jax as cf
-from cf_jax._kernels.distributed import downlink_link, uplink_link
 from cf_jax.control.distributed import downlink_powers, uplink_powers
+from cf_jax.control.objectives import MAX_MIN, objective_of
 from cf_jax.control.split import best_split
 from cf_jax.evaluation.scoring import result_of
 from cf_jax.evaluation.statistics import local_statistics
 from cf_jax.phy.allocation import at_full_power
+from cf_jax.phy.distributed import downlink_link, uplink_link
 from cf_jax.phy.sinr import load
 from tests.support import KEY, REFERENCE, SMALL
 
@@ -25,10 +27,10 @@ DISTRIBUTED = dataclasses.replace(SMALL, operation="distributed", combiner="mr")
 def max_min_se(network, serves, seen, fresh):
     """The worst SE on both links and the greatest load, solved on `seen` and scored on `fresh`."""
     system = cf.System(operation="distributed")
-    uplink_mw, up = uplink_powers(system, seen, "max_min", None)
-    downlink_mw, share, down = downlink_powers(system, network, serves, seen, "max_min", None)
+    uplink_mw, up = uplink_powers(system, seen, MAX_MIN)
+    downlink_mw, share, down = downlink_powers(system, serves, seen, MAX_MIN)
     links = cf.Links(uplink_link(system, fresh, uplink_mw), downlink_link(system, fresh, share))
-    result = result_of(system, links, uplink_mw, downlink_mw)
+    result = result_of(system, network, links, uplink_mw, downlink_mw)
     worst = result.uplink_se.min(), result.downlink_se.min()
     return worst, load(links.downlink, downlink_mw), up & down
 
@@ -39,7 +41,9 @@ def test_max_min_matches_the_reference(combiner):
     stored = json.loads((REFERENCE / "network_20x16.json").read_text())
     direct = json.loads((REFERENCE / "distributed_20x16.json").read_text())["direct"]
     network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
-    given = at_full_power(system, np.array(stored["serves"], bool), np.array(stored["pilot"]))
+    given = at_full_power(
+        system, network, np.array(stored["serves"], bool), np.array(stored["pilot"])
+    )
     both = [local_statistics(key, system, network, given, 4000) for key in jax.random.split(KEY)]
     worst, used, converged = max_min_se(network, given.serves, *both)
     expected = [
@@ -94,7 +98,9 @@ def scipy_optimum(objective, mean, variance, weights, shape=None):
 @pytest.mark.parametrize("objective", cf.names.OBJECTIVES)
 def test_the_split_is_as_good_as_scipys(objective):
     problems = [split_problem(seed) for seed in range(6)]
-    search = jax.vmap(lambda m, v, weights: best_split(m, v, 1.0, 5, objective, weights))
+    search = jax.vmap(
+        lambda m, v, weights: best_split(m, v, jnp.ones(4), 5, objective_of(objective, weights))
+    )
     splits = jax.jit(search)(*map(np.stack, zip(*problems, strict=True)))
     assert splits.converged.all()
     kept = [
@@ -102,6 +108,42 @@ def test_the_split_is_as_good_as_scipys(objective):
         for problem, weight in zip(problems, np.asarray(splits.weight, float), strict=True)
     ]
     assert np.mean(kept) == pytest.approx(1, abs=0.005)
+
+
+def test_the_non_coherent_split_is_as_good_as_a_linear_program():
+    budget_mw = np.array([1, 4, 0.3, 1], np.float32)
+    problems = [split_problem(seed)[:2] for seed in range(6)]
+    search = jax.vmap(lambda m, v: best_split(m, v, jnp.asarray(budget_mw), 5, MAX_MIN, False))
+    splits = jax.jit(search)(*map(np.stack, zip(*problems, strict=True)))
+    assert splits.converged.all()
+    for (mean, variance), weight in zip(problems, np.asarray(splits.weight, float), strict=True):
+        own = np.eye(5)[..., None]
+        signal, heard = abs(mean) ** 2 * own, variance + abs(mean) ** 2 * (1 - own)
+        share = weight / weight.sum(1, keepdims=True)
+        terms = (np.einsum("kil,kl->ik", x, share) for x in (signal, heard))
+        ours = cf.max_min_power(np.diag(next(terms)), next(terms), share.T / budget_mw[:, None])
+        # No powers at all give every UE 2% more.
+        target = np.expm1(1.02 * np.log1p(float(ours.sinr)))
+        rows = np.vstack(
+            [(target * heard - signal).swapaxes(0, 1).reshape(5, 20), np.tile(np.eye(4), 5)]
+        )
+        assert optimize.linprog(np.zeros(20), rows, np.r_[[-target] * 5, budget_mw]).status == 2
+
+
+def test_the_split_counts_every_ue_on_a_crowded_pilot():
+    system = cf.System(operation="distributed", combiner="mr", antennas=1, pilot_symbols=20)
+    network = cf.random_network(KEY, system, 40, 30)
+    given = at_full_power(system, network, np.ones((40, 30), bool), np.arange(40) % 5)
+    local = local_statistics(KEY, system, network, given, 1)
+
+    @jax.jit
+    def least_sinr(local):
+        power_mw, share, converged = downlink_powers(system, given.serves, local, MAX_MIN)
+        return cf.sinr(downlink_link(system, local, share), power_mw).min(), converged
+
+    every_pair = local._replace(downlink=local.downlink._replace(coherent=None))
+    (found, converged), (best, _) = least_sinr(local), least_sinr(every_pair)
+    assert converged and found > 0.995 * best
 
 
 def test_scalable_power_spends_every_budget():

@@ -9,6 +9,7 @@ import pytest
 import cf_jax as cf
 from cf_jax.control import pilots, rules
 from cf_jax.control.method import Decision, check_decision
+from cf_jax.phy.budgets import budgets_of
 from tests.support import KEY, SMALL, SYSTEM
 
 DRAWS = 64
@@ -54,12 +55,14 @@ def test_scalable_rules_follow_the_textbooks_formulas(exponent):
             parts = gain[serves[:, ap], ap] ** exponent
             expected[2][ue, ap] = 200 * gain[ue, ap] ** exponent / parts.sum()
 
+    budgets = budgets_of(SYSTEM, cf.Network(None, None, gain))
+
     @jax.jit
     def ours(gain, serves, link, exponent):
         return (
-            rules.scalable_uplink(SYSTEM, gain, serves, exponent),
+            rules.scalable_uplink(budgets, gain, serves, exponent),
             rules.scalable_centralised_downlink(link, gain, serves, exponent),
-            rules.scalable_distributed_downlink(SYSTEM, gain, serves, exponent),
+            rules.scalable_distributed_downlink(budgets, gain, serves, exponent),
         )
 
     got = ours(gain, serves, cf.Link(None, None, share.T / 200), exponent)

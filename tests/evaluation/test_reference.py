@@ -9,14 +9,15 @@ import pytest
 import scipy.io
 
 import cf_jax as cf
-from cf_jax._kernels.distributed import downlink_link, uplink_link
 from cf_jax.channel.scattering import correlation_row
 from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
+from cf_jax.control.objectives import MAX_MIN
 from cf_jax.control.pilots import greedy_pilots
-from cf_jax.control.power import solved
+from cf_jax.control.power import best_powers
 from cf_jax.evaluation.scoring import result_of
 from cf_jax.evaluation.statistics import local_statistics, simulate
 from cf_jax.phy.allocation import at_full_power
+from cf_jax.phy.distributed import downlink_link, uplink_link
 from cf_jax.phy.sinr import Links
 from tests.support import KEY, REFERENCE, output_of, start
 
@@ -40,22 +41,22 @@ def test_distributed_spectral_efficiency(num_ues, combiner):
     network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
     serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"], np.int32)
     allocation, link_mw = (
-        at_full_power(system, serves, pilot),
+        at_full_power(system, network, serves, pilot),
         np.array(expected["downlink_link_mw"]),
     )
     local = local_statistics(KEY, system, network, allocation, 4000)
     for lsfd in "optimal" if combiner == "local_mmse" else "near_optimal", "none":
-        result = on_local(cf.System(operation="distributed", lsfd=lsfd), local, link_mw)
+        result = on_local(cf.System(operation="distributed", lsfd=lsfd), network, local, link_mw)
         each = 0.001 if combiner == "mr" else 0.03
         assert_near(result.uplink_se, expected["uplink"][f"{combiner}/{lsfd}"], each)
         assert_near(result.downlink_se, expected["downlink"][combiner], each)
 
 
 @jax.jit
-def on_local(system, local, link_mw):
+def on_local(system, network, local, link_mw):
     full_mw, share = np.full(len(link_mw), 100.0), link_mw / link_mw.sum(1, keepdims=True)
     links = Links(uplink_link(system, local, full_mw), downlink_link(system, local, share))
-    return result_of(system, links, full_mw, link_mw.sum(1))
+    return result_of(system, network, links, full_mw, link_mw.sum(1))
 
 
 @pytest.mark.parametrize("physics", ["cluster_mmse", "paper", "partial_mmse", "partial_rzf"])
@@ -67,13 +68,13 @@ def test_spectral_efficiency(num_ues, physics):
         system = dataclasses.replace(system, uplink_bound="instantaneous")
     network = cf.make_network(system, stored["ap_xy_m"], stored["ue_xy_m"], stored["gain_db"])
     serves, pilot = np.array(stored["serves"], bool), np.array(stored["pilot"], np.int32)
-    allocation = at_full_power(system, serves, pilot)
+    allocation = at_full_power(system, network, serves, pilot)
     links, bits = jax.jit(simulate, static_argnums=4)(KEY, system, network, allocation, 4000)[0]
     if bounded:
         assert_near(0.45 * bits, distributed(num_ues)["instantaneous"][physics])
     score = jax.jit(result_of, static_argnums=0)
-    fixed = score(system, links, np.full(num_ues, 100.0), np.full(num_ues, 10.0))
-    best = score(system, links, *solved(links))
+    fixed = score(system, network, links, np.full(num_ues, 100.0), np.full(num_ues, 10.0))
+    best = score(system, network, links, *best_powers(links, MAX_MIN))
     one_ue = (0.07 if num_ues == 20 else 0.02) if physics.startswith("partial") else 0.03
     expected = stored["expected"][physics]
     for link, power in (("uplink", 100), ("downlink", 10)):

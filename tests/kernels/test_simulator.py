@@ -27,7 +27,13 @@ def assert_matches_numpy(system, network, cluster_sizes, draws=12001):
     serves = rank < np.resize(cluster_sizes, num_ues)[:, None]
     pilot = textbook.greedy_pilots(network.gain_db, system.pilot_symbols)
     design_mw, power_mw = rng.uniform(5, 100, (2, num_ues)).astype(np.float32)
-    ours = links_of(KEY, system, network, at_full_power(system, serves, pilot, design_mw), draws)
+    ours = links_of(
+        KEY,
+        system,
+        network,
+        dataclasses.replace(at_full_power(system, network, serves, pilot), design_mw=design_mw),
+        draws,
+    )
     matrices = textbook.correlation(system, network, 24)
     theirs = textbook.problems(rng, system, matrices, serves, pilot, design_mw, draws)
     for link, problem in zip(ours, theirs, strict=True):

@@ -10,9 +10,9 @@ from scipy import stats
 
 import cf_jax as cf
 from cf_jax._kernels.control_variate import control
-from cf_jax._kernels.design import Design
-from cf_jax._kernels.draws import CsiStatistics
+from cf_jax._kernels.csi import CsiStatistics
 from cf_jax.numerics.sampling import normal_chunk, orders, schedule
+from cf_jax.phy.design import Design
 from tests.support import KEY, SMALL
 
 

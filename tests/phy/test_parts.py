@@ -137,7 +137,19 @@ def test_drawn_channels_have_the_joint_distribution_of_the_monte_carlo():
     np.testing.assert_allclose(found, second_moments(channel, estimate), atol=0.05)
 
 
-@pytest.mark.parametrize("name", cf.combiners.__all__)
+@pytest.mark.parametrize("name", ["local_mmse", "local_partial_mmse", "local_rzf"])
+def test_a_local_combiner_is_its_equation(name):
+    _, estimate, error = monte_carlo(1, 1)
+    function, power_mw = getattr(cf.combiners, name), ALLOCATION.uplink_mw
+    assert dataclasses.replace(DISTRIBUTED, combiner=function).combiner == name
+    ours = jax.jit(function)(estimate[0], error, SERVES, power_mw)
+    for ue, ap in np.ndindex(SERVES.shape):
+        counted = power_mw * (SERVES[:, ap] if "partial" in name else 1)
+        expected = mmse(estimate, error * (name != "local_rzf"), [ap], ue, counted)[0, 0]
+        np.testing.assert_allclose(ours[ue, ap], SERVES[ue, ap] * expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize("name", cf.combiners.CENTRALISED)
 def test_a_built_in_combiner_is_a_function_like_a_users(name):
     _, estimate, error = monte_carlo(1, 1)
     function, power_mw = getattr(cf.combiners, name), ALLOCATION.uplink_mw

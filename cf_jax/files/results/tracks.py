@@ -12,8 +12,8 @@ from cf_jax.files.records import TRACK_FORMAT, SavedTrack, Track
 from cf_jax.files.results import stored
 from cf_jax.files.results.saving import saved, saving
 from cf_jax.files.results.tables import tables_of
-from cf_jax.policies.changes import count_changes
 from cf_jax.phy.allocation import Allocation, Result
+from cf_jax.policies.changes import count_changes
 from cf_jax.system import System
 
 

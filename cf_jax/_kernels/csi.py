@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Float, Int
 
+from cf_jax.channel.fading import Fading
 from cf_jax.numerics.linalg import (
     adjoint,
     factor,
@@ -25,39 +26,64 @@ from cf_jax.numerics.linalg import (
     matmul,
     scaled,
     squared_modulus,
-    whitener,
 )
 from cf_jax.system import System
 
 
-class Estimator(NamedTuple):
-    """An estimate is `estimate_root @ z`, with one standard normal `z` for each pilot and AP."""
+class CsiStatistics(NamedTuple):
+    """An estimate is `mean + estimate_root @ z`, with a normal `z` for each pilot and AP."""
 
     estimate_root: Complex[Array, "n n ue ap"]
+    mean: Complex[Array, "n ue ap"] | None
     error: Complex[Array, "n n ue ap"]
     pilot: Int[Array, " ue"]
 
+    @property
+    def spanned(self) -> Complex[Array, "n column ue ap"]:
+        """A root of each estimate's second moment: `estimate_root`, and any mean as a column."""
+        if self.mean is None:
+            return self.estimate_root
+        return jnp.concatenate([self.estimate_root, self.mean[:, None]], axis=1)
 
-def estimator(
-    system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
-) -> Estimator:
-    """The distribution of each estimate, and the covariance of its error."""
-    return _estimator(system, *_received(system, correlation, pilot), pilot)
+    @property
+    def energy(self) -> Float[Array, "ue ap"]:
+        """The mean squared norm of each estimate."""
+        scattered = squared_modulus(self.estimate_root).sum((0, 1))
+        return scattered if self.mean is None else scattered + squared_modulus(self.mean).sum(0)
 
 
-def aligned_estimator(
-    system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
-) -> Estimator:
-    """The same, with the first entries of each `z` along the directions that carry most power.
+def csi_statistics(
+    system: System, channels: Fading, pilot: Int[Array, " ue"], aligned: bool = False
+) -> CsiStatistics:
+    """What the APs learn of the channels. With ideal pilots each UE has one to itself.
 
-    Stratified draws help far more that way. The directions are a cosine basis steered at the
-    pilot's mean angle of arrival, which is close to the eigenvectors and, unlike them, smooth.
+    `aligned` puts the first entries of each `z` along the directions that carry most power.
     """
-    size = system.antennas
-    psi, both = _received(system, correlation, pilot)
-    if size == 1:
-        return _estimator(system, psi, both, pilot)
-    lag = correlation[0, 1]
+    if system.pilots == "ideal":
+        pilot = jnp.arange(len(pilot), dtype=jnp.int32)
+    psi, both = _received(system, channels.correlation, pilot)
+    if aligned and system.antennas > 1:
+        psi, both = _aligned(system, channels.correlation, pilot, psi, both)
+    _, own, rest = jnp.split(factor(psi, both), 3, axis=1)
+    error = matmul(adjoint(own), rest)
+    estimate_root = (system.pilot_symbols * system.pilot_mw) ** 0.5 * adjoint(own)
+    return CsiStatistics(estimate_root, channels.mean, (error + adjoint(error)) / 2, pilot)
+
+
+def error_and_noise(
+    csi: CsiStatistics, power_mw: Float[Array, "view ue"], noise: Float[Array, " ap"]
+) -> Complex[Array, "n n view ap"]:
+    """Z = sum_i p_i C_i + noise I at each AP, for each row of powers."""
+    errors = jnp.einsum("mnil,vi->mnvl", csi.error, power_mw.astype(jnp.complex64))
+    return errors + identity_like(errors) * noise[None, None, None]
+
+
+def _aligned(
+    system: System, correlation: Array, pilot: Array, psi: Array, both: Array
+) -> tuple[Array, Array]:
+    """In a cosine basis that is steered at the pilot's mean angle of arrival. Stratified draws help
+    far more there. It is close to the eigenvectors and, unlike them, smooth."""
+    size, lag = system.antennas, correlation[0, 1]
     if system.pilots == "shared":
         lag = jax.ops.segment_sum(lag, pilot, system.pilot_symbols)[pilot]
     lag = jnp.where(squared_modulus(lag) > 1e-30, lag, 1)
@@ -69,14 +95,7 @@ def aligned_estimator(
     basis = scaled(jnp.stack(turns)[None], jnp.asarray(cosines)[:, :, None, None])
     basis, whole = materialised(basis), materialised(jnp.concatenate([psi, both], axis=1))
     psi, both = jnp.split(materialised(matmul(basis, whole)), [size], axis=1)
-    return _estimator(system, materialised(matmul(psi, adjoint(basis))), both, pilot)
-
-
-def pilot_whitener(
-    system: System, correlation: Complex[Array, "n n ue ap"], pilot: Int[Array, " ue"]
-) -> Complex[Array, "n n ue ap"]:
-    """F^-1, which turns what an AP receives on each UE's pilot into the `z` of `estimator`."""
-    return whitener(_received(system, correlation, pilot)[0])
+    return materialised(matmul(psi, adjoint(basis))), both
 
 
 def _received(system: System, correlation: Array, pilot: Array) -> tuple[Array, Array]:
@@ -86,13 +105,6 @@ def _received(system: System, correlation: Array, pilot: Array) -> tuple[Array, 
     if system.pilots == "shared":
         rest = rest + energy * _from_others(correlation, pilot, system.pilot_symbols)
     return loaded(energy * correlation + rest), jnp.concatenate([correlation, rest], axis=1)
-
-
-def _estimator(system: System, psi: Array, both: Array, pilot: Array) -> Estimator:
-    _, own, rest = jnp.split(factor(psi, both), 3, axis=1)
-    error = matmul(adjoint(own), rest)
-    amplitude = (system.pilot_symbols * system.pilot_mw) ** 0.5
-    return Estimator(amplitude * adjoint(own), (error + adjoint(error)) / 2, pilot)
 
 
 def _from_others(correlation: Array, pilot: Array, num_pilots: int) -> Array:
