@@ -46,7 +46,7 @@ def feedback_power(
         uplink_sinr: `[ue]`, linear. A UE with 0 or NaN has no report, and keeps its power
             relative to the others.
         downlink_sinr: The same for the downlink.
-        step: The round, counting from 0. Later rounds take shorter steps.
+        step: The round, counting from 0. From the third, steps are shorter, down to 0.6.
         report_error_db: The standard deviation of a report's error. By default 0.5 dB, or less if
             the two directions' reports agree better than independent errors of that size allow.
         weights: `[ue]`; the SEs are steered into this proportion.
@@ -126,7 +126,8 @@ def _round(
         noise = jnp.minimum(jnp.where(both.sum() > 3, bound, jnp.inf), _USUAL_ERROR_DB**2)
     else:
         noise = error_db**2
-    longest = jnp.minimum(1, 2 / (step.astype(jnp.float32) + 1))
+    # With full steps two co-pilot UEs would swap roles for ever.
+    longest = jnp.minimum(1, 0.6 + 0.8 / (step.astype(jnp.float32) + 1))
     uplink = _corrected(power_mw[0], sinr[0], up_db, up, noise, longest)
     downlink = _corrected(power_mw[1], sinr[1], down_db, down, noise, longest)
     uplink_mw = uplink / jnp.maximum((uplink / ue_max_mw.clip(1e-20)).max(), 1e-30)

@@ -132,3 +132,8 @@ def test_bad_reports_are_refused(changes, message):
     good = {"allocation": at_full_power(2), "uplink_sinr": [1, 2], "downlink_sinr": [1, 2]}
     with pytest.raises(cf.InputError, match=message):
         cf.feedback_power(SYSTEM, **good | {"step": 0} | changes)
+
+
+def test_a_loop_that_has_run_for_long_still_follows_a_change():
+    new = cf.feedback_power(SYSTEM, at_full_power(2), [1, 100], [1, 100], 10_000)
+    assert new.uplink_mw[1] < 0.1 * new.uplink_mw[0]
