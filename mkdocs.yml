@@ -72,11 +72,13 @@ nav:
       - theory/channels.md
       - equations.md
       - theory/power-control.md
+      - theory/policies.md
       - theory/cosformer.md
       - theory/costs.md
       - theory/mobility.md
       - theory/per-ap.md
   - Results:
+      - results/policies.md
       - results/textbook.md
       - results/paper.md
       - results/ray-tracing.md
