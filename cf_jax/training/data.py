@@ -17,6 +17,7 @@ from cf_jax.channel.network import Network
 from cf_jax.channel.stacks import stacks_by_size
 from cf_jax.errors import InputError
 from cf_jax.models.card import Card
+from cf_jax.policies.knowledge import Knowledge
 from cf_jax.sites.site import Site
 from cf_jax.system import System, part_name
 from cf_jax.training.own import naming
@@ -106,7 +107,13 @@ class _OnSite(Data):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _on_site(keys: jax.Array, site: Site, num_ues: int) -> Network:
-    return jax.vmap(lambda key: site.random_network(key, num_ues))(keys)
+    """A fitted map is not the truth, so each gain gets an error of the map's uncertainty."""
+
+    def one(key: jax.Array) -> Network:
+        place_key, error_key = jax.random.split(key)
+        return Knowledge(site).possible(error_key, site.random_network(place_key, num_ues))
+
+    return jax.vmap(one)(keys)
 
 
 class _Function(Data):
