@@ -34,8 +34,10 @@ def samples():
     from scipy.io import savemat
     from scipy.sparse import csc_matrix
 
-    from cf_jax.files import read_setups
+    from cf_jax.files import read_setups, read_survey, read_track
+    from cf_jax.files.formats import large
     from cf_jax.npz import read_npz
+    from tests.files import test_other_tools as tools
     from tests.files.helpers import SYSTEM, cell, mat73, workbook, write
 
     def reader(keyword, **others):
@@ -64,6 +66,35 @@ def samples():
         write("aps.csv", text): reader("aps", ues=ues),
         write("complex.txt", "# APs\n50+50i\n150 - 50i\n"): reader("aps", ues=ues),
         shutil.copy("n.npz", "weights.npz"): lambda name: read_npz(name, 2**24),
+    }
+    aps, degrees = write("xy.csv", tools.APS), write("degrees.csv", tools.APS_DEG)
+
+    def other(read, keyword, **others):
+        return lambda name: read(SYSTEM, **{keyword: name}, **others)
+
+    savemat("power_t1_tx0_r0.mat", {"power": [[-90, -95], [-80, np.nan]]})
+    savemat("tx.mat", {"tx_position": np.transpose(tools.TX)})
+    grid = {"cell_centers": np.arange(18.0).reshape(2, 3, 3), "tx_positions": tools.TX[:2]}
+    np.savez("map.npz", path_gain=np.full((2, 2, 3), 1e-9), **grid)
+    sumo = "timestep_time;person_id;person_x;person_y;vehicle_id;vehicle_x;vehicle_y\n"
+    sumo += "0.00;;;;;;\n1.00;;;;a;1;2\n2.00;b;5;5;;;\n"
+    wide = "x,y,mill,quay\n" + "1,2,-80,\n30,4.5,-91,-inf\n" * 20
+    large.PIECE_BYTES = 200
+    readers |= {
+        write("fcd.xml", tools.FCD_XML): other(read_track, "ues", aps=aps),
+        write("fcd.csv", sumo): other(read_track, "ues", aps=aps),
+        write("walk.gpx", tools.GPX): other(read_track, "ues", aps=degrees),
+        write("eth.txt", "0 1 2 3\n10 1 2.5 3\n"): other(read_track, "ues", aps=aps, frame_rate=25),
+        write("log.csv", "t,ue,ap,gain\n0,a,n,-80\n1,a,n,-81\n"): other(read_track, "gains"),
+        write("aps.geojson", tools.GEOJSON): reader("aps", ues=degrees),
+        "tx.mat": reader("aps", ues=ues),
+        "power_t1_tx0_r0.mat": reader("gains"),
+        "map.npz": reader("network", sample=2),
+        shutil.copy("map.npz", "survey.npz"): other(read_survey, "network"),
+        write("wide.csv", wide): other(read_survey, "gains", aps=aps),
+        write("long.csv", "x,y,ap,gain\n" + "1,2,mill,-80\n3,4,quay,-90\n" * 10): other(
+            read_survey, "gains", aps=aps
+        ),
     }
     return [(name, Path(name).read_bytes(), read) for name, read in readers.items()]
 

@@ -169,7 +169,7 @@ def test_a_formula_stored_as_zero_by_a_writer_that_cannot_calculate():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
-@pytest.mark.parametrize(("cases", "only"), [(1500, "^(?!.*73)"), (8, "73")])
+@pytest.mark.parametrize(("cases", "only"), [(2000, "^(?!.*73)"), (8, "73")])
 def test_seeded_damage_never_crashes_hangs_or_fills_memory(cases, only):
     from tests.files import fuzz
 

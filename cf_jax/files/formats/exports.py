@@ -19,12 +19,13 @@ _Records = Iterable[tuple[int, dict[str, str]]]
 
 
 def is_markup(text: str) -> bool:
-    return bool(re.match(r'\s*(\{\s*"|<[?!]|<[\w:-]+( [\w:]+=|>\s*<))', text[:1000]))
+    start = r'\s*(\{\s*"|<[?!]|<[\w:-]+( [\w:]+=|>\s*<))|.*\n\{\s*"type"'
+    return bool(re.match(start, text[:1000]))
 
 
 def markup_table(path: Path, text: str) -> Table:
     """A row for each point. Its number is the line of XML, or that of the GeoJSON feature."""
-    is_json = text.lstrip().startswith("{")
+    is_json = not text.lstrip().startswith("<")
     with opening(path, "JSON" if is_json else "XML"):
         records = list(_features(path, json.loads(text))) if is_json else _elements(path, text)
     if not records:

@@ -17,13 +17,15 @@ from cf_jax.files.formats.cells import (
     quoted,
     words,
 )
-from cf_jax.files.formats.headings import axis_of, is_name_heading
+from cf_jax.files.formats.headings import axis_of, is_name_heading, parts_of
 from cf_jax.files.formats.source import check_map_size, notice
 
 # A header is looked for this far down.
 PREAMBLE_ROWS = 100
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|average|mean")
-_UNIT = re.compile(r"[(\[]?([mck]?m|ft|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?")
+_UNIT = re.compile(
+    r"[(\[]?([mck]?m|ft|in|yd|mi|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?"
+)
 
 
 @dataclass(frozen=True)
@@ -209,7 +211,9 @@ class Table:
         if header and rows and all(_UNIT.fullmatch(cell.casefold()) for cell in rows[0].cells):
             units = rows.pop(0).cells + [""] * len(header)
             header = [
-                f"{name} ({unit})" if name and words(unit) not in ("", "db", "text") else name
+                f"{name} ({unit})"
+                if name and words(unit) not in ("", "db", "text", *parts_of(name)[1:][-1:])
+                else name
                 for name, unit in zip(header, units, strict=False)
             ]
         if len(rows) > 1 and _TOTAL.fullmatch(words(rows[-1].filled[0])):

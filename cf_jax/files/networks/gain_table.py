@@ -297,7 +297,7 @@ def _links(
 ) -> Gains:
     used, points, ues = [ue, ap, gain], None, None
     listed, read_as = _listed(table, gain, system, options)
-    aps, ap_of = links.numbered(table, ap, blanks=placed)
+    aps, ap_of = links.numbered(table, ap, loose=placed)
     if (
         ue is None
         and options.reads != "survey"

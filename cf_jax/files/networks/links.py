@@ -72,14 +72,19 @@ def refuse_unnamed_links(table: Table, gain: int) -> None:
             )
 
 
-def numbered(table: Table, column: int, blanks: bool = False) -> tuple[tuple[str, ...], np.ndarray]:
-    """The names in a column, and each row's place among them."""
+def numbered(table: Table, column: int, loose: bool = False) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names in a column, and each row's place among them.
+
+    If they are `loose`, as a survey's APs are, some may be empty, and letter case does not count.
+    """
     cells = list(map(as_name, table.texts(column)))
-    if "" in cells and not blanks:
+    if "" in cells and not (loose and any(cells)):
         raise table.refuse(cells.index(""), column, "a name")
-    notice_lookalikes(table, column)
-    places = {name: place for place, name in enumerate(dict.fromkeys(cells))}
-    return tuple(places), np.array([places[name] for name in cells])
+    names: dict[str, tuple[int, str]] = {}
+    places = [names.setdefault(c.casefold() if loose else c, (len(names), c))[0] for c in cells]
+    if not loose:
+        notice_lookalikes(table, column)
+    return tuple(name for _, name in names.values()), np.array(places)
 
 
 def by_place(xy: np.ndarray, ap: np.ndarray) -> np.ndarray:
