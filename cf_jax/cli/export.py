@@ -26,6 +26,8 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
         networks = 1000 if args.networks is None else args.networks
         check_count("--networks", networks, MAX_NETWORKS)
         num_ues = 20 if num_ues is None else num_ues
+        if jax.process_index() == 0:
+            check_data_set_path(args.out, networks * num_ues * (args.num_aps or 16))
     elif (num_ues, args.num_aps, args.networks) != (None, None, None):
         raise cf.InputError(
             "--networks, --num-ues and --num-aps size random networks; leave them out with a file"

@@ -15,7 +15,7 @@ from cf_jax.system import System
 # The variable that holds each stored format's version, and the newest. Every older one opens.
 RESULTS_FORMAT, DATA_SET_FORMAT = "cf_jax_format", "cf_jax_data_format"
 TRACK_FORMAT = "cf_jax_track_format"
-VERSIONS = {RESULTS_FORMAT: 2, DATA_SET_FORMAT: 1, TRACK_FORMAT: 1}
+VERSIONS = {RESULTS_FORMAT: 3, DATA_SET_FORMAT: 2, TRACK_FORMAT: 2}
 
 
 def check_version(path: object, name: str, version: object) -> None:
@@ -130,10 +130,14 @@ class Outcome:
     allocation: Allocation
     result: Result
 
-    def to_dict(self) -> dict[str, Any]:
-        """Names, clusters, pilots, powers as radiated and SE, ready for JSON."""
+    def to_dict(self, bandwidth_hz: float | None = None) -> dict[str, Any]:
+        """Names, clusters, pilots, powers as radiated and SE, ready for JSON.
+
+        With `bandwidth_hz` it has the rates in Mb/s too.
+        """
         names = {"ue": list(self.setup.ue), "ap": list(self.setup.ap)}
         arrays = reported(self.setup.network.gain_db.shape, self.allocation, self.result)
+        arrays |= rates(arrays, bandwidth_hz)
         return names | {name: plain(array) for name, array in arrays.items()}
 
 
@@ -167,7 +171,14 @@ def reported(
         "uplink_mw": allocation.uplink_mw,
         "downlink_mw": result.downlink_mw,
     }
-    return checked(shape, decided | vars(result) | {"downlink_share": allocation.downlink_share})
+    optional = {"downlink_share": allocation.downlink_share, "pilot_mw": allocation.pilot_mw}
+    return checked(shape, decided | vars(result) | optional)
+
+
+def rates(arrays: dict[str, np.ndarray], bandwidth_hz: float | None) -> dict[str, np.ndarray]:
+    """Each `_se` of `arrays` as `_mbps`."""
+    names = [name for name in arrays if name.endswith("_se") and bandwidth_hz is not None]
+    return {f"{name[:-3]}_mbps": arrays[name] * ((bandwidth_hz or 0) / 1e6) for name in names}
 
 
 def checked(shape: tuple[int, ...], values: dict[str, Any]) -> dict[str, np.ndarray]:

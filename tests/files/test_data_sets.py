@@ -33,7 +33,7 @@ def test_a_data_set_opens_without_cf_jax():
     for name in ("set.npz", "set.mat"):
         write_data_set(name, SYSTEM, *parts, {"policy": "mine"})
     with np.load("set.npz", allow_pickle=False) as stored:
-        assert stored["cf_jax_data_format"] == 1
+        assert stored["cf_jax_data_format"] == 2
         assert system_from_record(json.loads(stored["system"].item())) == SYSTEM
         assert_array_equal(stored["requested_downlink_mw"], allocations.downlink_mw)
         assert_array_equal(stored["downlink_mw"], results.downlink_mw)
@@ -66,3 +66,9 @@ def test_reading_a_data_set_under_another_system_is_noticed(name):
     with pytest.warns(UserWarning, match="was made with noise_dbm=-90"):
         found = read_setups(System(), network=name)[1].network
     assert_allclose(found.correlation, full_outcome(1).setup.network.correlation, atol=1e-5)
+
+
+def test_a_mat_file_that_would_be_too_large_is_refused_beforehand():
+    check_data_set_path("big.npz", links=10**6 * 40 * 16)
+    with pytest.raises(InputError, match="past the 2 GB"):
+        check_data_set_path("big.mat", links=10**6 * 40 * 16)

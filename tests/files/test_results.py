@@ -20,6 +20,7 @@ from scipy.io import loadmat
 
 from cf_jax import Allocation, InputError, Result, System, atomic, make_network
 from cf_jax.files import (
+    Origin,
     Outcome,
     Setup,
     Track,
@@ -242,7 +243,7 @@ def test_only_whole_results_of_a_known_format_are_opened(quick):
     np.savez(OUT / "results.npz", gain_db=[[-80.0]])
     with pytest.raises(InputError, match="was changed"):
         read_results(OUT)
-    (OUT / "settings.json").write_text('{"cf_jax_format": 3}')
+    (OUT / "settings.json").write_text('{"cf_jax_format": 4}')
     with pytest.raises(InputError, match="upgrade"):
         read_results(OUT)
 
@@ -253,11 +254,15 @@ def full_outcome(shift=0.0, system=SYSTEM):
     steer = np.exp(1j * np.arange(6).reshape(3, 2, 1) * np.arange(antennas).reshape(1, 1, -1))
     scattered = 0.25 * steer[..., None] * steer[..., None, :].conj() + 0.5 * np.eye(antennas)
     own = scattered, 0.5 * steer, [12, 25], [1, 1.5, 9], [0, 90]
-    network = make_network(system, *jax.tree.leaves(plain.setup.network), *own)
+    own += [50, 300], [20, 100, 200], [1, antennas], [0, 0.001, 0.002]
+    *xy_m, gain_db = jax.tree.leaves(plain.setup.network)
+    network = make_network(system, *(np.float64(xy) + 90000.001 for xy in xy_m), gain_db, *own)
     each, share = plain.allocation.uplink_mw, np.float32([[1, 0], [0.25, 0.75], [0, 1]])
     return Outcome(
         Setup(dataclasses.replace(network, rician_factor=share + 2), UE, AP),
-        Allocation(*jax.tree.leaves(plain.allocation), share, each + 5, np.float32([1, 3])),
+        Allocation(
+            *jax.tree.leaves(plain.allocation), share, each + 5, np.float32([1, 3]), each + 9
+        ),
         Result(*jax.tree.leaves(plain.result), each / 8, each / 16),
     )
 
@@ -304,7 +309,7 @@ def test_released_results_are_read_as_a_network_and_replaced(quick):
         (setup,) = read_setups(saved.system, network=OUT / name)
         jax.tree.map(assert_array_equal, setup.network, saved.outcomes[0].setup.network)
     write_results(OUT, SYSTEM, [outcome()], {})
-    assert json.loads((OUT / "settings.json").read_text())["cf_jax_format"] == 2
+    assert json.loads((OUT / "settings.json").read_text())["cf_jax_format"] == 3
 
 
 @pytest.mark.parametrize("name", ["x;=1+1;", "x; +1", 'x;"@a', "x;'=1", "x\t-1;", "x\n=1"])
@@ -412,3 +417,28 @@ def test_names_in_any_script_are_whole_in_every_file(quick, monkeypatch):
     monkeypatch.setattr(tracks, "_draw", lambda new, *_: [(new / name).touch() for name in names])
     write_track_results("track", SYSTEM, Track(parts[0], setup.ue, ap, [0, 1]), *parts[1:], {})
     assert ap[1] in Path("track/links.csv").read_text("utf-8-sig")
+
+
+def test_rates_stand_beside_the_se_and_degrees_beside_the_metres(quick):
+    system, origin = System(bandwidth_hz=5e6), Origin(lon_deg=0, lat_deg=0)
+    written = dataclasses.replace(
+        outcome(), setup=dataclasses.replace(outcome().setup, origin=origin)
+    )
+    write_results(OUT, system, [written], {})
+    assert_allclose([float(row["uplink_mbps"]) for row in table("ues.csv")], [5.5, 6, 6.5])
+    assert_allclose(np.load(OUT / "results.npz")["downlink_mbps"], [10.5, 11, 11.5])
+    assert_allclose(loadmat(OUT / "results.mat")["downlink_mbps"].ravel(), [10.5, 11, 11.5])
+    assert_allclose(written.to_dict(5e6)["uplink_mbps"], [5.5, 6, 6.5])
+    assert_allclose(float(table("aps.csv")[1]["given_lon_deg"]), 100 / 111319.5, atol=1e-8)
+    assert read_results(OUT).outcomes[0].setup.origin == origin
+    (setup,) = read_setups(system, aps=OUT / "aps.csv", ues=OUT / "ues.csv")
+    assert (setup.network.ap_max_mw, setup.origin) == (None, Origin())
+
+
+@pytest.mark.parametrize("change", [{"path_loss": "umi"}, {"pilot_symbols": 20}])
+def test_a_system_that_was_stored_behaves_as_before(quick, change):
+    system = System(estimator="ls", adc_bits=3, doppler=0.001, bandwidth_hz=1e8, shadowing_db=6)
+    write_results(OUT, system, [outcome()], {})
+    stored = read_results(OUT).system
+    assert dataclasses.replace(stored, **change) == dataclasses.replace(system, **change)
+    assert (stored, hash(stored)) == (system, hash(system))

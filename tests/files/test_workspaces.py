@@ -168,7 +168,7 @@ def changed(array, index, value):
         (npz, {"gain_db": GAIN_DB[0].T, "ap_xy_m": AP_XY, "ue_xy_m": UE_XY}, "--gain-rows"),
         (npz, {"ap_xy_m": AP_XY, "ue_xy_m": UE_XY[:3]}, "do not fit"),
         (npz, {"ap_xy_m": AP_XY, "ue_xy_m": changed(UE_XY, 1, np.inf)}, "ue_xy_m[1, 0, 0]"),
-        (npz, {"gain_db": GAIN_DB, "cf_jax_format": 3}, "upgrade"),
+        (npz, {"gain_db": GAIN_DB, "cf_jax_format": 4}, "upgrade"),
         (npz, {"gain_db": np.full((10_001, 1, 1), -80)}, "10,000 setups"),
         (npz, {}, "only nothing"),
     ],

@@ -91,6 +91,14 @@ def read_setups(
 
     Returns:
         Each setup's network, with its names.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "table.csv")
+        ...     _ = path.write_text("ue,mill,quay\\nann,-80,-95")
+        ...     read_setups(System(), gains=path)[0].ap
+        ('mill', 'quay')
     """
     options = Options(**{name: value for name, value in locals().items() if hasattr(Options, name)})
     try:
@@ -167,7 +175,26 @@ def read_ap_positions(
     encoding: str | None = None,
     aps_format: _Layout = None,
 ) -> Float[np.ndarray, "ap 2"]:
-    """A table of APs alone, in metres, for `train`. The keywords are those of `read_setups`."""
+    """A table of APs alone, in metres, for `train`.
+
+    Args:
+        aps: The table.
+        position_unit: As in `read_setups`.
+        decimal: As in `read_setups`.
+        encoding: As in `read_setups`.
+        aps_format: As in `read_setups`.
+
+    Returns:
+        The positions.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "table.csv")
+        ...     _ = path.write_text("name,x_km,y_km\\nmill,0.5,2")
+        ...     read_ap_positions(path).tolist()
+        [[500.0, 2000.0]]
+    """
     options = Options(
         position_unit=position_unit, decimal=decimal, encoding=encoding, aps_format=aps_format
     )

@@ -134,6 +134,8 @@ def stated_gains(space: Workspace, gains: Variable, options: Options) -> tuple[V
         if len(gains.shape) == 3 and (is_sionnas or gains.shape[1:] in grid):
             axes, what = "ap,y,x", "a Sionna radio map (transmitter, y, x), with a UE in each cell"
             unit = unit or ("linear" if is_sionnas else None)
+        elif is_sionnas and (*gains.shape[1:], 3) in grid:
+            axes, what, unit = "ap,ue", "a Sionna radio map of a mesh", unit or "linear"
         elif len(gains.shape) == 3 and gains.shape[:2] in grid:
             axes, what = "y,x,ap", "a radio map (y, x, transmitter), with a UE in each cell"
     if axes is None and _holds_paths(gains):

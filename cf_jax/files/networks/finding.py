@@ -31,6 +31,7 @@ NAMES = {"ue": ("ue", "UEnames"), "ap": ("ap", "APnames")}
 # The other fields of `Network`, with their axes.
 OTHERS = {"correlation": "KLNN", "line_of_sight": "KLN", "rician_factor": "KL"}
 OTHERS |= {"ap_height_m": "L", "ue_height_m": "K", "ap_azimuth_deg": "L"}
+OTHERS |= {"ap_max_mw": "L", "ue_max_mw": "K", "ap_antennas": "L", "ue_doppler": "K"}
 _NOT_GAINS = ("D", "serves", "pilotIndex", *OTHERS, *_AP_POSITIONS, *_UE_POSITIONS)
 _NOT_GAINS += (*_AP_MAYBE, *_UE_MAYBE)
 

@@ -12,6 +12,7 @@ from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import quoted
 from cf_jax.files.formats.columns import Columns, only_rows
 from cf_jax.files.formats.source import TooLargeError, blaming, notice
+from cf_jax.files.networks.hardware import completed
 from cf_jax.files.networks.options import Options
 from cf_jax.files.origin import Origin
 from cf_jax.files.records import Setup, default_names
@@ -41,6 +42,7 @@ class Found:
 def setups_of(found: Found, system: System, options: Options) -> list[Setup]:
     """`make_network` of each setup, with errors in the user's terms."""
     found = found if options.sample is None else _sampled(found, system, options)
+    found = dataclasses.replace(found, arrays=completed(system, found.arrays))
     count, given = max(map(len, found.arrays.values())), "gain_db" in found.arrays
     each = [{k: a[index % len(a)] for k, a in found.arrays.items()} for index in range(count)]
     sources = [f"{found.source}, setup {index + found.first}" for index in range(count)]

@@ -171,7 +171,7 @@ def in_order(log: Log, series: np.ndarray, values: np.ndarray, moves: bool) -> l
     order = np.lexsort((log.time_s, series))
     earlier, later = order[:-1], order[1:]
     again = (series[earlier] == series[later]) & (log.time_s[earlier] == log.time_s[later])
-    clash = again & (values[earlier] != values[later]).any(1)
+    clash = again & ~np.isclose(values[earlier], values[later], 0, 0, equal_nan=True).all(1)
     if clash.any() and _is_rounded(log, values[earlier[clash]], values[later[clash]], moves):
         notice(
             f"{log.table.source}: the clock has whole seconds, and {clash.sum():,} row(s) repeat a "

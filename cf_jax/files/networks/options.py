@@ -20,11 +20,11 @@ _CHOICES = {
     "decimal": ("point", "comma"),
     "unheard": ("refuse", "drop"),
 }
-_PLACE = "x", "y", "lat", "lon"
-# What a layout may say of each table or array. All but the last three are columns.
+_PLACE, _POWER = ("x", "y", "lat", "lon"), ("max_mw", "max_w", "max_dbm")
+# What a layout may say of each table or array.
 _ROLES = {
-    "ap": ("ap", *_PLACE, "z", "max_power", "antennas", "unit", "axes", "variable"),
-    "ue": ("ue", "time", *_PLACE, "z", "max_power", "unit", "axes", "variable"),
+    "ap": ("ap", *_PLACE, "z", *_POWER, "antennas", "unit", "axes", "variable"),
+    "ue": ("ue", "time", *_PLACE, "z", *_POWER, "unit", "axes", "variable"),
     "gain": ("ue", "ap", "time", "gain", *_PLACE, "axes"),
 }
 _NO_COLUMNS = "unit", "axes", "variable", "gain"

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from cf_jax.channel.geometry import path_gain_db, paths_between
-from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, Network
+from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, Network, rounding_m
 from cf_jax.channel.ranges import warn_for_paths
 from cf_jax.channel.tracks import check_length
 from cf_jax.errors import InputError
@@ -81,6 +81,14 @@ def read_track(
 
     Returns:
         The track, with its names and the time of each step.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "table.csv")
+        ...     _ = path.write_text("frame,ue,mill\\n0,ann,-80\\n10,ann,-82")
+        ...     read_track(System(), gains=path, frame_rate=25).time_s.tolist()
+        [0.0, 0.4]
     """
     for name, value in {"step_s": step_s, "max_gap_s": max_gap_s, "frame_rate": frame_rate}.items():
         if value is not None and not (
@@ -167,7 +175,9 @@ def _of_positions(
     moved = np.array([[np.interp(times, log.time_s[r], v) for v in values[r].T] for r in groups])
     moved = moved.transpose(2, 0, 1)
     arrays = {name: array[None] for name, array in ({"ap_xy_m": ap_xy_m} | ap.others).items()}
-    arrays |= {"ue_xy_m": moved[..., :2]} | {name: moved[..., 2] for name in ue.others}
+    arrays |= {"ue_xy_m": moved[..., :2]} | {
+        name: moved[..., 2 + place] for place, name in enumerate(ue.others)
+    }
     return Found(table.source, arrays, log.names, ap.names, [read_as], origin=origin), here, step_s
 
 
@@ -205,7 +215,10 @@ def _of_gains(
 def _track(system: System, found: Found, logged: np.ndarray | None, step_s: float) -> Track:
     """Each step checked as a network of the UEs that are there."""
     steps, given = max(map(len, found.arrays.values())), "gain_db" in found.arrays
-    arrays = {name: np.broadcast_to(a, (steps, *a.shape[1:])) for name, a in found.arrays.items()}
+    arrays = {
+        name: np.broadcast_to(a, (steps, *a.shape[1:]))
+        for name, a in hardware.completed(system, found.arrays).items()
+    }
     if not given:
         with blaming(found.source), np.errstate(all="ignore"):
             arrays["gain_db"] = _path_gains_db(system, arrays)
@@ -226,6 +239,8 @@ def _track(system: System, found: Found, logged: np.ndarray | None, step_s: floa
     for step in np.flatnonzero(here.any(1)):
         with blaming(f"{found.source}, step {step + found.first}"):
             checked_network(system, {name: a[step] for name, a in arrays.items()}, here[step])
+    if (rounding := rounding_m(arrays.get("ap_xy_m"), arrays.get("ue_xy_m")))[0] is not None:
+        arrays["ap_rounding_m"], arrays["ue_rounding_m"] = rounding
     stack = {name: np.array(a, "F" if name in _COMPLEX else "f") for name, a in arrays.items()}
     fields: dict[str, Any] = {"ap_xy_m": None, "ue_xy_m": None} | jax.device_put(stack)
     read_as, times = ", ".join(found.read_as), step_s * np.arange(steps)

@@ -127,6 +127,9 @@ def _in_metres(
 ) -> tuple[np.ndarray, np.ndarray, Origin, str]:
     points = []
     for place, stack, kind in zip(places, xy, ("ap", "ue"), strict=True):
+        for rounding in space.find(f"{kind}_rounding_m") if space.find(*VERSIONS) else ():
+            if rounding.shape == place.shape:
+                stack = stack + rounding.numbers()
         unit = options.layout(kind).get("unit", "m" if place.name.endswith("_xy_m") else None)
         points.append(Points(str(space.path), stack[..., :2], unit))
     return to_metres(points[0], points[1], options.position_unit)
@@ -219,7 +222,12 @@ def _others(
         fits = variable.shape in (shape, (count, *shape)) or (
             len(shape) == 1 and not variable.shape
         )
-        if fits and variable.numeric and not space.matlab and (placed or len(shape) > 1):
+        if (
+            fits
+            and variable.numeric
+            and not space.matlab
+            and (placed or not name.endswith(("_m", "_deg")))
+        ):
             arrays[name] = np.broadcast_to(variable.numbers(), (count, *shape))
             notice(f"{space.path}: took {name} as make_network does")
         else:

@@ -37,6 +37,7 @@ def saving(
     version = {kind: VERSIONS[kind]}
     record = version | stored.record_of(system, settings)
     variables = arrays | {"ue": np.array(names.ue), "ap": np.array(names.ap)} | version
+    variables |= stored.origin_of(names.origin)
     with replacing(local_path(folder), kind) as new:
         for name, columns in tables.items():
             write_table(new / name, columns)

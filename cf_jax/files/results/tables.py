@@ -8,11 +8,21 @@ import numpy as np
 
 from cf_jax.files.formats.cells import FORMULA
 from cf_jax.files.records import Setup, Track, plain
+from cf_jax.files.results.stored import exact_xy_m
 
 # They follow `setup`, so that the columns of format 1 stay in their places.
 _LATER_COLUMNS = {
-    "ue": ("uplink_se_error", "downlink_se_error", "ue_height_m"),
-    "ap": ("ap_height_m", "ap_azimuth_deg"),
+    "ue": (
+        "uplink_se_error",
+        "downlink_se_error",
+        "ue_height_m",
+        "uplink_mbps",
+        "downlink_mbps",
+        "pilot_mw",
+        "ue_max_mw",
+        "ue_doppler",
+    ),
+    "ap": ("ap_height_m", "ap_azimuth_deg", "ap_max_mw", "ap_antennas"),
 }
 
 
@@ -25,9 +35,14 @@ def tables_of(
 
     def table(kind: str, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         index, member = np.indices((len(serves), len(names[kind])))
-        if (xy_m := arrays.get(f"{kind}_xy_m")) is not None:
-            columns = {"x_m": xy_m[..., 0], "y_m": xy_m[..., 1]} | columns
         later = {name: arrays[name] for name in _LATER_COLUMNS[kind] if name in arrays}
+        if f"{kind}_xy_m" in arrays:
+            xy_m = exact_xy_m(arrays, kind)
+            columns = {"x_m": xy_m[..., 0], "y_m": xy_m[..., 1]} | columns
+            if setup.origin.in_degrees:
+                # Under plainer headings they would win over x and y, were the table read again.
+                lon, lat = np.moveaxis(setup.origin.to_degrees(xy_m).round(8), -1, 0)
+                later |= {"given_lon_deg": lon, "given_lat_deg": lat}
         return {kind: names[kind][member]} | columns | {"setup": index} | later
 
     per_ue = ("pilot", "uplink_mw", "downlink_mw", "uplink_se", "downlink_se")

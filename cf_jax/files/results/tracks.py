@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cf_jax.channel.tracks import present
-from cf_jax.files.records import TRACK_FORMAT, SavedTrack, Track
+from cf_jax.files.records import TRACK_FORMAT, SavedTrack, Track, rates, reported
 from cf_jax.files.results import stored
 from cf_jax.files.results.saving import saved, saving
 from cf_jax.files.results.tables import tables_of
@@ -17,11 +17,14 @@ from cf_jax.policies.changes import count_changes
 from cf_jax.system import System
 
 
-def track_steps(track: Track, allocation: Allocation, result: Result) -> dict[str, np.ndarray]:
+def track_steps(
+    track: Track, allocation: Allocation, result: Result, bandwidth_hz: float | None = None
+) -> dict[str, np.ndarray]:
     """The columns of `steps.csv`: each step's time, UEs, links, changes, and worst and mean SE.
-    An absent UE counts in none, and a step with no UE has an SE of NaN."""
-    arrays = stored.arrays_of(track.network, allocation, result)
-    here = present(arrays["gain_db"])
+    An absent UE counts in none, and a step with no UE has an SE of NaN. With `bandwidth_hz`
+    the SEs are there in Mb/s too."""
+    arrays = reported(track.network.gain_db.shape, allocation, result)
+    here = present(np.asarray(track.network.gain_db))
     count = here.sum(1)
     columns = {"time_s": track.time_s.round(9), "num_ues": count}
     columns["num_links"] = arrays["serves"].sum((1, 2), dtype=int)
@@ -30,7 +33,7 @@ def track_steps(track: Track, allocation: Allocation, result: Result) -> dict[st
         worst = arrays[name].min(1, where=here, initial=np.inf)
         mean = arrays[name].sum(1, where=here) / np.maximum(count, 1).astype(np.float32)
         columns[f"worst_{name}"], columns[f"mean_{name}"] = np.where(count, [worst, mean], np.nan)
-    return columns
+    return columns | rates(columns, bandwidth_hz)
 
 
 def write_track_results(
@@ -42,9 +45,21 @@ def write_track_results(
     settings: Mapping[str, Any],
 ) -> None:
     """`write_results` for a track, with a table of its steps, a picture over time and an
-    animation. `allocation` and `result` have a leading axis of steps."""
-    steps = track_steps(track, allocation, result)
-    arrays = stored.arrays_of(track.network, allocation, result)
+    animation.
+
+    Args:
+        folder: Made if need be. Earlier results of a track in it are replaced.
+        system: The radio.
+        track: From `read_track`, or `Track.unnamed`.
+        allocation: With a leading axis of steps.
+        result: With a leading axis of steps.
+        settings: Anything else to record, ready for JSON.
+
+    Example:
+        >>> write_track_results("walk", system, track, allocation, result, {})  # doctest: +SKIP
+    """
+    steps = track_steps(track, allocation, result, system.bandwidth_hz)
+    arrays = stored.arrays_of(system, track.network, allocation, result)
     tables = {"steps.csv": {"step": np.arange(len(track.time_s))} | steps}
     for name, columns in tables_of(arrays, track).items():
         step = columns.pop("setup")
@@ -57,13 +72,28 @@ def write_track_results(
 
 
 def read_track_results(folder: str | PathLike[str]) -> SavedTrack:
-    """The `system`, `track`, `allocation`, `result` and `settings` in a folder that
-    `write_track_results` wrote."""
+    """Open what `write_track_results` wrote, in this version or an earlier one.
+
+    Args:
+        folder: The folder of results.
+
+    Returns:
+        Its `system`, `track`, `allocation`, `result` and `settings`.
+
+    Example:
+        >>> read_track_results("walk").track.time_s  # doctest: +SKIP
+    """
 
     def unpack(arrays: Mapping[str, np.ndarray]) -> tuple[Track, Allocation, Result]:
         network, allocation, result = stored.parts_from(arrays, ...)
         names = tuple(arrays["ue"].tolist()), tuple(arrays["ap"].tolist())
-        track = Track(network, *names, arrays["time_s"], bool(arrays["positions_only"]))
+        track = Track(
+            network,
+            *names,
+            arrays["time_s"],
+            bool(arrays["positions_only"]),
+            origin=stored.origin_from(arrays),
+        )
         return track, allocation, result
 
     system, parts, settings = saved(folder, TRACK_FORMAT, unpack)
