@@ -16,7 +16,7 @@ RESULT = cf.Result(np.ones(3), np.array([1.0, 2, 4]), np.ones(3), np.array([100.
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({}, (93 * 2 * 4, 100 * 2 * 4, 0)),
+        ({}, (93 * 2 * 3, 100 * 2 * 3, 0)),
         ({"operation": "distributed"}, (90 * 4, 100 * 4, 10 * 4 / 2)),
         ({"operation": "distributed", "lsfd": "near_optimal"}, (360, 400, (7 * 2 + 7 + 4) / 2)),
         ({"operation": "distributed", "lsfd": "none"}, (360, 400, 0)),
@@ -27,15 +27,39 @@ def test_fronthaul_load_equals_a_count(changes, expected):
 
 
 @pytest.mark.parametrize(
-    ("accounting", "on", "carried_se"),
-    [("served_ues", [1, 1, 1, 0], [1, 3, 4, 0]), ("all_ues", [1] * 4, [7] * 4)],
+    ("changes", "on", "carried_se"),
+    [({"sleep_w": 0.1}, [1, 1, 1, 0], [1, 3, 4, 0]), ({"accounting": "all_ues"}, [1] * 4, [7] * 4)],
 )
-def test_energy_efficiency_equals_the_sum_of_its_parts(accounting, on, carried_se):
-    model = cf.PowerModel(accounting=accounting, bandwidth_hz=1e8)
-    found = cf.energy_efficiency(SMALL, ALLOCATION, RESULT, model)
-    watts = RESULT.ap_power_mw / 400 + 0.4 * np.array(on) + 0.825 + 0.025 * np.array(carried_se)
+def test_energy_efficiency_equals_the_sum_of_its_parts(changes, on, carried_se):
+    system = dataclasses.replace(SMALL, bandwidth_hz=1e8)
+    found = cf.energy_efficiency(system, ALLOCATION, RESULT, cf.PowerModel(**changes))
+    # The amplifiers send for half of the block.
+    watts = np.where(on, RESULT.ap_power_mw / 800 + 0.4 + 0.825 + 0.025 * np.array(carried_se), 0.1)
     np.testing.assert_allclose(found.consumed_w, watts, rtol=1e-6)
     np.testing.assert_allclose(found[:2], [7e8 / watts.sum(), 7e8], rtol=1e-6)
+
+
+def test_a_models_own_bandwidth_is_used_with_a_warning():
+    with pytest.warns(UserWarning, match="bandwidth_hz, 1e.08, while the System's is 2e.07"):
+        found = cf.energy_efficiency(SMALL, ALLOCATION, RESULT, cf.PowerModel(bandwidth_hz=1e8))
+    assert found.throughput_bps == pytest.approx(7e8)
+    wide = dataclasses.replace(SMALL, bandwidth_hz=1e8)
+    with pytest.warns(UserWarning, match="bandwidth_hz"):
+        cf.energy_efficiency(wide, ALLOCATION, RESULT, cf.PowerModel(bandwidth_hz=2e7))
+    copied = dataclasses.replace(jax.tree.map(lambda x: x, cf.PowerModel()), antenna_w=1)
+    assert copied.bandwidth_hz == 2e7
+    found = cf.energy_efficiency(wide, ALLOCATION, RESULT, copied)
+    assert found.throughput_bps == pytest.approx(7e8)
+
+
+def test_each_ap_pays_for_its_own_antennas():
+    network = cf.make_network(SMALL, gain_db=np.full((3, 4), -100.0), ap_antennas=[1, 2, 1, 2])
+    assert cf.fronthaul_load(SMALL, ALLOCATION, network).downlink == 400
+    usual, own = (
+        cf.energy_efficiency(SMALL, ALLOCATION, RESULT, network=x).consumed_w
+        for x in (None, network)
+    )
+    np.testing.assert_allclose(usual - own, [0.2, 0, 0.2, 0], atol=1e-6)
 
 
 def test_costs_under_jit_vmap_and_grad():
@@ -68,6 +92,7 @@ def efficiency(system=SMALL, serves=SERVES, result=RESULT):
         (lambda: cf.PowerModel(antenna_w=-1), "antenna_w must be 0 or more"),
         (lambda: cf.PowerModel(antenna_w=np.nan), "finite number"),
         (lambda: cf.PowerModel(accounting="all"), "served_ues, all_ues"),
+        (lambda: cf.PowerModel(accounting="all_ues", sleep_w=1), "no AP is off"),
         (lambda: efficiency(system=cf.System(downlink_symbols=0)), "downlink_symbols is 0"),
         (lambda: efficiency(serves=SERVES[:2]), r"\(2, 4\), and the result for \(3, 4\)"),
         (lambda: efficiency(serves=SERVES[None]), "jax.vmap"),
