@@ -93,6 +93,7 @@ nav:
       - reference/signal-chain.md
       - reference/policies.md
       - reference/power-control.md
+      - reference/planning.md
       - reference/models.md
       - reference/read-write.md
       - reference/plots.md

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cf_jax.comparison import Comparison, Scheme, cellular, compare
     from cf_jax.comparison.solver import beside_solver
     from cf_jax.control.feedback import feedback_power
+    from cf_jax.control.least_power import least_power
     from cf_jax.control.max_min import Solution, max_min_power
     from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
     from cf_jax.control.outage import hopeless_ues
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from cf_jax.phy.channels import ChannelStatistics, channel_statistics
     from cf_jax.phy.csi import Channels, draw_channels
     from cf_jax.phy.sinr import Link, Links, sinr
+    from cf_jax.planning.coverage import Coverage, coverage
+    from cf_jax.planning.demands import Plan, meet_demands
+    from cf_jax.planning.plan import plan
     from cf_jax.policies import check_policy, load_policy
     from cf_jax.policies.changes import count_changes
     from cf_jax.policies.following import follow, load_follower
@@ -34,10 +38,12 @@ __all__ = [
     "ChannelStatistics",
     "Channels",
     "Comparison",
+    "Coverage",
     "InputError",
     "Link",
     "Links",
     "Network",
+    "Plan",
     "PowerModel",
     "RangeWarning",
     "Result",
@@ -52,6 +58,7 @@ __all__ = [
     "check_policy",
     "compare",
     "count_changes",
+    "coverage",
     "draw_channels",
     "energy_efficiency",
     "evaluate",
@@ -60,13 +67,16 @@ __all__ = [
     "follow",
     "fronthaul_load",
     "hopeless_ues",
+    "least_power",
     "link_statistics",
     "load_follower",
     "load_policy",
     "load_site",
     "make_network",
     "max_min_power",
+    "meet_demands",
     "objective_value",
+    "plan",
     "proportional_fair_power",
     "random_network",
     "random_site",
@@ -113,6 +123,12 @@ _HOME = {
     "sinr": "phy.sinr",
     "ChannelStatistics": "phy.channels",
     "channel_statistics": "phy.channels",
+    "least_power": "control.least_power",
+    "Coverage": "planning.coverage",
+    "coverage": "planning.coverage",
+    "Plan": "planning.demands",
+    "meet_demands": "planning.demands",
+    "plan": "planning.plan",
     "check_policy": "policies",
     "load_policy": "policies",
     "Site": "sites",

@@ -36,7 +36,7 @@ def replacing_files(
 
     Old and new files are never seen together, nor those of two runs. The first name leaves last
     and arrives first, so it can vouch for the others. `check` may refuse to replace what is
-    there, before the block and again after it.
+    there, before the block and again after it. An old file goes even if no new one has its name.
     """
     check_writable(folder, check)
     folder, scratch = Path(os.path.realpath(folder)), _scratch_name(folder)
@@ -44,8 +44,8 @@ def replacing_files(
     try:
         new.mkdir(parents=True)
         yield new
-        for name in names:
-            _sync(new / name)
+        for path in new.iterdir():
+            _sync(path)
         with _uninterrupted():
             if not folder.exists():
                 folder.parent.mkdir(parents=True, exist_ok=True)
@@ -131,7 +131,7 @@ def _sync(path: Path) -> None:
 def _swap(folder: Path, names: Sequence[str], new: Path, old: Path) -> None:
     old.mkdir()
     moves = [(folder / name, old / name) for name in reversed(names) if (folder / name).exists()]
-    moves += [(new / name, folder / name) for name in names]
+    moves += [(new / name, folder / name) for name in names if (new / name).exists()]
     begun = []
     try:
         for source, target in moves:

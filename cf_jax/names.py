@@ -35,6 +35,7 @@ DISTRIBUTED_ONLY = ("edge-local",)
 TRACKS_ONLY = ("hysteresis", "edge-temporal")
 POWER_RULES = ("solver", "equal", "fractional", "scalable", "feedback")
 OBJECTIVES = declared("control/objectives.py", "OBJECTIVES")
+PLAN_GOALS = ("aps", "cost", "power")
 RECIPES = ("default", "published", "any-system")
 DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")
 

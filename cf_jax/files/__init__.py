@@ -10,6 +10,8 @@ from cf_jax.files.networks import read_ap_positions, read_setups
 from cf_jax.files.networks.survey import read_survey
 from cf_jax.files.networks.tracks import read_track
 from cf_jax.files.origin import Origin
+from cf_jax.files.plans.columns import Requirements, read_requirements
+from cf_jax.files.plans.folder import SavedPlan, read_plan, write_plan
 from cf_jax.files.records import Outcome, SavedResults, Setup, Survey, Track
 from cf_jax.files.results import read_results, write_results
 from cf_jax.files.results.data_set import check_data_set_path, write_data_set
@@ -20,6 +22,8 @@ __all__ = [
     "Columns",
     "Origin",
     "Outcome",
+    "Requirements",
+    "SavedPlan",
     "SavedResults",
     "Setup",
     "Survey",
@@ -27,6 +31,8 @@ __all__ = [
     "check_data_set_path",
     "check_destination",
     "read_ap_positions",
+    "read_plan",
+    "read_requirements",
     "read_results",
     "read_setups",
     "read_survey",
@@ -35,6 +41,7 @@ __all__ = [
     "track_steps",
     "write_atomically",
     "write_data_set",
+    "write_plan",
     "write_results",
     "write_track_results",
 ]

@@ -14,8 +14,8 @@ from cf_jax.system import System
 
 # The variable that holds each stored format's version, and the newest. Every older one opens.
 RESULTS_FORMAT, DATA_SET_FORMAT = "cf_jax_format", "cf_jax_data_format"
-TRACK_FORMAT = "cf_jax_track_format"
-VERSIONS = {RESULTS_FORMAT: 3, DATA_SET_FORMAT: 2, TRACK_FORMAT: 2}
+TRACK_FORMAT, PLAN_FORMAT = "cf_jax_track_format", "cf_jax_plan_format"
+VERSIONS = {RESULTS_FORMAT: 3, DATA_SET_FORMAT: 2, TRACK_FORMAT: 2, PLAN_FORMAT: 1}
 
 
 def check_version(path: object, name: str, version: object) -> None:

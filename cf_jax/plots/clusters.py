@@ -35,8 +35,9 @@ def cluster_map(
     Args:
         network: One network.
         allocation: Its clusters. A line's weight says how strong the link is among its UE's.
-        ue: The UEs' names, like `ap`. They are shown if there are at most 60 of a kind, each where
-            it covers no marker or other name. One that finds no such place is left out.
+        ue: The UEs' names. They are shown if there are at most 60, each where it covers no marker
+            or other name. One that finds no such place is left out.
+        ap: The same for the APs.
         ax: The axes to draw on; by default a new figure.
 
     Returns:

@@ -13,26 +13,33 @@ from typing import Any
 from cf_jax.atomic import check_writable, replacing_files
 from cf_jax.errors import InputError
 from cf_jax.files.formats.source import MAX_TABLE_BYTES
-from cf_jax.files.records import RESULTS_FORMAT, TRACK_FORMAT, check_version
+from cf_jax.files.records import PLAN_FORMAT, RESULTS_FORMAT, TRACK_FORMAT, check_version
 
 SETTINGS = "settings.json"
 _SHARED = "ues.csv", "aps.csv", "links.csv", "results.npz", "results.mat"
-# The files of each kind of folder, by the name of its format.
+# The files that each kind of folder may hold, by the name of its format.
 FILES = {
     RESULTS_FORMAT: (*_SHARED, "allocation.png"),
     TRACK_FORMAT: ("steps.csv", *_SHARED, "over_time.png", "clusters.gif"),
+    PLAN_FORMAT: ("report.html", *_SHARED, "curve.csv", "plan.geojson"),
 }
-_HOLDS = {RESULTS_FORMAT: "`cf-jax allocate`", TRACK_FORMAT: "`cf-jax follow`"}
+_HOLDS = {
+    RESULTS_FORMAT: "`cf-jax allocate`",
+    TRACK_FORMAT: "`cf-jax follow`",
+    PLAN_FORMAT: "`cf-jax plan`",
+}
 
 
 def check_destination(folder: str | PathLike[str], track: bool = False) -> None:
     """Raise now the `InputError` that `write_results` would raise for `folder`, or with `track`,
     `write_track_results`. Creates nothing."""
+    check_folder(folder, TRACK_FORMAT if track else RESULTS_FORMAT)
+
+
+def check_folder(folder: str | PathLike[str], kind: str) -> None:
     folder = local_path(folder)
     with writing(folder):
-        check_writable(
-            folder, lambda: _check_ours(folder, TRACK_FORMAT if track else RESULTS_FORMAT)
-        )
+        check_writable(folder, lambda: _check_ours(folder, kind))
 
 
 def local_path(name: str | PathLike[str]) -> Path:

@@ -47,7 +47,9 @@ def saving(
             # A name in a script that no installed font has is still right in the tables.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             yield new
-        record["sha256"] = {name: digest(new / name) for name in FILES[kind]}
+        record["sha256"] = {
+            name: digest(new / name) for name in FILES[kind] if (new / name).exists()
+        }
         (new / SETTINGS).write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
 

@@ -1,0 +1,1 @@
+"""Demands in Mb/s: the least power that meets them, the APs that they need, and coverage."""
