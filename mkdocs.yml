@@ -67,7 +67,13 @@ nav:
       - how-to/command-line.md
       - policies.md
       - training.md
-      - files.md
+  - Files:
+      - how-to/files/tables.md
+      - how-to/files/arrays.md
+      - how-to/files/surveys.md
+      - how-to/files/ray-tracers.md
+      - how-to/files/tracks.md
+      - how-to/files/results.md
   - Theory:
       - theory/channels.md
       - equations.md
@@ -96,6 +102,8 @@ nav:
       - reference/planning.md
       - reference/models.md
       - reference/read-write.md
+      - reference/input-formats.md
+      - reference/stored-formats.md
       - reference/plots.md
       - reference/commands.md
       - reference/limits.md

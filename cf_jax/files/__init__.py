@@ -1,4 +1,4 @@
-"""Reading users' networks and writing results. `docs/files.md` describes the formats.
+"""Reading users' networks and writing results. docs/reference/ describes the formats.
 
 `formats/` turns bytes into tables and variables, `networks/` says what they mean, and `results/`
 writes.
