@@ -139,6 +139,7 @@ _HOME = {
     "train": "training.start",
 }
 _MODULES = {
+    "clusters": "control.cluster_rules",
     "combiners": "phy.combiners",
     "console": "console",
     "estimators": "phy.estimators",
@@ -147,6 +148,7 @@ _MODULES = {
     "models": "models",
     "names": "names",
     "path_loss": "channel.path_loss",
+    "pilots": "control.pilot_rules",
     "plots": "plots",
 }
 

@@ -36,6 +36,8 @@ TRACKS_ONLY = ("hysteresis", "edge-temporal")
 POWER_RULES = ("solver", "equal", "fractional", "scalable", "feedback")
 OBJECTIVES = declared("control/objectives.py", "OBJECTIVES")
 PLAN_GOALS = ("aps", "cost", "power")
+PILOT_RULES = declared("control/pilot_rules.py", "PILOT_RULES")
+PILOT_POWERS = declared("control/pilot_rules.py", "PILOT_POWERS")
 RECIPES = ("default", "published", "any-system")
 DOWNLINK_HEADS = ("per-ap", "per-ue", "per-ap-min-max")
 

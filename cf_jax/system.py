@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from cf_jax.errors import InputError
 from cf_jax.names import declared
+from cf_jax.presets import preset_fields
 
 # A user's own function, in place of a name.
 Part = Callable[..., Any]
@@ -153,6 +154,27 @@ class System:
             "precoder": "per_draw",
         }
         return cls(**literal | changes)
+
+    @classmethod
+    def published(cls, name: str, **changes: Any) -> Self:
+        """A published setup, with any other fields as given.
+
+        Data lengths that are not given fill the block. `ngo-2017` splits it evenly. The others give
+        it all to the uplink, or with `uplink_symbols=0` to the downlink.
+
+        Args:
+            name: `textbook`, `ngo-2017`, `bjornson-2020`, `ozdogan-2019` or `zheng-2021`.
+            changes: Fields to change. Another `operation` or `path_loss` also drops those of the
+                setup's fields that belong to its own.
+
+        Returns:
+            The `System`. The numbers of UEs and APs are the network's.
+
+        Example:
+            >>> System.published("ngo-2017", pilot_symbols=40).downlink_symbols
+            80
+        """
+        return cls(**preset_fields(name, changes, {x.name: x.default for x in fields(cls)}))
 
     @property
     def uplink_prelog(self) -> float:

@@ -120,6 +120,7 @@ def compare(
         own = scheme.system or system
         stages = Stages(key, own, objective, weights, int(draws), int(score_draws), feedback)
         policy = stages.policy(scheme.policy, "own" in powers[label])
+        policy = policy.with_pilots(pilot_rule=scheme.pilot_rule, pilot_power=scheme.pilot_power)
         policy = policy.on_site(None if label == knows_gains else site, position_error_m)
         with _blame(label):
             if site is not None and scheme.aps is not None:

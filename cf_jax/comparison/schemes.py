@@ -1,4 +1,4 @@
-"""A policy with a system or a layout of APs of its own, such as a cellular baseline."""
+"""A policy with a system, a layout of APs or pilots of its own, such as a cellular baseline."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,13 +10,15 @@ from cf_jax.system import System
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """An entry of `compare`'s policies that is scored on the same UEs in another system.
+    """An entry of `compare`'s policies that is scored on the same UEs in another way.
 
     Attributes:
         policy: A policy's name, a folder from `train` or a function.
         system: The radio's parameters; `None` is the comparison's.
         aps: Other APs, whose gains are drawn from the `system`'s path loss and shadowing: their
             `[ap, 2]` positions or, for random networks, their number. `None` keeps the APs.
+        pilot_rule: For a classical policy, as in `load_policy`.
+        pilot_power: Likewise.
 
     Example:
         >>> import cf_jax as cf
@@ -27,6 +29,8 @@ class Scheme:
     policy: Any
     system: System | None = None
     aps: Any = None
+    pilot_rule: str | None = None
+    pilot_power: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.system, System | None):

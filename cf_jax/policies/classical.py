@@ -1,55 +1,59 @@
-"""The classical policies: greedy pilots, a rule for the clusters, and any powers."""
+"""The classical policies: a rule for the pilots, a rule for the clusters, and any powers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from cf_jax.channel.network import Network, gain_over_noise
-from cf_jax.control.clusters import strongest_aps, strongest_on_each_pilot
+from cf_jax.channel.network import Network
+from cf_jax.control.cluster_rules import CLUSTER_RULES
 from cf_jax.control.method import Decision, Method
-from cf_jax.control.pilots import greedy_pilots
+from cf_jax.control.pilot_rules import PILOT_POWERS, PILOT_RULES
 from cf_jax.control.power import powered
+from cf_jax.errors import InputError
 from cf_jax.phy.allocation import at_full_power
-from cf_jax.policies.policy import Policy
+from cf_jax.policies.policy import STATIC, Policy
 from cf_jax.system import System
 
-
-def _all_aps(gain: Array, *_: Any) -> Array:
-    # An AP that hears nobody serves nobody. The others can null UEs for one that they miss.
-    return (gain > 0).any(0, keepdims=True) & (gain > 0).any(1, keepdims=True)
-
-
-# Each takes the gains, the pilots and tau_p.
-CLUSTER_RULES: dict[str, Callable[[Array, Array, int], Array]] = {
-    "all-aps": _all_aps,
-    "dcc": lambda gain, *_: strongest_aps(gain, 8),
-    "textbook-dcc": strongest_on_each_pilot,
-    "small-cell": lambda gain, *_: strongest_aps(gain, 1),
-}
+# Folded into a key, far from the numbers that the simulator folds in.
+_PILOTS = 2**30 + 2**20
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Classical(Policy):
-    """One of `CLUSTER_RULES`."""
+    """One of `CLUSTER_RULES`, after one of `PILOT_RULES` and one of `PILOT_POWERS`."""
+
+    pilot_rule: str = field(default="greedy", metadata=STATIC)
+    pilot_power: str = field(default="full", metadata=STATIC)
 
     @property
     def solves_powers(self) -> bool:
         return True
 
+    def with_pilots(self, **rules: str | None) -> Self:
+        rules = {name: rule for name, rule in rules.items() if rule is not None}
+        for name, rule in rules.items():
+            known = PILOT_RULES if name == "pilot_rule" else PILOT_POWERS
+            if not isinstance(rule, str) or rule not in known:
+                raise InputError(f"{name} must be one of {', '.join(known)}; got {rule!r}")
+            if self.system.pilots == "ideal" and rule != getattr(Classical, name):
+                raise InputError(f"{name}={rule} has an effect only with shared pilots, not ideal")
+        return replace(self, **rules)
+
     def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
-        return None, _classical(self.name, key, self.system, network, self.method)
+        rules = self.name, self.pilot_rule, self.pilot_power
+        return None, _classical(rules, key, self.system, network, self.method)
 
 
 @partial(jax.jit, static_argnums=0)
 def _classical(
-    name: str, key: PRNGKeyArray, system: System, network: Network, method: Method
+    rules: tuple[str, str, str], key: PRNGKeyArray, system: System, network: Network, method: Method
 ) -> Decision:
-    gain = gain_over_noise(system, network)
-    pilot = greedy_pilots(gain, system.pilot_symbols)
-    serves = CLUSTER_RULES[name](gain, pilot, system.pilot_symbols)
-    return powered(key, system, network, at_full_power(system, network, serves, pilot), method)
+    clusters, pilots, pilot_power = rules
+    pilot = PILOT_RULES[pilots](jax.random.fold_in(key, _PILOTS), system, network)
+    chosen = at_full_power(system, network, CLUSTER_RULES[clusters](system, network, pilot), pilot)
+    chosen = replace(chosen, pilot_mw=PILOT_POWERS[pilot_power](system, network, pilot))
+    return powered(key, system, network, chosen, method)

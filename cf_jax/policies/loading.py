@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cf_jax.channel.network import Network
+from cf_jax.control.cluster_rules import CLUSTER_RULES
 from cf_jax.control.method import Method, checked_method
 from cf_jax.errors import InputError
 from cf_jax.limits import SOLVER_DRAWS
 from cf_jax.models.card import model_folder, read_card
 from cf_jax.phy.allocation import Allocation
-from cf_jax.policies.classical import CLUSTER_RULES, Classical
+from cf_jax.policies.classical import Classical
 from cf_jax.policies.function import Function
 from cf_jax.policies.joint import Joint
 from cf_jax.policies.knowledge import checked_knowledge
@@ -43,6 +44,8 @@ def load_policy(
     rounds: int | None = None,
     report_error_db: float | None = None,
     serve_no_path: bool = False,
+    pilot_rule: str | None = None,
+    pilot_power: str | None = None,
 ) -> Policy:
     """A pure function `(key, network) -> Allocation` that works under `jit` and `vmap`.
 
@@ -67,6 +70,9 @@ def load_policy(
         report_error_db: For `feedback`, a report's standard deviation; `None` is 0.5.
         serve_no_path: In centralised operation, let an AP serve a UE to which it has no path
             (`-inf`), since it hears the UE's interferers and helps to cancel them.
+        pilot_rule: For a classical policy: `greedy` (the default), `random`, `random_even`,
+            `ngo_greedy` or `least_contamination`, as in `cf.pilots`.
+        pilot_power: For a classical policy: `full` (the default) or `min_max_error`.
 
     Returns:
         The policy. `policy.decide(key, network)` also says whether its solvers converged, and
@@ -90,6 +96,8 @@ def load_policy(
         rounds=rounds,
         report_error_db=report_error_db,
         serve_no_path=serve_no_path,
+        pilot_rule=pilot_rule,
+        pilot_power=pilot_power,
     )
     policy.refuse_without_track()
     policy.check_system()
@@ -153,6 +161,8 @@ def resolve(
     rounds: Any = None,
     report_error_db: Any = None,
     serve_no_path: bool = False,
+    pilot_rule: str | None = None,
+    pilot_power: str | None = None,
 ) -> Policy:
     """The policy with its traits and checks, at once: a model's weights are not read."""
     rule = "solver" if power is None else power
@@ -161,7 +171,7 @@ def resolve(
     if feedback is not None:
         method = checked_method("solver", draws, objective, weights)
     return replace(
-        _policy(source, system, method),
+        _policy(source, system, method).with_pilots(pilot_rule=pilot_rule, pilot_power=pilot_power),
         own_powers=power is None or feedback is not None,
         knowledge=checked_knowledge(system, site, position_error_m, hedge, serve_no_path),
         feedback=feedback,

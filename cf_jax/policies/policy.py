@@ -16,6 +16,7 @@ from cf_jax.control.outage import warn_of_outage
 from cf_jax.control.power import powered
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
+from cf_jax.names import CLASSICAL
 from cf_jax.numerics.tracing import check_array, is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation
@@ -100,6 +101,15 @@ class Policy:
         stated_m = error_m if known.position_error_m is None else known.position_error_m
         known = replace(policy.knowledge, position_error_m=stated_m, simulated_error_m=error_m)
         return replace(self, knowledge=known)
+
+    def with_pilots(self, **rules: str | None) -> Self:
+        """With this `pilot_rule` and `pilot_power`. `None` keeps the policy's own."""
+        if asked := [name for name, rule in rules.items() if rule is not None]:
+            raise InputError(
+                f"{self.name} chooses its own pilots, along with its clusters and powers: "
+                f"{asked[0]} is for {', '.join(CLASSICAL)}"
+            )
+        return self
 
     def with_power(self, key: PRNGKeyArray, network: Network, own: Allocation) -> Decision:
         """The policy's own allocation, with the powers that were asked for."""
