@@ -99,7 +99,9 @@ def read_requirements(
         "fixed_on": _find(aps, fixed_column, "fixed", lambda x: re.fullmatch(_FIXED, words(x))),
     }
     if ues and downlink_column is None and used["downlink_mbps"] is None:
-        plain = _find(ues, None, "downlink", lambda x: _link_of(x) == "" and x != uplink_column)
+        plain = _find(
+            ues, None, "downlink", lambda x: _link_of(x) == "" and x != used["uplink_mbps"]
+        )
         if (used := used | {"downlink_mbps": plain})["downlink_mbps"]:
             notice(
                 f"{ues.source}: took column {plain!r} as the downlink's demand; if it is the "
