@@ -3,16 +3,39 @@
 Each test reads a setting or a ratio, so raising gains and noise together changes no warning.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cf_jax.channel.network import Network
 from cf_jax.numerics.tracing import is_traced
-from cf_jax.system import System
+from cf_jax.system import System, part_name
 
 # The share of the served-UE slots that UEs need. Half is measured to be good, and all to be poor.
 _MOST_LOAD = 0.75
 # The median UE's SNR at its best AP, at full power.
 _MOST_LOS_SNR_DB = 33
+# The recipe keeps these at their defaults.
+_FIXED = (
+    "los_phase",
+    "estimator",
+    "transmission",
+    "ue_quality",
+    "ap_quality",
+    "adc_bits",
+    "doppler",
+)
+_UNSEEN = ("combiner", "team_mmse"), ("combiner", "local_rzf")
+
+
+def unseen_settings(system: System) -> dict[str, Any]:
+    """The fields of `system` that the any-system recipe never draws, and their values."""
+    default, found = System(), {}
+    for name, value in vars(system).items():
+        unseen = name in _FIXED and not is_traced(value) and value != getattr(default, name)
+        if unseen or (name, value) in _UNSEEN or (name == "fading" and callable(value)):
+            found[name] = part_name(value) if callable(value) else value
+    return found
 
 
 def weak_setting(system: System) -> str | None:

@@ -32,7 +32,8 @@ class Card:
 
     `data`, `loss` and `optimizer` name the user's own, and `fingerprints` holds a few of their
     outputs, by which a run that resumes tells them from others. With `data`, the UEs were within
-    `reach_m` of the APs' centre in x and y.
+    `reach_m` of the APs' centre in x and y, and `hardware` names the networks' own budgets,
+    antennas and Doppler shifts, if they had any.
     """
 
     model: str
@@ -57,6 +58,7 @@ class Card:
     amendments: tuple[str, ...] = ()
     data: str | None = None
     reach_m: float | None = None
+    hardware: tuple[str, ...] = ()
     loss: str | None = None
     optimizer: str | None = None
     fingerprints: tuple[tuple[str, tuple[float, ...]], ...] = ()

@@ -19,7 +19,20 @@ from cf_jax.system import System
 # The median UE's best gain over the noise, in dB per mW, in the edge models' training networks.
 _BEST_GAIN_DB = (-25.0, 15.0)
 # These change how SE is reported, and no decision.
-_REPORTING = ("uplink_bound", "coherence_symbols", "uplink_symbols", "downlink_symbols")
+_REPORTING = (
+    "uplink_bound",
+    "coherence_symbols",
+    "uplink_symbols",
+    "downlink_symbols",
+    "bandwidth_hz",
+)
+# The fields of a network that override one of the System's.
+OVERRIDES = {
+    "ap_max_mw": "ap_max_mw",
+    "ue_max_mw": "uplink_max_mw",
+    "ap_antennas": "antennas",
+    "ue_doppler": "doppler",
+}
 
 
 def _warn(message: str) -> None:
@@ -37,10 +50,9 @@ def check_system(card: Card, system: System, objective: str = "max_min") -> None
             )
     if card.family.local:
         check_operation(system)
-    if card.family.any_system:
-        if cause := any_system.weak_setting(system):
-            _warn(f"{card.name} is weak with {cause}")
-    elif changes := _changes(card, system):
+    if card.family.any_system and (cause := any_system.weak_setting(system)):
+        _warn(f"{card.name} is weak with {cause}")
+    if changes := _changes(card, system):
         _warn(f"{card.name} was trained for a System with {'; '.join(changes)}")
     if objective != card.objective:
         _warn(f"{card.name} was trained for the objective {card.objective}, not {objective}")
@@ -52,6 +64,9 @@ def _changes(card: Card, system: System) -> list[str]:
     trained, given = (system_record(each) | own_parts(each) for each in (card.system, system))
     # A direction that had no data was not trained.
     free = [name for name in free if trained[name] != 0]
+    if card.family.any_system:
+        unseen = any_system.unseen_settings(system) | any_system.unseen_settings(card.system)
+        free = given.keys() - unseen.keys()
     return [
         f"{name}={trained[name]}, not {value}"
         for name, value in given.items()
@@ -68,6 +83,8 @@ def check_fit(card: Card, system: System, network: Network) -> None:
     """Refuse a network that the model cannot read, and warn of one unlike those it knows."""
     if card.family.reads_positions:
         positions(network, card.model)
+    if own := _unseen_hardware(card, system, network):
+        _warn(f"{card.name} was not trained for networks with their own {' and '.join(own)}")
     if card.family.fixed_aps:
         _check_layout(card, network)
     elif card.family.any_system:
@@ -75,6 +92,21 @@ def check_fit(card: Card, system: System, network: Network) -> None:
             _warn(f"{card.name} is weak with {cause}")
     else:
         _check_range(card, system, network)
+
+
+def _unseen_hardware(card: Card, system: System, network: Network) -> list[str]:
+    """The network's fields that differ from the System's, where training saw no such thing."""
+    found = []
+    for name, field in OVERRIDES.items():
+        values, usual = getattr(network, name), getattr(system, field)
+        if values is None or name in card.hardware or is_traced(values, usual):
+            continue
+        # The any-system recipe varies the budgets, though not within a network.
+        if card.family.any_system and name.endswith("_mw"):
+            usual = np.asarray(values)[0]
+        if not _same(np.asarray(values), usual):
+            found.append(name)
+    return found
 
 
 def _check_layout(card: Card, network: Network) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from cf_jax.channel.network import Network
 from cf_jax.control.objectives import objective_value
 from cf_jax.evaluation.scoring import checked, result_of
-from cf_jax.evaluation.statistics import links_of, local_statistics
+from cf_jax.evaluation.statistics import links_near, links_of, local_statistics, needs_refining
 from cf_jax.limits import MAX_DRAWS, check_count
 from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.phy.distributed import downlink_link, uplink_link
@@ -71,7 +71,9 @@ def unsupervised_loss(
     check_count("draws", draws, MAX_DRAWS)
     allocation = checked(system, network, allocation)
     fixed = lax.stop_gradient(allocation)
-    if allocation.downlink_share is None:
+    if needs_refining(system, network):
+        links = links_near(key, system, network, fixed, draws)(allocation)
+    elif allocation.downlink_share is None:
         links = links_of(key, system, network, fixed, draws)
     else:
         local = local_statistics(key, system, network, fixed, draws)

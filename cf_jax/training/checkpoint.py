@@ -22,6 +22,8 @@ from cf_jax.atomic import write_atomically
 
 # As `sha256sum` writes it. A checkpoint of format 1 has neither file.
 _DIGESTS, _LOG = "SHA256SUMS", "log.csv"
+# An empty file of this suffix, beside a checkpoint that is being written or deleted.
+UNFINISHED = ".unfinished"
 _OVERHEAD_BYTES = 2**18
 
 Files = dict[str, bytes]
@@ -99,7 +101,7 @@ def _take_room(place: Path, size: int) -> None:
 
 
 def write(path: Path, tree: Any, log: bytes) -> None:
-    """Write a checkpoint, which gets its name only once it is whole and on the disk."""
+    """Write a checkpoint, which counts only once it is whole and on the disk."""
     arrays = _named(tree)
     with _workspace() as place:
         _take_room(place, sum(array.nbytes for array in arrays.values()) + _OVERHEAD_BYTES)
@@ -108,12 +110,48 @@ def write(path: Path, tree: Any, log: bytes) -> None:
         except ValueError as error:  # TensorStore's word for any failure to write.
             raise OSError(None, " ".join(str(error).split())[:600]) from error
         files = _files_in(place) | {_LOG: log}
-    draft = path.with_name(f"{path.name}.{os.getpid()}.new")
+    with unfinished(path):
+        _put(path, files | {_DIGESTS: _digests(files)})
+
+
+@contextlib.contextmanager
+def unfinished(path: Path) -> Iterator[None]:
+    """Mark `path` as no checkpoint until the block ends, and delete it if the block fails.
+
+    Renaming the folder would be simpler, but a mounted bucket refuses that.
+    """
+    marker = path.with_name(path.name + UNFINISHED)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    marker.touch()
     try:
-        _put(draft, files | {_DIGESTS: _digests(files)})
-        draft.rename(path)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(path, ignore_errors=True)
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):
+            delete(path)
+        raise
+    marker.unlink()
+
+
+def delete(path: Path) -> None:
+    """A kill leaves the whole checkpoint, or a marked part of it."""
+    marker = path.with_name(path.name + UNFINISHED)
+    marker.touch()
+    if path.exists():
+        shutil.rmtree(path)
+    marker.unlink()
+
+
+def move(path: Path, target: Path) -> None:
+    """Rename a checkpoint or a file; on a mounted bucket, copy a checkpoint and delete it."""
+    try:
+        path.rename(target)
+    except OSError:
+        if not path.is_dir():
+            raise
+        with unfinished(target):
+            _put(target, _files_in(path))
+        delete(path)
 
 
 def _verified(found: Files) -> Files:

@@ -6,7 +6,7 @@ a device, and a batch depends only on the seed and the step, which is all that r
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import jax
@@ -17,10 +17,11 @@ from cf_jax.channel.network import Network
 from cf_jax.channel.stacks import stacks_by_size
 from cf_jax.errors import InputError
 from cf_jax.models.card import Card
+from cf_jax.models.fit import OVERRIDES
+from cf_jax.parts import naming
 from cf_jax.policies.knowledge import Knowledge
 from cf_jax.sites.site import Site
 from cf_jax.system import System, part_name
-from cf_jax.training.own import naming
 from cf_jax.training.sampling import BATCHES, HELD_OUT, Size, stream, validation_size
 
 VALIDATION_NETWORKS = 24
@@ -33,12 +34,14 @@ class Data:
         name: Stored with the run. Other data has another name, or another `fingerprint`.
         sizes: Those of the networks; `None` if the run chooses K.
         places: `[network, ap, 2]` and `[network, ue, 2]` positions that are typical, if any.
+        hardware: The networks' fields that override the System's.
     """
 
     name: str
     sizes: tuple[Size, ...] | None = None
     places: tuple[Any, Any]
     fingerprint: tuple[float, ...] = ()
+    hardware: tuple[str, ...] = ()
 
     def batch(self, card: Card, step: int) -> Network:
         """The networks of one step."""
@@ -92,6 +95,10 @@ def _checked_stacks(system: System, networks: Any) -> dict[Size, Network]:
     return dict(sorted(stacks.items()))
 
 
+def _hardware(stacks: Collection[Network]) -> tuple[str, ...]:
+    return tuple(x for x in OVERRIDES if any(getattr(stack, x) is not None for stack in stacks))
+
+
 def _rows(stack: Network, index: Any) -> Network:
     return jax.tree.map(lambda leaf: leaf[index], stack)
 
@@ -124,7 +131,7 @@ class _Function(Data):
         self.name = f"the networks function {part_name(function)}"
         keys = jax.random.split(jax.random.key(0), VALIDATION_NETWORKS)
         first = self._draw(keys, None)
-        self.places = first.ap_xy_m, first.ue_xy_m
+        self.places, self.hardware = (first.ap_xy_m, first.ue_xy_m), _hardware([first])
         self.fingerprint = _some_values(_rows(first, slice(2)))
         compiled = jax.jit(jax.vmap(self._one))
         try:
@@ -142,11 +149,16 @@ class _Function(Data):
     def _draw(self, keys: jax.Array, size: Size | None) -> Network:
         if self.compiled is not None:
             return jax.device_get(self.compiled(keys))
-        with naming(self.name):
-            stacks = _checked_stacks(self.system, [self._one(key) for key in keys])
-            self.sizes = self.sizes or tuple(stacks)[:1]
-            if tuple(stacks) != self.sizes:
-                raise InputError("its networks differ in K or L; give those as a list")
+        try:
+            with naming("networks function", self.function):
+                stacks = _checked_stacks(self.system, [self._one(key) for key in keys])
+        except InputError as error:
+            raise (
+                error if self.name in str(error) else InputError(f"{self.name}: {error}")
+            ) from None
+        self.sizes = self.sizes or tuple(stacks)[:1]
+        if tuple(stacks) != self.sizes:
+            raise InputError(f"{self.name} gives networks that differ in K or L: give a list")
         return stacks[self.sizes[0]]
 
 
@@ -169,6 +181,7 @@ class _Fixed(Data):
                 if array is not None:
                     single = array.astype(jnp.complex64 if array.dtype.kind == "c" else jnp.float32)
                     digest.update(f"{name}{array.shape}".encode() + single.tobytes())
+        self.hardware = _hardware(self.stacks.values())
         counts = {size: len(stack.gain_db) for size, stack in self.stacks.items()}
         self.sizes, self.commonest = tuple(counts), max(counts, key=lambda size: counts[size])
         self.held_out = min(-(-counts[self.commonest] // 5), VALIDATION_NETWORKS)

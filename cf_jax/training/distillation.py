@@ -21,7 +21,7 @@ from cf_jax.training.task import NEAR_TIE, Settings, Task, shipped_weights
 
 _NAME = "edge-positions"
 # It saw many areas and layouts, and the rest change no decision.
-_FREE = ("area_m", "ap_layout", "uplink_bound", "coherence_symbols")
+_FREE = ("area_m", "ap_layout", "uplink_bound", "coherence_symbols", "bandwidth_hz")
 _DATA = ("uplink_symbols", "downlink_symbols")
 
 

@@ -26,7 +26,7 @@ from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 from cf_jax.training import local
 from cf_jax.training.sampling import Sampler, Size, hot_spot
-from cf_jax.training.task import NEAR_TIE, Task
+from cf_jax.training.task import NEAR_TIE, Task, refuse_unseen_settings
 
 # K, L, N, tau_p and the combiner of the steps, in turn. Each costs a compilation. The moments of MR
 # are exact.
@@ -135,5 +135,6 @@ TASK = Task(
     allocate=_allocate,
     tolerance=NEAR_TIE,
     system_at=_system_at,
+    check=refuse_unseen_settings,
     own_samples="the any-system recipe draws its own systems; take the default recipe",
 )

@@ -18,6 +18,7 @@ from cf_jax.numerics.batching import largest
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
 from cf_jax.phy.combiners import masked_mmse
 from cf_jax.phy.csi import draw_channels
 from cf_jax.phy.sinr import Link, bits, sinr
@@ -59,7 +60,7 @@ def uplink_se(
 ) -> Float[Array, " ue"]:
     """Each UE's SE under `masked_mmse` designed for full power, with `weight` for its clusters."""
     drawn = draw_channels(key, system, network, allocation.pilot, draws)
-    full_mw = jnp.full(len(weight), system.uplink_max_mw, jnp.float32)
+    full_mw = jnp.asarray(budgets_of(system, network).ue_mw)
     given = drawn.error_covariance, jnp.ones(weight.shape, bool), full_mw
     vectors = jax.vmap(lambda estimate: masked_mmse(estimate, *given))(drawn.estimate)
     at_ap = squared_modulus(vectors).sum(3).mean(0)

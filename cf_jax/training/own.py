@@ -1,9 +1,8 @@
 """The user's own loss and optimiser: putting them in a task, and naming them in errors."""
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,28 +17,12 @@ from cf_jax.errors import InputError
 from cf_jax.models.card import Card
 from cf_jax.models.losses import unsupervised_loss
 from cf_jax.models.store import Weights, propose
+from cf_jax.parts import naming
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import part_name
 from cf_jax.training.task import Task
 
 _TRIAL_UPDATES = 64
-
-
-@contextlib.contextmanager
-def naming(part: str) -> Iterator[None]:
-    """Say that whatever the block raises came from `part`, which is the user's."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{part}: {error}") from error
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            f"{part} is compiled with the training step, so write it in jax.numpy, with no `if` on "
-            f"its arguments' numbers: {str(error).splitlines()[0]}"
-        ) from error
-    except Exception as error:
-        error.add_note(f"Raised by {part}")
-        raise
 
 
 def part_names(loss: Any, optimizer: Any) -> dict[str, str | None]:
@@ -92,7 +75,7 @@ _UNSUPERVISED = functools.partial(_of_weights, _unsupervised)
 
 
 def _checked_loss(loss: Callable[..., Any], card: Card, key: PRNGKeyArray, *given: Any) -> Array:
-    with naming(f"the loss {card.loss}"):
+    with naming("loss", loss):
         value = loss(key, card.system, *given)
     is_array = isinstance(value, float | np.ndarray | np.generic | jax.Array)
     if not is_array or jnp.shape(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
@@ -116,19 +99,19 @@ def _storable(optimizer: Any) -> optax.GradientTransformationExtraArgs:
         return [jax.random.key_data(x) if is_key(x) else jnp.asarray(x) for x in leaves]
 
     def init(weights: Any) -> list[Array]:
-        with naming("the optimizer"):
+        with naming("optimizer", optimizer):
             return packed(optimizer.init(weights))
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         like, structure = jax.tree.flatten(jax.eval_shape(optimizer.init, params))
         pairs = zip(state, like, strict=True)
         leaves = [jax.random.wrap_key_data(x) if is_key(kind) else x for x, kind in pairs]
-        with naming("the optimizer"):
+        with naming("optimizer", optimizer):
             updates, new = optimizer.update(gradient, structure.unflatten(leaves), params, **extra)
             if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, params):
-                raise InputError("its updates must have the weights' names and shapes")
+                raise InputError("the optimizer's updates must have the weights' shapes")
             if list(map(jnp.shape, new := packed(new))) != list(map(jnp.shape, state)):
-                raise InputError("its state must keep the shapes that its init gave")
+                raise InputError("the optimizer's state must keep the shapes of its init")
         return updates, [x.astype(old.dtype) for x, old in zip(new, state, strict=True)]
 
     return optax.GradientTransformationExtraArgs(init, update)

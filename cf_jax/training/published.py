@@ -7,11 +7,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network, with_position_error
 from cf_jax.control.objectives import objective_value
+from cf_jax.errors import InputError
 from cf_jax.models.amendments import amended
 from cf_jax.models.card import Card
 from cf_jax.models.store import Weights, propose
 from cf_jax.numerics.linalg import greatest
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
+from cf_jax.system import has_ideal_hardware
 from cf_jax.training import mask_gradient
 from cf_jax.training.sampling import SHUFFLE, TRAINING, Size, stream
 from cf_jax.training.supervised import Labels, both_directions, mask_error, result_and_labels
@@ -39,10 +42,11 @@ def _min_max(values: Array) -> Array:
     return (values - least) / (greatest(values) - least + 1e-3)
 
 
-def label_error(card: Card, allocation: Allocation, labels: Labels) -> Array:
+def label_error(card: Card, network: Network, allocation: Allocation, labels: Labels) -> Array:
     """The squared error of each power over its limit, or of the downlink's over their range."""
-    uplink = (allocation.uplink_mw - labels[0]) / card.system.uplink_max_mw
-    downlink = (allocation.downlink_mw - labels[1]) / card.system.ap_max_mw
+    ue_mw, ap_mw = budgets_of(card.system, network)
+    uplink = (allocation.uplink_mw - labels[0]) / ue_mw
+    downlink = (allocation.downlink_mw - labels[1]) / ap_mw.mean()
     if card.downlink_head == "per-ap-min-max":
         downlink = _min_max(allocation.downlink_mw) - _min_max(labels[1])
     return both_directions(card.system, (uplink**2).sum(), (downlink**2).sum())
@@ -56,7 +60,7 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> 
     allocation, logits = propose(card, weights, system, seen, dropout_key)
     result, labels = result_and_labels(draw_key, card, network, allocation)
     value = objective_value(card.objective, jnp.stack([result.uplink_se, result.downlink_se])).sum()
-    loss = label_error(card, allocation, labels) - choices.se_weight * value
+    loss = label_error(card, network, allocation, labels) - choices.se_weight * value
     if logits is not None and choices.mask_gradient:
         fixed, cap = jax.lax.stop_gradient(allocation), system.pilot_symbols
         weight = mask_gradient.straight_through(logits, fixed.serves, cap, choices.threshold)
@@ -69,12 +73,19 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> 
     return loss
 
 
+def _check(card: Card) -> None:
+    ages = card.system.doppler or "ue_doppler" in card.hardware
+    if amended(card.amendments).mask_gradient and (ages or not has_ideal_hardware(card.system)):
+        raise InputError("mask-gradient takes the SINR of ideal hardware, with no channel ageing")
+
+
 TASK = Task(
     Settings(5000, 64, 32, 1e-3),
     _loss,
     lambda system, ues, aps: sizes_by_load(system, (5, 10) if ues is None else ues, aps),
     sample_key=_epoch_key,
     tolerance=None,
+    check=_check,
     # PyTorch's default decay, since the paper names none.
     optimizer=lambda card: optax.adamw(card.learning_rate, weight_decay=0.01),
 )

@@ -125,6 +125,7 @@ def plan_run(
         **task.defaults._asdict(),
     )
     card = _with_settings(card, {name: x for name, x in changes.items() if x is not None})
+    task.check(card)
     if family.own or own_parts(system) or data or loss or optimizer:
         return card
     flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from}
@@ -169,7 +170,7 @@ def _sizes(
 
 def _data_fields(data: Data) -> dict[str, Any]:
     """The fields of a card that stand for `data`. The APs are kept if all networks share them."""
-    fields: dict[str, Any] = {"data": data.name, "ap_xy_m": None}
+    fields: dict[str, Any] = {"data": data.name, "hardware": data.hardware, "ap_xy_m": None}
     if data.fingerprint:
         fields["fingerprints"] = (("networks", data.fingerprint),)
     if data.places[0] is not None:

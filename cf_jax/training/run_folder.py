@@ -16,7 +16,7 @@ from typing import Any
 import filelock
 import numpy as np
 
-from cf_jax.atomic import write_atomically
+from cf_jax.atomic import check_writable, write_atomically
 from cf_jax.errors import InputError
 from cf_jax.models.card import CARD_FILE, WEIGHTS_FILE, Card, read_card
 from cf_jax.models.skeleton import Weights
@@ -32,7 +32,7 @@ _HEADER = (
 _TOLERANCE = {"networks": 1e-3, "optimizer": 1e-3, "loss": 2e-2}
 _KEPT = 2
 _FINISHED = re.compile(r"([0-9]+)(\.aside-[0-9]+)?")
-# What a kill leaves of a checkpoint that was being written or deleted.
+# What a kill left, in earlier releases, of a checkpoint that was being written or deleted.
 _LEFT_OVER = re.compile(r"[0-9]+\.([0-9]+\.(new|old)|orbax-checkpoint-tmp.*)")
 
 
@@ -78,6 +78,24 @@ def settings(card: Card) -> dict[str, Any]:
     return record.pop("system") | record | arrays
 
 
+def check_free(folder: Path, card: Card) -> None:
+    """Refuse at once what `opened` would refuse after all the compiling."""
+    with _writing(folder):
+        if check(folder, card) and hosts.leads():
+            _lock(folder).release()
+        if hosts.leads():
+            check_writable(folder)
+
+
+def _lock(folder: Path) -> Any:
+    lock = filelock.FileLock(folder / _LOCK_FILE, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"another process is training in {folder}") from None
+    return lock
+
+
 @contextlib.contextmanager
 def opened(folder: Path, card: Card) -> Iterator[None]:
     """Start a run in `folder` or join the one there, and keep other runs out meanwhile."""
@@ -85,10 +103,7 @@ def opened(folder: Path, card: Card) -> Iterator[None]:
         with hosts.together(), _writing(folder):
             if hosts.leads():
                 folder.mkdir(parents=True, exist_ok=True)
-                try:
-                    stack.enter_context(filelock.FileLock(folder / _LOCK_FILE, timeout=0))
-                except filelock.Timeout:
-                    raise InputError(f"another process is training in {folder}") from None
+                stack.callback(_lock(folder).release)
                 # Again, since another run may have come and gone before the lock was ours.
                 if not check(folder, card):
                     write_atomically(folder / CARD_FILE, card.to_json().encode())
@@ -131,7 +146,9 @@ def _alike(old: Any, new: Any, tolerance: float) -> bool:
 
 def _checkpoints(folder: Path) -> list[tuple[int, Path]]:
     """Finished checkpoints with their steps, newest first. Those set aside lose a tie."""
-    matches = filter(None, map(_FINISHED.fullmatch, _names(folder / _CHECKPOINTS)))
+    names = _names(folder / _CHECKPOINTS)
+    whole = (name for name in names if name + checkpoint.UNFINISHED not in names)
+    matches = filter(None, map(_FINISHED.fullmatch, whole))
     found = [(int(match[1]), folder / _CHECKPOINTS / match[0]) for match in matches]
     return sorted(found, key=lambda each: (-each[0], each[1]))
 
@@ -145,7 +162,9 @@ def _set_aside(path: Path) -> Path:
     """Give `path` a name that is never written over or deleted."""
     taken = _names(path.parent)
     names = (f"{path.stem}.aside-{count}{path.suffix}" for count in itertools.count(1))
-    return path.rename(path.with_name(next(name for name in names if name not in taken)))
+    target = path.with_name(next(name for name in names if name not in taken))
+    checkpoint.move(path, target)
+    return target
 
 
 def save(folder: Path, step: int, progress: Any, best: Weights) -> None:
@@ -154,15 +173,15 @@ def save(folder: Path, step: int, progress: Any, best: Weights) -> None:
         return
     with _writing(folder):
         target = folder / _CHECKPOINTS / str(step)
-        if target.name in _names(target.parent):
+        if (step, target) in _checkpoints(folder):
             _set_aside(target)
         checkpoint.write(target, progress, (folder / LOG_FILE).read_bytes())
     save_weights(folder, step, best)
     passed = [path for at, path in _checkpoints(folder) if at <= step and path.name.isdigit()]
-    for path in passed[_KEPT:]:
-        # Renamed first, so that a kill cannot leave half a checkpoint under a finished name.
+    marked = [x.with_suffix("") for x in target.parent.glob(f"*{checkpoint.UNFINISHED}")]
+    for path in (*passed[_KEPT:], *marked):
         with contextlib.suppress(OSError):
-            path.rename(path.with_name(f"{path.name}.{os.getpid()}.old"))
+            checkpoint.delete(path)
     for name in filter(_LEFT_OVER.fullmatch, _names(target.parent)):
         shutil.rmtree(target.parent / name, ignore_errors=True)
 

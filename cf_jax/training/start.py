@@ -113,7 +113,7 @@ def train(
             learning_rate=learning_rate,
         )
         run = Run(with_own_parts(task_of(card), loss, optimizer), card, data)
-        run_folder.check(folder, card)
+        run_folder.check_free(folder, card)
         weights = _stored_weights(run, folder)
     hosts.agree(run_folder.settings(card), "Give each the same settings")
     if data is None:

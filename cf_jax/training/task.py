@@ -9,6 +9,8 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
+from cf_jax.errors import InputError
+from cf_jax.models.any_system import unseen_settings
 from cf_jax.models.card import Card, model_folder, read_card
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import propose, read_weights
@@ -44,6 +46,15 @@ def shipped_weights(name: str, prefix: str = "") -> Weights:
     return {path: array for path, array in weights.items() if path.startswith(prefix)}
 
 
+def refuse_unseen_settings(card: Card) -> None:
+    """For a task whose loss does not depend on estimators, impairments and the like."""
+    for name, value in unseen_settings(card.system).items():
+        raise InputError(
+            f"the {card.recipe} recipe of {card.name} would learn nothing of {name}={value}: train "
+            "without it, or train edge or edge-local by the default recipe"
+        )
+
+
 def _allocate(card: Card, weights: Weights, network: Network) -> Allocation:
     return propose(card, weights, card.system, network).allocation
 
@@ -73,6 +84,7 @@ class Task:
         system_at: The system of the steps that take `card.sizes[index]`.
         validation_loss: `(card, key, network, allocation)`, if the user chose the loss. It then
             picks the weights to keep.
+        check: Refuses a run whose physics the loss does not model.
         own_samples: Why the task takes neither the user's networks nor a loss, if it does not.
     """
 
@@ -90,4 +102,5 @@ class Task:
     frozen: Callable[[Card], tuple[str, ...]] = lambda card: ()
     system_at: Callable[[Card, int], System] = lambda card, index: card.system
     validation_loss: Callable[[Card, PRNGKeyArray, Network, Allocation], Array] | None = None
+    check: Callable[[Card], None] = lambda card: None
     own_samples: str | None = None

@@ -22,7 +22,14 @@ from cf_jax.models.store import Weights, skeleton_of
 from cf_jax.phy.allocation import Allocation
 from cf_jax.system import System
 from cf_jax.training.sampling import Sampler, Size, grid_or_random
-from cf_jax.training.task import NEAR_TIE, Settings, Task, shipped_weights, sizes_by_load
+from cf_jax.training.task import (
+    NEAR_TIE,
+    Settings,
+    Task,
+    refuse_unseen_settings,
+    shipped_weights,
+    sizes_by_load,
+)
 
 _STEPS = 16
 # The weight of the present step and of each later one in the second estimate.
@@ -124,5 +131,6 @@ TASK = Task(
     # A copy of the shipped `edge`, so that a later release changes nothing.
     pretrained=lambda: {f"edge/{name}": x for name, x in shipped_weights("edge").items()},
     frozen=lambda card: ("edge/",),
+    check=refuse_unseen_settings,
     own_samples="edge-temporal learns to estimate gains along tracks that it draws itself",
 )

@@ -15,14 +15,15 @@ from cf_jax.control.objectives import objective_value
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.errors import InputError
 from cf_jax.evaluation.scoring import evaluate
-from cf_jax.evaluation.statistics import downlink_share
 from cf_jax.models.card import Card
 from cf_jax.models.own import check_values
 from cf_jax.models.proposal import from_log_powers
 from cf_jax.models.store import Weights
 from cf_jax.numerics.sharding import sharded_map
 from cf_jax.parts import refuse_nan
-from cf_jax.phy.allocation import Allocation, at_full_power
+from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.budgets import budgets_of
+from cf_jax.phy.distributed import downlink_share
 from cf_jax.policies.classical import CLUSTER_RULES
 from cf_jax.system import System
 from cf_jax.training.data import VALIDATION_NETWORKS
@@ -132,13 +133,14 @@ def _baseline(system: System, networks: Network, like: Allocation) -> Allocation
         pilot = greedy_pilots(gain, system.pilot_symbols)
         serves = CLUSTER_RULES["dcc"](gain, pilot, system.pilot_symbols)
         logs = jnp.log(rules.fractional(gain, serves, rules.EXPONENTS["fractional"]))
-        rule = from_log_powers(system, serves, pilot, logs, logs)
-        full_mw = at_full_power(system, serves, pilot).uplink_mw
+        rule = from_log_powers(system, serves, pilot, logs, logs, network)
+        full_mw = budgets_of(system, network).ue_mw
         defaults = {
             "design_mw": full_mw,
             "downlink_share": downlink_share(system, network, rule),
             "downlink_design_mw": full_mw,
             "downlink_design_noise": jnp.ones(gain.shape[1], jnp.float32),
+            "pilot_mw": jnp.full(len(gain), system.pilot_mw, jnp.float32),
         }
         given = {x: None if getattr(like, x) is None else defaults[x] for x in defaults}
         return replace(rule, **given)

@@ -1,5 +1,6 @@
 """What surrounds a command: the compilation cache, other hosts, and the versions installed."""
 
+import argparse
 import json
 import os
 import signal
@@ -8,11 +9,12 @@ import sys
 import time
 import warnings
 import zlib
+from unittest import mock
 
 import pytest
 
 import cf_jax as cf
-from cf_jax.cli import runtime
+from cf_jax.cli import hosts, runtime
 from cf_jax.cli.main import main
 from tests.support import output_of, start
 
@@ -53,24 +55,34 @@ def test_the_cache_keeps_what_was_last_used(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("host", "resolved", "listens"),
+    ("host", "resolved", "bind", "gloo", "warned"),
     [
-        ("node0", "127.0.1.1", "[::]"),
-        ("node0", "192.0.2.1", "node0"),
-        ("localhost", "127.0.0.1", "localhost"),
-        ("127.0.0.1", None, "127.0.0.1"),
-        ("[::1]", None, "[::1]"),
+        ("node0", "127.0.1.1", "", ["127.0.1.1"], True),
+        ("node0", "192.0.2.1", "", [], False),
+        ("node0", "::", "[::]:1234", [], False),
+        ("localhost", "127.0.0.1", "", ["127.0.0.1"], False),
+        ("[::1]", "::1", "", ["::1"], False),
     ],
 )
-def test_the_coordinator_listens_where_other_hosts_look(host, resolved, listens, monkeypatch):
-    monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
+def test_hosts_listen_only_where_asked(host, resolved, bind, gloo, warned, monkeypatch, recwarn):
+    """No socket is opened: the resolver, JAX and Gloo are all mocks."""
+    started, bound = mock.MagicMock(), []
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", bind)
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(0, 0, 0, "", (resolved, 0))])
-    assert runtime._listening_address(host, "1234") == f"{listens}:1234"
+    for name in ("sys", "signal", "_agree"):
+        monkeypatch.setattr(hosts, name, mock.MagicMock())
+    monkeypatch.setattr(hosts, "os", mock.MagicMock(environ=os.environ))
+    monkeypatch.setattr(hosts, "jax", started)
+    monkeypatch.setattr(hosts, "_bind_gloo", bound.append)
+    given = {"coordinator": f"{host}:1234", "num_processes": 2, "process_id": 0}
+    hosts.join(argparse.Namespace(command="train", **given), cf.System())
+    listens = started.distributed.initialize.call_args.kwargs["coordinator_bind_address"]
+    assert (listens, bound, len(recwarn)) == (bind or f"{host}:1234", gloo, warned)
 
 
 # Joins once, and then meets each fault in turn. Prints what each ended with.
 TWO_HOSTS = """
-import argparse, errno, json, sys
+import argparse, errno, json, psutil, sys
 import cf_jax as cf
 from cf_jax.cli import runtime
 from cf_jax.training import checkpoint
@@ -99,6 +111,7 @@ ends["step"] = ended(train("ab"[me]))
 write, checkpoint.write = checkpoint.write, full
 ends["disk"] = ended(train("full"))
 checkpoint.write = write
+ends["listens"] = [x.laddr.ip for x in psutil.Process().net_connections() if x.status == "LISTEN"]
 print(json.dumps(ends), flush=True)
 train("long", steps=10**6)()
 """
@@ -112,10 +125,10 @@ def free_port():
 
 def test_sigterm_ends_a_command_that_has_joined_hosts():
     code = f"""
-import argparse, signal
-from cf_jax.cli import runtime
-hosts = argparse.Namespace(coordinator="127.0.0.1:{free_port()}", num_processes=1, process_id=0)
-runtime._join_hosts(hosts)
+import argparse, signal, cf_jax
+from cf_jax.cli import hosts
+given = dict(coordinator="127.0.0.1:{free_port()}", num_processes=1, process_id=0)
+hosts.join(argparse.Namespace(command="train", **given), cf_jax.System())
 signal.raise_signal(signal.SIGTERM)
 """
     process = start("-c", code)
@@ -143,6 +156,7 @@ def test_two_hosts_agree_fail_and_stop_together(tmp_path):
         assert "the hosts disagree on --seed" in ends["flags"]
         assert "learning_rate is 1 on process 0 and 2 on process 1" in ends["settings"]
         assert ends["alike"] is None
+        assert {x.removeprefix("::ffff:") for x in ends["listens"]} == {"127.0.0.1"}
         assert "the step to resume from is 3 on process 0 and None on process 1" in ends["step"]
         assert "No space left" in ends["disk"]
     assert not (tmp_path / "unlike").exists()

@@ -232,12 +232,12 @@ def nan_updates(gradient, _):
         ({"loss": lambda allocation: 0.0}, r"<lambda> must be a function of \(key, system"),
         ({"loss": lambda *x: x[3].uplink_mw}, r"<lambda> must return one real.*shape \(6,\)"),
         ({"loss": lambda *x: None}, "<lambda> must return one real.*NoneType"),
-        ({"loss": lambda *x: float(x[3].uplink_mw[0])}, "<lambda> is compiled with"),
+        ({"loss": lambda *x: float(x[3].uplink_mw[0])}, "<lambda> is compiled"),
         ({"loss": lambda *x: jnp.log(-x[3].uplink_mw[0])}, "<lambda> returned NaN"),
         ({"loss": lambda *x: jnp.sqrt(0 * x[3].uplink_mw[0])}, "<lambda> or its gradient was NaN"),
         ({"optimizer": optax.adam}, "optimizer adam must be an optax transformation"),
         ({"optimizer": optax.stateless(nan_updates)}, "the optimizer returned NaN"),
-        ({"optimizer": optax.stateless(lambda *_: 0.0)}, "the optimizer: its updates must"),
+        ({"optimizer": optax.stateless(lambda *_: 0.0)}, "the optimizer's updates must"),
     ],
 )
 def test_bad_input_is_named_before_a_run_begins(changes, message, tmp_path):

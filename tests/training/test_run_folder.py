@@ -8,6 +8,7 @@ import signal
 from pathlib import Path
 
 import chex
+import filelock
 import numpy as np
 import pytest
 
@@ -132,6 +133,46 @@ def test_a_damaged_checkpoint_is_kept_and_the_run_redone(run, whole):
         train(run)
     chex.assert_trees_all_equal(outcome(train(run)), outcome(whole))
     assert contents(run / "checkpoints" / "12.aside-1") == damaged
+
+
+def test_a_run_lives_on_a_bucket_that_renames_no_folders(whole, tmp_path, monkeypatch):
+    def as_gcsfuse(real):
+        def rename(source, target):
+            if os.path.isdir(source) and os.listdir(source):
+                raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+            real(source, target)
+
+        return rename
+
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(os, name, as_gcsfuse(getattr(os, name)))
+    monkeypatch.setattr(loop, "_SAVE_SECONDS", 0)
+    assert checkpoints(train(tmp_path)) == ["11", "12"]
+    flip_a_bit(tmp_path / "checkpoints" / "12")
+    damaged = contents(tmp_path / "checkpoints" / "12")
+    with pytest.warns(UserWarning, match="kept as 12.aside-1"):
+        chex.assert_trees_all_equal(outcome(train(tmp_path)), outcome(whole))
+    assert contents(tmp_path / "checkpoints" / "12.aside-1") == damaged
+
+
+def test_what_a_kill_leaves_of_a_checkpoint_is_ignored_and_cleared(run, whole):
+    (run / "checkpoints" / "12" / "SHA256SUMS").unlink()
+    shutil.copytree(run / "checkpoints" / "12", run / "checkpoints" / "7")
+    for name in ("7", "12"):
+        (run / "checkpoints" / f"{name}.unfinished").touch()
+    chex.assert_trees_all_equal(outcome(train(run)), outcome(whole))
+    assert checkpoints(run) == ["0", "12"]
+
+
+def test_a_folder_that_cannot_be_used_is_refused_before_any_compiling(run, monkeypatch):
+    monkeypatch.setattr(loop, "run_in", lambda *_: pytest.fail("it was refused late"))
+    with filelock.FileLock(run / ".lock"), pytest.raises(cf.InputError, match="another process"):
+        train(run)
+    with pytest.raises(OSError, match="cannot write to"):
+        train(run / "log.csv" / "below a file")
+    fail_under(monkeypatch, "mkdir", run.parent, errno.EROFS)
+    with pytest.raises(OSError, match="Read-only"):
+        train(run.with_name("new"))
 
 
 def test_with_no_usable_checkpoint_nothing_changes(run, monkeypatch):

@@ -121,7 +121,7 @@ def test_the_min_max_head_ignores_the_scale_of_downlink_powers():
     labels = np.zeros(3), np.array([1.0, 2.0, 5.0])
     allocation = cf.Allocation(None, None, labels[0], 200 + 100 * labels[1])
     losses = [
-        published.label_error(card, allocation, labels)
+        published.label_error(card, cf.Network(None, None, np.zeros((3, 4))), allocation, labels)
         for card in (CARD, dataclasses.replace(CARD, downlink_head="per-ap-min-max"))
     ]
     assert losses == pytest.approx([(299**2 + 398**2 + 695**2) / 200**2, 0], abs=1e-5)
