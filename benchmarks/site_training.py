@@ -18,7 +18,7 @@ from benchmarks.memo import remembered
 from benchmarks.munich import SYSTEM, NoTracerError, load_or_trace
 from benchmarks.sites import Place, Setting
 from cf_jax.console import print_table
-from cf_jax.models.card import model_folder
+from cf_jax.models.config import model_folder
 
 _LINKS, _ROUNDS = ("uplink", "downlink"), (0, 4)
 

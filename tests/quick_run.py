@@ -32,7 +32,7 @@ class Validation:
         return Score(np.full(2, 1 + np.asarray(weights["mask/bias"])[0], np.float32))
 
 
-def initial_weights(card, key):
+def initial_weights(config, key):
     # Random, so that Orbax cannot pack them into next to nothing.
     rng = np.random.default_rng(0)
     return {"mask/bias": np.zeros(4, np.float32), "mask/kernel": rng.random(4096, np.float32)}

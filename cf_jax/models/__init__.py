@@ -1,4 +1,4 @@
-"""The learned models, their cards, and the steps that a user's own model can borrow.
+"""The learned models, their configurations, and the steps that a user's own model can borrow.
 
 A model is a Flax (`nnx`) module that is called as `module(system, network) -> Allocation`.
 """
@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cf_jax.models.card import read_card
+    from cf_jax.models.config import read_card
     from cf_jax.models.cosformer import CosFormer, Encoder
     from cf_jax.models.edge import EdgeModel
     from cf_jax.models.learned import load_module
@@ -29,7 +29,7 @@ __all__ = [
     "unsupervised_loss",
 ]
 
-# Loaded on first use, so that reading a card imports no Flax.
+# Loaded on first use, so that reading a config imports no Flax.
 _HOME = {
     "CosFormer": "cosformer",
     "EdgeModel": "edge",
@@ -39,7 +39,7 @@ _HOME = {
     "count_parameters": "store",
     "from_log_powers": "proposal",
     "load_module": "learned",
-    "read_card": "card",
+    "read_card": "config",
     "unsupervised_loss": "losses",
 }
 

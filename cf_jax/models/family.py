@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from cf_jax.names import ENCODERS
 
-# The `model` of a card whose module is the user's.
+# The `model` of a config whose module is the user's.
 OWN = "own"
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from cf_jax.models.card import model_folder, read_card
+from cf_jax.models.config import model_folder, read_card
 from cf_jax.models.own import with_module
 from cf_jax.models.skeleton import Skeleton, Weights
 from cf_jax.models.store import read_weights, skeleton_of
@@ -14,8 +14,8 @@ from cf_jax.models.store import read_weights, skeleton_of
 def read_model(name_or_folder: str | Path, model: Any = None) -> tuple[Skeleton, Weights]:
     """A stored model's structure and weights. `model` is the user's module, if it had one."""
     folder = model_folder(name_or_folder)
-    card = with_module(read_card(folder), model)
-    return skeleton_of(card), jax.device_put(read_weights(folder, card))
+    config = with_module(read_card(folder), model)
+    return skeleton_of(config), jax.device_put(read_weights(folder, config))
 
 
 def load_module(name_or_folder: str | Path, model: Any = None) -> Any:

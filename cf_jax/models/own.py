@@ -8,7 +8,7 @@ import numpy as np
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.family import OWN
 from cf_jax.models.skeleton import Skeleton, split_module
 from cf_jax.numerics.linalg import greatest
@@ -19,7 +19,7 @@ from cf_jax.system import System
 
 
 def module_fields(module: Any) -> dict[str, Any]:
-    """The fields of a card that stand for `module`."""
+    """The fields of a config that stand for `module`."""
     skeleton = split_module(module)[0]
     if not callable(module):
         raise InputError(f"the model {skeleton.name} has no __call__(self, system, network)")
@@ -29,28 +29,29 @@ def module_fields(module: Any) -> dict[str, Any]:
     return {"model": OWN, "module": skeleton.name, "arrays": arrays, "skeleton": skeleton}
 
 
-def with_module(card: Card, module: Any) -> Card:
-    """A stored card, with the module that it could only name."""
-    if not card.family.own:
+def with_module(config: Config, module: Any) -> Config:
+    """A stored config, with the module that it could only name."""
+    if not config.family.own:
         if module is not None:
-            raise InputError(f"these weights are for the built-in {card.model}: leave out model=")
-        return card
+            raise InputError(f"these weights are for the built-in {config.model}: leave out model=")
+        return config
     if module is None:
         raise InputError(
-            f"these weights are for the user's own module {card.module}, and code is not stored: "
-            f"hand it back from Python, as in load_policy(folder, system, model={card.module}(...))"
+            f"these weights are for the user's own module {config.module}, and code is not stored: "
+            "hand it back from Python, as in "
+            f"load_policy(folder, system, model={config.module}(...))"
         )
     given = module_fields(module)
-    if given["module"] != card.module:
-        raise InputError(f"these weights are for a {card.module}, not a {given['module']}")
-    stored, built = dict(card.arrays or ()), dict(given["arrays"])
+    if given["module"] != config.module:
+        raise InputError(f"these weights are for a {config.module}, not a {given['module']}")
+    stored, built = dict(config.arrays or ()), dict(given["arrays"])
     for name in sorted(stored.keys() | built.keys()):
         if stored.get(name) != built.get(name):
             raise InputError(
-                f"this {card.module} is not built as the trained one was: its {name} is "
+                f"this {config.module} is not built as the trained one was: its {name} is "
                 f"{built.get(name, 'missing')}, and was {stored.get(name, 'missing')}"
             )
-    return dataclasses.replace(card, **given)
+    return dataclasses.replace(config, **given)
 
 
 def call_module(skeleton: Skeleton, module: Any, system: System, network: Network) -> Allocation:

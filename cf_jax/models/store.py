@@ -1,4 +1,4 @@
-"""Building a model from its card, and its weights as a flat table of arrays."""
+"""Building a model from its config, and its weights as a flat table of arrays."""
 
 import functools
 import io
@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.models._flax import nnx
-from cf_jax.models.card import WEIGHTS_FILE, Card, read_card
+from cf_jax.models.config import WEIGHTS_FILE, Config, read_card
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.models.edge import EdgeModel
 from cf_jax.models.local import LocalEdge
@@ -30,7 +30,7 @@ from cf_jax.system import System
 
 
 class _Design(NamedTuple):
-    """All of a card that shapes its model."""
+    """All of a config that shapes its model."""
 
     model: str
     revision: int
@@ -41,8 +41,8 @@ class _Design(NamedTuple):
     objective: str
 
 
-def _design(card: Card) -> _Design:
-    return _Design(*(getattr(card, name) for name in _Design._fields))
+def _design(config: Config) -> _Design:
+    return _Design(*(getattr(config, name) for name in _Design._fields))
 
 
 def _encoder(design: _Design, rngs: nnx.Rngs) -> BuiltIn:
@@ -71,9 +71,9 @@ def _build(design: _Design, key: Any) -> BuiltIn:
     return _BUILDERS[design.model, design.revision](design, nnx.Rngs(key))
 
 
-def initial_weights(card: Card, key: PRNGKeyArray) -> Weights:
+def initial_weights(config: Config, key: PRNGKeyArray) -> Weights:
     """A built-in model's untrained weights."""
-    return weights_of(_build(_design(card), key))
+    return weights_of(_build(_design(config), key))
 
 
 @functools.cache
@@ -81,9 +81,9 @@ def _built_in_skeleton(design: _Design) -> Skeleton:
     return split_module(nnx.eval_shape(lambda: _build(design, jax.random.key(0))))[0]
 
 
-def skeleton_of(card: Card) -> Skeleton:
-    """The structure of the card's model."""
-    return card.skeleton if card.family.own else _built_in_skeleton(_design(card))
+def skeleton_of(config: Config) -> Skeleton:
+    """The structure of the config's model."""
+    return config.skeleton if config.family.own else _built_in_skeleton(_design(config))
 
 
 @full_precision
@@ -102,23 +102,23 @@ def proposal_of(
 
 
 def propose(
-    card: Card,
+    config: Config,
     weights: Weights,
     system: System,
     network: Network,
     dropout_key: PRNGKeyArray | None = None,
 ) -> Proposal:
-    """`proposal_of` for the card's model."""
-    return proposal_of(skeleton_of(card), weights, system, network, dropout_key)
+    """`proposal_of` for the config's model."""
+    return proposal_of(skeleton_of(config), weights, system, network, dropout_key)
 
 
 def count_parameters(model: Any) -> int:
     """The learned numbers in a Flax module, a shipped model or a folder of a built-in model."""
     if isinstance(model, str | Path):
-        card = read_card(model)
-        if card.family.own:
-            raise InputError(f"{model} holds the user's own {card.module}: pass that module")
-        skeleton = skeleton_of(card)
+        config = read_card(model)
+        if config.family.own:
+            raise InputError(f"{model} holds the user's own {config.module}: pass that module")
+        skeleton = skeleton_of(config)
     else:
         skeleton = split_module(model)[0]
     return sum(math.prod(leaf.shape) for leaf in skeleton.leaves if leaf.kind == "learned")
@@ -135,9 +135,9 @@ def weights_bytes(weights: Weights) -> bytes:
     return buffer.getvalue()
 
 
-def read_weights(folder: Path, card: Card) -> dict[str, Any]:
-    """The weights in `folder`, checked against the model that `card` describes."""
-    path, expected = folder / WEIGHTS_FILE, skeleton_of(card).stored
+def read_weights(folder: Path, config: Config) -> dict[str, Any]:
+    """The weights in `folder`, checked against the model that `config` describes."""
+    path, expected = folder / WEIGHTS_FILE, skeleton_of(config).stored
     if not path.exists():
         raise InputError(f"the checkpoint in {folder} has no {WEIGHTS_FILE}")
     # Room for float64, and for another model's file to be named as such.
@@ -152,7 +152,7 @@ def read_weights(folder: Path, card: Card) -> dict[str, Any]:
         for name, leaf in expected.items()
     ):
         raise InputError(
-            f"the checkpoint's {path} does not fit a {card.name} for L={card.num_aps} APs"
+            f"the checkpoint's {path} does not fit a {config.name} for L={config.num_aps} APs"
         )
     with np.errstate(over="ignore"):
         weights = {name: weights[name].astype(leaf.dtype) for name, leaf in expected.items()}

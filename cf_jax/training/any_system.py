@@ -14,7 +14,7 @@ from cf_jax.channel.fading import fading
 from cf_jax.channel.geometry import uniform_xy_m
 from cf_jax.channel.network import Network, shadowed_network
 from cf_jax.errors import InputError
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.skeleton import Weights
 from cf_jax.system import System
 from cf_jax.training import edge
@@ -44,16 +44,16 @@ def _sizes(system: System, num_ues: Sequence[int] | None, num_aps: int | None) -
     return tuple((ues, aps, True) for _, _, ues, aps in SHAPES)
 
 
-def _system_at(card: Card, index: int) -> System:
+def _system_at(config: Config, index: int) -> System:
     antennas, pilots = SHAPES[index][:2]
-    block = pilots + card.system.uplink_symbols + card.system.downlink_symbols
+    block = pilots + config.system.uplink_symbols + config.system.downlink_symbols
     return System(antennas=antennas, pilot_symbols=pilots, coherence_symbols=block)
 
 
-def _sample(key: PRNGKeyArray, card: Card, size: Size) -> tuple[System, Network]:
+def _sample(key: PRNGKeyArray, config: Config, size: Size) -> tuple[System, Network]:
     """A network, and the system with other numbers. Three in ten are plain: the usual radio and
     gains, at some spacing."""
-    rng, system, (num_ues, num_aps, _) = Sampler(key), card.system, size
+    rng, system, (num_ues, num_aps, _) = Sampler(key), config.system, size
     odd = rng.chance(0.7)
     factors = {
         "pilot_mw": (-1, 0.7),
@@ -133,8 +133,10 @@ def _with_fading(rng: Sampler, odd: Array, system: System, network: Network) -> 
     return Network(None, None, network.gain_db, *parts)
 
 
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: tuple[System, Network]) -> Array:
-    return edge.TASK.loss(replace(card, system=sample[0]), weights, key, sample[1])
+def _loss(
+    config: Config, weights: Weights, key: PRNGKeyArray, sample: tuple[System, Network]
+) -> Array:
+    return edge.TASK.loss(replace(config, system=sample[0]), weights, key, sample[1])
 
 
 TASK = replace(

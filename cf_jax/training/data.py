@@ -16,7 +16,7 @@ import numpy as np
 from cf_jax.channel.network import Network
 from cf_jax.channel.stacks import stacks_by_size
 from cf_jax.errors import InputError
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.fit import OVERRIDES
 from cf_jax.parts import naming
 from cf_jax.policies.knowledge import Knowledge
@@ -43,15 +43,15 @@ class Data:
     fingerprint: tuple[float, ...] = ()
     hardware: tuple[str, ...] = ()
 
-    def batch(self, card: Card, step: int) -> Network:
+    def batch(self, config: Config, step: int) -> Network:
         """The networks of one step."""
-        size = card.sizes[step % len(card.sizes)]
-        return self._draw(_keys(np.uint32(card.seed), BATCHES, step, card.batch_size), size)
+        size = config.sizes[step % len(config.sizes)]
+        return self._draw(_keys(np.uint32(config.seed), BATCHES, step, config.batch_size), size)
 
-    def validation(self, card: Card) -> Network:
+    def validation(self, config: Config) -> Network:
         """Networks that no step sees."""
-        keys = _keys(np.uint32(card.seed), HELD_OUT, 0, VALIDATION_NETWORKS)
-        return self._draw(keys, validation_size(card))
+        keys = _keys(np.uint32(config.seed), HELD_OUT, 0, VALIDATION_NETWORKS)
+        return self._draw(keys, validation_size(config))
 
     def _draw(self, keys: jax.Array, size: Size) -> Network:
         raise NotImplementedError
@@ -188,20 +188,20 @@ class _Fixed(Data):
         self.name = f"{sum(counts.values()):,} networks (SHA-256 {digest.hexdigest()[:16]})"
         self.places = self.stacks[self.commonest].ap_xy_m, self.stacks[self.commonest].ue_xy_m
 
-    def batch(self, card: Card, step: int) -> Network:
-        turn, index = divmod(step, len(card.sizes))
-        stack = self.stacks[card.sizes[index]]
-        pool = _shuffled(len(stack.gain_db), card.seed, 0)
+    def batch(self, config: Config, step: int) -> Network:
+        turn, index = divmod(step, len(config.sizes))
+        stack = self.stacks[config.sizes[index]]
+        pool = _shuffled(len(stack.gain_db), config.seed, 0)
         # A single network has to serve for both.
-        if card.sizes[index] == self.commonest and len(pool) > 1:
+        if config.sizes[index] == self.commonest and len(pool) > 1:
             pool = pool[self.held_out :]
-        places = (divmod(turn * card.batch_size + i, len(pool)) for i in range(card.batch_size))
-        chosen = [_shuffled(len(pool), card.seed, 1 + epoch)[place] for epoch, place in places]
+        places = (divmod(turn * config.batch_size + i, len(pool)) for i in range(config.batch_size))
+        chosen = [_shuffled(len(pool), config.seed, 1 + epoch)[place] for epoch, place in places]
         return _rows(stack, pool[chosen])
 
-    def validation(self, card: Card) -> Network:
+    def validation(self, config: Config) -> Network:
         stack = self.stacks[self.commonest]
-        return _rows(stack, _shuffled(len(stack.gain_db), card.seed, 0)[: self.held_out])
+        return _rows(stack, _shuffled(len(stack.gain_db), config.seed, 0)[: self.held_out])
 
 
 @functools.lru_cache(32)

@@ -16,7 +16,7 @@ from cf_jax.channel.network import Network
 from cf_jax.control.association import dual_ascent
 from cf_jax.control.objectives import objective_of
 from cf_jax.evaluation.statistics import links_of
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.local_statistics import moment_loss
 from cf_jax.models.store import Weights, skeleton_of
 from cf_jax.numerics.tracing import full_precision
@@ -42,12 +42,12 @@ def _sizes(
     return *((*size, True) for size in _SIZES), *gains_only
 
 
-def _sample(key: PRNGKeyArray, card: Card, size: Size, reads_gains: bool = True) -> Network:
+def _sample(key: PRNGKeyArray, config: Config, size: Size, reads_gains: bool = True) -> Network:
     """A model that reads gains sometimes gets stronger shadowing, or missing links."""
     rng = Sampler(key)
     spacing_m = (rng.between(*SPACING_M) + rng.between(*SPACING_M)) / 2
-    network = varied_network(rng, card, size, spacing_m, usual_m=125, grid=0.5, spread=0.3)
-    if card.ap_xy_m is not None or not reads_gains:
+    network = varied_network(rng, config, size, spacing_m, usual_m=125, grid=0.5, spread=0.3)
+    if config.ap_xy_m is not None or not reads_gains:
         return network
     gain_db = network.gain_db + rng.chance(0.15) * rng.between(0, 10) * rng.normal(*size[:2])
     gain_db = without_links(rng, gain_db, rng.chance(0.15) * rng.between(0, 0.6))
@@ -55,18 +55,18 @@ def _sample(key: PRNGKeyArray, card: Card, size: Size, reads_gains: bool = True)
 
 
 @full_precision
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
-    system, module = card.system, skeleton_of(card).build(weights)
+def _loss(config: Config, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
+    system, module = config.system, skeleton_of(config).build(weights)
     workings = module.workings(system, network)
     chosen = jax.lax.stop_gradient(workings.allocation)
     if workings.expected is None:
-        loss = moment_loss(module.statistics, key, system, network, chosen, card.draws)
+        loss = moment_loss(module.statistics, key, system, network, chosen, config.draws)
     else:
-        measured = links_of(key, system, network, chosen, card.draws)
+        measured = links_of(key, system, network, chosen, config.draws)
         loss = _links_error(system, workings.expected, measured, chosen)
     if workings.prices is None:
         return loss
-    later = dual_ascent(system, workings.prices, _LABEL_ROUNDS, objective_of(card.objective))
+    later = dual_ascent(system, workings.prices, _LABEL_ROUNDS, objective_of(config.objective))
     cluster_error = optax.sigmoid_binary_cross_entropy(workings.odds, later.layout.live).mean()
     return loss + _CLUSTER_WEIGHT * cluster_error
 
@@ -118,5 +118,5 @@ TASK = replace(
     FIRST_REVISION,
     defaults=Settings(6000, 2, 64, 3e-3),
     loss=_loss,
-    frozen=lambda card: ("statistics/",) if card.system.operation == "centralised" else (),
+    frozen=lambda config: ("statistics/",) if config.system.operation == "centralised" else (),
 )

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.local_access import check_operation
 from cf_jax.models.losses import unsupervised_loss
 from cf_jax.models.store import Weights, skeleton_of
@@ -23,18 +23,20 @@ def _sizes(system: System, num_ues: Sequence[int] | None, num_aps: int | None) -
     return sizes_by_load(system, [math.ceil(num_aps / 2)] if num_ues is None else num_ues, num_aps)
 
 
-def _sample(key: PRNGKeyArray, card: Card, size: Size) -> Network:
+def _sample(key: PRNGKeyArray, config: Config, size: Size) -> Network:
     rng = Sampler(key)
     spacing_m = 100 * 2 ** rng.between(-1, 1)
-    return varied_network(rng, card, size, spacing_m, usual_m=100, grid=0.3, spread=0.2)
+    return varied_network(rng, config, size, spacing_m, usual_m=100, grid=0.3, spread=0.2)
 
 
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
-    module = skeleton_of(card).build(weights)
+def _loss(config: Config, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
+    module = skeleton_of(config).build(weights)
     allocation = module.decide(
-        card.system, network, lambda *given: module.statistics(*lax.stop_gradient(given))
+        config.system, network, lambda *given: module.statistics(*lax.stop_gradient(given))
     )
-    return unsupervised_loss(key, card.system, network, allocation, card.objective, card.draws)
+    return unsupervised_loss(
+        key, config.system, network, allocation, config.objective, config.draws
+    )
 
 
 TASK = Task(
@@ -44,5 +46,5 @@ TASK = Task(
     _sample,
     tolerance=NEAR_TIE,
     pretrained=lambda: shipped_weights("edge-local", "statistics"),
-    frozen=lambda card: ("statistics/",),
+    frozen=lambda config: ("statistics/",),
 )

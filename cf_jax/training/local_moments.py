@@ -17,7 +17,7 @@ from cf_jax.control.clusters import log_share, top
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.rules import fractional
 from cf_jax.errors import InputError
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.local_access import check_operation
 from cf_jax.models.local_statistics import moment_loss, network_wide
 from cf_jax.models.proposal import clusters_and_pilots
@@ -47,17 +47,17 @@ def _sizes(system: System, num_ues: Sequence[int] | None, num_aps: int | None) -
     return tuple((ues, aps, False) for ues, aps, *_ in _SHAPES)
 
 
-def _system_at(card: Card, index: int) -> System:
+def _system_at(config: Config, index: int) -> System:
     antennas, pilots, combiner = _SHAPES[index][2:]
     distributed = System(operation="distributed", coherence_symbols=300)
     return replace(distributed, antennas=antennas, pilot_symbols=pilots, combiner=combiner)
 
 
-def _sample(key: PRNGKeyArray, card: Card, size: Size) -> _Sample:
+def _sample(key: PRNGKeyArray, config: Config, size: Size) -> _Sample:
     rng = Sampler(key)
     system = replace(
-        card.system,
-        pilot_mw=card.system.uplink_max_mw * 10 ** rng.between(-1, 0.7),
+        config.system,
+        pilot_mw=config.system.uplink_max_mw * 10 ** rng.between(-1, 0.7),
         azimuth_spread_deg=10 ** rng.between(0.7, 1.5),
         elevation_spread_deg=10 ** rng.between(0.7, 1.3),
     )
@@ -113,17 +113,17 @@ def _allocation(rng: Sampler, system: System, network: Network) -> Allocation:
     return Allocation(serves, pilot, uplink_mw, uplink_mw, design_mw * jnp.where(ignored, 1e-3, 1))
 
 
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> Array:
-    moments = skeleton_of(card).build(weights).statistics
+def _loss(config: Config, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> Array:
+    moments = skeleton_of(config).build(weights).statistics
     # Without the root, the few samples at a very high SNR would drown the others.
-    return jnp.sqrt(moment_loss(moments, key, *sample, card.draws) + 0.01)
+    return jnp.sqrt(moment_loss(moments, key, *sample, config.draws) + 0.01)
 
 
-def _allocate(card: Card, weights: Weights, network: Network) -> Allocation:
+def _allocate(config: Config, weights: Weights, network: Network) -> Allocation:
     """The solvers show how good the moments are, which untrained rounds would hide."""
-    moments = skeleton_of(card).build(weights).statistics
-    chosen = clusters_and_pilots(card.system, network)
-    return network_wide(moments, card.system, network, *chosen, card.objective)
+    moments = skeleton_of(config).build(weights).statistics
+    chosen = clusters_and_pilots(config.system, network)
+    return network_wide(moments, config.system, network, *chosen, config.objective)
 
 
 TASK = Task(
@@ -131,7 +131,7 @@ TASK = Task(
     _loss,
     _sizes,
     _sample,
-    validation_sample=lambda key, card, _: local.TASK.sample(key, card, (24, 12, True)),
+    validation_sample=lambda key, config, _: local.TASK.sample(key, config, (24, 12, True)),
     allocate=_allocate,
     tolerance=NEAR_TIE,
     system_at=_system_at,

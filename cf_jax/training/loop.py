@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from cf_jax.console import progress_bar
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.losses import with_data
 from cf_jax.models.store import Weights
 from cf_jax.numerics.sharding import replicated
@@ -31,9 +31,9 @@ class _Progress(NamedTuple):
     best_score: Any
 
 
-def say(card: Card, text: str) -> None:
+def say(config: Config, text: str) -> None:
     """A line of progress."""
-    print(f"Training {card.name}: {text}", file=sys.stderr, flush=True)
+    print(f"Training {config.name}: {text}", file=sys.stderr, flush=True)
 
 
 def run_in(folder: Path, run: Run, weights: Weights) -> int:
@@ -41,29 +41,32 @@ def run_in(folder: Path, run: Run, weights: Weights) -> int:
 
     Returns how many steps were skipped.
     """
-    card, resuming = run.card, run_folder.has_checkpoint(folder)
+    config, resuming = run.config, run_folder.has_checkpoint(folder)
     state, validate = replicated(initial_state(run, jax.device_get(weights))), Validation(run)
-    if card.optimizer:
-        found = optimizer_fingerprint(run.task.optimizer(card), trainable(*run[:2], weights))
-        card = replace(card, fingerprints=(*card.fingerprints, ("optimizer", found)))
-    score = validate(weights) if card.loss or not resuming else None
+    if config.optimizer:
+        found = optimizer_fingerprint(run.task.optimizer(config), trainable(*run[:2], weights))
+        config = replace(config, fingerprints=(*config.fingerprints, ("optimizer", found)))
+    score = validate(weights) if config.loss or not resuming else None
     if validate.baseline is not None and (losses := validate.baseline.losses) is not None:
         # Positive, so that a relative tolerance serves, and not the same for minus the loss.
         found = float(np.nan_to_num(2 * abs(losses) + losses, posinf=0).mean())
-        card = replace(card, fingerprints=(*card.fingerprints, ("loss", (found,))))
+        config = replace(config, fingerprints=(*config.fingerprints, ("loss", (found,))))
     if not resuming:
-        say(card, f"0/{card.steps} {_note(card, score, validate.baseline)}, which is {BASELINE}")
+        say(
+            config,
+            f"0/{config.steps} {_note(config, score, validate.baseline)}, which is {BASELINE}",
+        )
         with hosts.together():
             check_steps(run, state)
     with (
         signals_deferred() as told_to_stop,
-        run_folder.opened(folder, card),
-        progress_bar(f"Training {card.name}", card.steps) as show,
+        run_folder.opened(folder, config),
+        progress_bar(f"Training {config.name}", config.steps) as show,
     ):
         now = _Progress(state, state.weights, np.float32(-np.inf))
         if (restored := run_folder.restore(folder, now)) is not None:
             now = replicated(restored)
-            say(card, f"resuming at step {int(now.state.step)} of {card.steps}")
+            say(config, f"resuming at step {int(now.state.step)} of {config.steps}")
             with hosts.together():
                 # A kill may have come between the checkpoint and the weights.
                 run_folder.save_weights(folder, int(restored.state.step), restored.best)
@@ -84,20 +87,20 @@ def _steps(
     show: Callable[..., None],
     told_to_stop: Callable[[], bool],
 ) -> int:
-    card, step, note, saved_at = run.card, int(now.state.step), "", time.monotonic()
-    every = max(card.steps // _VALIDATIONS, _LEAST_STEPS_BETWEEN)
+    config, step, note, saved_at = run.config, int(now.state.step), "", time.monotonic()
+    every = max(config.steps // _VALIDATIONS, _LEAST_STEPS_BETWEEN)
     stop = told_to_stop()
-    while step < card.steps and not stop:
+    while step < config.steps and not stop:
         state, loss = train_step(run, now.state)
         now, step, scores = now._replace(state=state), step + 1, ()
-        if step % every == 0 or step == card.steps:
+        if step % every == 0 or step == config.steps:
             scores = validate(state.weights), validate.baseline
-            now, note = _keep_best(run, now, scores[0]), _note(card, *scores)
+            now, note = _keep_best(run, now, scores[0]), _note(config, *scores)
         loss, skipped = float(loss), int(state.skipped)
         stop = told_to_stop()
         with hosts.together():
             run_folder.log(folder, _row(step, loss, skipped, *scores))
-            if stop or step == card.steps or time.monotonic() - saved_at > _SAVE_SECONDS:
+            if stop or step == config.steps or time.monotonic() - saved_at > _SAVE_SECONDS:
                 run_folder.save(folder, step, now, now.best)
                 saved_at = time.monotonic()
         show(step, f"{note}, {skipped} skipped" if skipped else note)
@@ -108,7 +111,7 @@ def _steps(
 
 def _keep_best(run: Run, now: _Progress, score: Score) -> _Progress:
     """By the user's loss, or by the geometric mean of the directions that carry data."""
-    se, tolerance = score.se[np.asarray(with_data(run.card.system))], run.task.tolerance
+    se, tolerance = score.se[np.asarray(with_data(run.config.system))], run.task.tolerance
     value = np.float32(se.prod() ** (1 / len(se)) if score.loss is None else -score.loss)
     if tolerance is None or value > float(now.best_score) * (1 - tolerance):
         best_score = np.fmax(value, np.float32(now.best_score))
@@ -116,12 +119,12 @@ def _keep_best(run: Run, now: _Progress, score: Score) -> _Progress:
     return now
 
 
-def _note(card: Card, score: Any, baseline: Any) -> str:
+def _note(config: Config, score: Any, baseline: Any) -> str:
     def text(each: Score) -> str:
         loss = "" if each.loss is None else f", loss {each.loss:.4g}"
         return f"{each.se[0]:.3f} up, {each.se[1]:.3f} down{loss}"
 
-    return f"{card.objective} SE {text(score)}; baseline {text(baseline)}"
+    return f"{config.objective} SE {text(score)}; baseline {text(baseline)}"
 
 
 def _row(step: int, loss: float | None, skipped: int, *scores: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.losses import unsupervised_loss
 from cf_jax.models.store import Weights, propose
 from cf_jax.parts import naming
@@ -60,28 +60,38 @@ def with_own_parts(task: Task, loss: Any, optimizer: Any) -> Task:
 
 
 def _of_weights(
-    loss: Callable[..., Array], card: Card, weights: Weights, key: PRNGKeyArray, network: Network
+    loss: Callable[..., Array],
+    config: Config,
+    weights: Weights,
+    key: PRNGKeyArray,
+    network: Network,
 ) -> Array:
     key, dropout_key = jax.random.split(key)
-    allocation = propose(card, weights, card.system, network, dropout_key).allocation
-    return loss(card, key, network, allocation)
+    allocation = propose(config, weights, config.system, network, dropout_key).allocation
+    return loss(config, key, network, allocation)
 
 
-def _unsupervised(card: Card, key: PRNGKeyArray, network: Network, allocation: Allocation) -> Array:
-    return unsupervised_loss(key, card.system, network, allocation, card.objective, card.draws)
+def _unsupervised(
+    config: Config, key: PRNGKeyArray, network: Network, allocation: Allocation
+) -> Array:
+    return unsupervised_loss(
+        key, config.system, network, allocation, config.objective, config.draws
+    )
 
 
 _UNSUPERVISED = functools.partial(_of_weights, _unsupervised)
 
 
-def _checked_loss(loss: Callable[..., Any], card: Card, key: PRNGKeyArray, *given: Any) -> Array:
+def _checked_loss(
+    loss: Callable[..., Any], config: Config, key: PRNGKeyArray, *given: Any
+) -> Array:
     with naming("loss", loss):
-        value = loss(key, card.system, *given)
+        value = loss(key, config.system, *given)
     is_array = isinstance(value, float | np.ndarray | np.generic | jax.Array)
     if not is_array or jnp.shape(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         got = f"{jnp.result_type(value)} of shape {jnp.shape(value)}" if is_array else None
         raise InputError(
-            f"the loss {card.loss} must return one real number, a float, for one network; got "
+            f"the loss {config.loss} must return one real number, a float, for one network; got "
             f"{got or type(value).__name__}"
         )
     return jnp.asarray(value, jnp.float32)

@@ -9,7 +9,7 @@ from cf_jax.channel.network import Network, with_position_error
 from cf_jax.control.objectives import objective_value
 from cf_jax.errors import InputError
 from cf_jax.models.amendments import amended
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.store import Weights, propose
 from cf_jax.numerics.linalg import greatest
 from cf_jax.phy.allocation import Allocation
@@ -25,9 +25,9 @@ NETWORKS, _ROWS = 8000, 100
 _POSITION_ERROR_M = 1.0
 
 
-def _epoch_key(card: Card, size: Size, seed: Array, step: Array, index: Array) -> PRNGKeyArray:
+def _epoch_key(config: Config, size: Size, seed: Array, step: Array, index: Array) -> PRNGKeyArray:
     """Each epoch's order is a Feistel permutation, which spares each sample a sort of the set."""
-    epoch, place = jnp.divmod(step // len(card.sizes) * card.batch_size + index, NETWORKS)
+    epoch, place = jnp.divmod(step // len(config.sizes) * config.batch_size + index, NETWORKS)
     shuffle, columns = jax.random.fold_in(stream(seed, SHUFFLE), epoch), NETWORKS // _ROWS
     row, column = jnp.divmod(place, columns)
     for of_row, of_column in jax.random.randint(shuffle, (2, 2, _ROWS), 0, NETWORKS, jnp.int32):
@@ -42,30 +42,32 @@ def _min_max(values: Array) -> Array:
     return (values - least) / (greatest(values) - least + 1e-3)
 
 
-def label_error(card: Card, network: Network, allocation: Allocation, labels: Labels) -> Array:
+def label_error(config: Config, network: Network, allocation: Allocation, labels: Labels) -> Array:
     """The squared error of each power over its limit, or of the downlink's over their range."""
-    ue_mw, ap_mw = budgets_of(card.system, network)
+    ue_mw, ap_mw = budgets_of(config.system, network)
     uplink = (allocation.uplink_mw - labels[0]) / ue_mw
     downlink = (allocation.downlink_mw - labels[1]) / ap_mw.mean()
-    if card.downlink_head == "per-ap-min-max":
+    if config.downlink_head == "per-ap-min-max":
         downlink = _min_max(allocation.downlink_mw) - _min_max(labels[1])
-    return both_directions(card.system, (uplink**2).sum(), (downlink**2).sum())
+    return both_directions(config.system, (uplink**2).sum(), (downlink**2).sum())
 
 
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
+def _loss(config: Config, weights: Weights, key: PRNGKeyArray, network: Network) -> Array:
     """Without amendments, it gives the mask head no gradient."""
-    system, choices = card.system, amended(card.amendments)
+    system, choices = config.system, amended(config.amendments)
     draw_key, noise_key, dropout_key = jax.random.split(key, 3)
     seen = with_position_error(noise_key, network, _POSITION_ERROR_M)
-    allocation, logits = propose(card, weights, system, seen, dropout_key)
-    result, labels = result_and_labels(draw_key, card, network, allocation)
-    value = objective_value(card.objective, jnp.stack([result.uplink_se, result.downlink_se])).sum()
-    loss = label_error(card, network, allocation, labels) - choices.se_weight * value
+    allocation, logits = propose(config, weights, system, seen, dropout_key)
+    result, labels = result_and_labels(draw_key, config, network, allocation)
+    value = objective_value(
+        config.objective, jnp.stack([result.uplink_se, result.downlink_se])
+    ).sum()
+    loss = label_error(config, network, allocation, labels) - choices.se_weight * value
     if logits is not None and choices.mask_gradient:
         fixed, cap = jax.lax.stop_gradient(allocation), system.pilot_symbols
         weight = mask_gradient.straight_through(logits, fixed.serves, cap, choices.threshold)
-        se = mask_gradient.uplink_se(draw_key, system, network, fixed, weight, card.draws)
-        value = objective_value(card.objective, se)
+        se = mask_gradient.uplink_se(draw_key, system, network, fixed, weight, config.draws)
+        value = objective_value(config.objective, se)
         # The loss holds this value already, and lacks only its slope.
         loss -= choices.se_weight * (value - jax.lax.stop_gradient(value))
     if logits is not None and choices.mask_labels:
@@ -73,9 +75,9 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, network: Network) -> 
     return loss
 
 
-def _check(card: Card) -> None:
-    ages = card.system.doppler or "ue_doppler" in card.hardware
-    if amended(card.amendments).mask_gradient and (ages or not has_ideal_hardware(card.system)):
+def _check(config: Config) -> None:
+    ages = config.system.doppler or "ue_doppler" in config.hardware
+    if amended(config.amendments).mask_gradient and (ages or not has_ideal_hardware(config.system)):
         raise InputError("mask-gradient takes the SINR of ideal hardware, with no channel ageing")
 
 
@@ -87,5 +89,5 @@ TASK = Task(
     tolerance=None,
     check=_check,
     # PyTorch's default decay, since the paper names none.
-    optimizer=lambda card: optax.adamw(card.learning_rate, weight_decay=0.01),
+    optimizer=lambda config: optax.adamw(config.learning_rate, weight_decay=0.01),
 )

@@ -13,7 +13,7 @@ from cf_jax.channel import checks
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, MAX_SEED, check_count, check_size
 from cf_jax.models.amendments import Amendments, amended
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.family import FAMILIES, OWN, family_of
 from cf_jax.models.own import module_fields
 from cf_jax.names import DOWNLINK_HEADS, ENCODERS, MODELS, OBJECTIVES, RECIPES
@@ -48,9 +48,11 @@ _RECIPE_IS_FOR = {
 }
 
 
-def task_of(card: Card) -> Task:
+def task_of(config: Config) -> Task:
     """The task of a run. No channel draws means distillation."""
-    return _TASKS[card.model, card.revision][card.recipe] if card.draws else distillation.TASK
+    return (
+        _TASKS[config.model, config.revision][config.recipe] if config.draws else distillation.TASK
+    )
 
 
 def _one_of(name: str, value: str, choices: Sequence[str]) -> None:
@@ -75,7 +77,7 @@ def plan_run(
     loss: str | None = None,
     optimizer: str | None = None,
     **changes: Any,
-) -> Card:
+) -> Config:
     """A checked configuration: the task's defaults, except for `changes` that are not `None`."""
     if isinstance(model, str):
         _one_of("model", model, MODELS)
@@ -108,7 +110,7 @@ def plan_run(
             raise InputError(f"{model} needs AP and UE positions, and the networks have only gains")
         if family.fixed_aps and aps != sizes[0][1]:
             raise InputError(f"{model} is for one L, and the networks have {sizes[0][1]} and {aps}")
-    card = Card(
+    config = Config(
         **kind,
         recipe=recipe,
         system=system,
@@ -124,13 +126,13 @@ def plan_run(
         amendments=amendments,
         **task.defaults._asdict(),
     )
-    card = _with_settings(card, {name: x for name, x in changes.items() if x is not None})
-    task.check(card)
+    config = _with_settings(config, {name: x for name, x in changes.items() if x is not None})
+    task.check(config)
     if family.own or own_parts(system) or data or loss or optimizer:
-        return card
+        return config
     flags = {"num_ues": num_ues, "num_aps": num_aps, "start_from": start_from}
-    flags |= {name: getattr(card, name) for name in task.defaults._fields}
-    return replace(card, command=_command(card, flags))
+    flags |= {name: getattr(config, name) for name in task.defaults._fields}
+    return replace(config, command=_command(config, flags))
 
 
 def _check_paper_options(
@@ -169,7 +171,7 @@ def _sizes(
 
 
 def _data_fields(data: Data) -> dict[str, Any]:
-    """The fields of a card that stand for `data`. The APs are kept if all networks share them."""
+    """The fields of a config that stand for `data`. The APs are kept if all networks share them."""
     fields: dict[str, Any] = {"data": data.name, "hardware": data.hardware, "ap_xy_m": None}
     if data.fingerprint:
         fields["fingerprints"] = (("networks", data.fingerprint),)
@@ -182,34 +184,34 @@ def _data_fields(data: Data) -> dict[str, Any]:
     return fields
 
 
-def _with_settings(card: Card, given: dict[str, Any]) -> Card:
+def _with_settings(config: Config, given: dict[str, Any]) -> Config:
     """The user's numbers, checked. From revision 2 on, a run distils wherever it can."""
-    obstacle = distillation.obstacle(card)
+    obstacle = distillation.obstacle(config)
     if given.get("draws") == 0 and obstacle:
         raise InputError(f"draws must be at least 1: 0 asks for distillation, {obstacle}")
-    if not obstacle and given.get("draws", 0 if card.revision > 1 else None) == 0:
-        card = replace(card, **distillation.TASK.defaults._asdict())
+    if not obstacle and given.get("draws", 0 if config.revision > 1 else None) == 0:
+        config = replace(config, **distillation.TASK.defaults._asdict())
     for name, most in {"steps": 10**9, "batch_size": 2**16, "draws": MAX_DRAWS}.items():
-        value = given.get(name, getattr(card, name))
+        value = given.get(name, getattr(config, name))
         check_count(name, value, most, least=int(name != "draws"))
-        card = replace(card, **{name: int(value)})
-    rate = given.get("learning_rate", card.learning_rate)
+        config = replace(config, **{name: int(value)})
+    rate = given.get("learning_rate", config.learning_rate)
     if not isinstance(rate, numbers.Real) or not 0 < float(rate) < math.inf:
         raise InputError(f"learning_rate must be a number above 0; got {rate!r}")
-    return replace(card, learning_rate=float(rate))
+    return replace(config, learning_rate=float(rate))
 
 
-def _command(card: Card, flags: dict[str, Any]) -> str:
+def _command(config: Config, flags: dict[str, Any]) -> str:
     """The command line that asks for this run."""
     # Each path-loss model has its own defaults.
-    default = vars(System(path_loss=card.system.path_loss)) | {"path_loss": System.path_loss}
-    radio = {k: v for k, v in system_record(card.system).items() if v != default[k]}
-    head = {"model": card.model, "out": "FOLDER", "recipe": card.recipe, "seed": card.seed}
+    default = vars(System(path_loss=config.system.path_loss)) | {"path_loss": System.path_loss}
+    radio = {k: v for k, v in system_record(config.system).items() if v != default[k]}
+    head = {"model": config.model, "out": "FOLDER", "recipe": config.recipe, "seed": config.seed}
     rare = {
-        "objective": None if card.objective == "max_min" else card.objective,
-        "amend": card.amendments or None,
-        "aps": card.ap_xy_m and "FILE",
-        "downlink_head": None if card.downlink_head == "per-ap" else card.downlink_head,
+        "objective": None if config.objective == "max_min" else config.objective,
+        "amend": config.amendments or None,
+        "aps": config.ap_xy_m and "FILE",
+        "downlink_head": None if config.downlink_head == "per-ap" else config.downlink_head,
     }
     words = ["cf-jax", "train"]
     for name, value in (head | flags | rare | radio).items():

@@ -18,7 +18,7 @@ import numpy as np
 
 from cf_jax.atomic import check_writable, write_atomically
 from cf_jax.errors import InputError
-from cf_jax.models.card import CARD_FILE, WEIGHTS_FILE, Card, read_card
+from cf_jax.models.config import CONFIG_FILE, WEIGHTS_FILE, Config, read_card
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import weights_bytes
 from cf_jax.training import checkpoint, hosts
@@ -68,20 +68,20 @@ def _writing(folder: Path) -> Iterator[None]:
         raise told from error
 
 
-def settings(card: Card) -> dict[str, Any]:
+def settings(config: Config) -> dict[str, Any]:
     """All that must be equal for two runs to be one."""
-    record = card.record()
+    record = config.record()
     # Rounding moves what was measured on the user's data and functions.
-    for name in ("command", "fingerprints", "reach_m", *["ap_xy_m"] * bool(card.data)):
+    for name in ("command", "fingerprints", "reach_m", *["ap_xy_m"] * bool(config.data)):
         del record[name]
     arrays = {f"the shape of {name}": shape for name, shape in record.pop("arrays") or ()}
     return record.pop("system") | record | arrays
 
 
-def check_free(folder: Path, card: Card) -> None:
+def check_free(folder: Path, config: Config) -> None:
     """Refuse at once what `opened` would refuse after all the compiling."""
     with _writing(folder):
-        if check(folder, card) and hosts.leads():
+        if check(folder, config) and hosts.leads():
             _lock(folder).release()
         if hosts.leads():
             check_writable(folder)
@@ -97,7 +97,7 @@ def _lock(folder: Path) -> Any:
 
 
 @contextlib.contextmanager
-def opened(folder: Path, card: Card) -> Iterator[None]:
+def opened(folder: Path, config: Config) -> Iterator[None]:
     """Start a run in `folder` or join the one there, and keep other runs out meanwhile."""
     with contextlib.ExitStack() as stack:
         with hosts.together(), _writing(folder):
@@ -105,20 +105,20 @@ def opened(folder: Path, card: Card) -> Iterator[None]:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.callback(_lock(folder).release)
                 # Again, since another run may have come and gone before the lock was ours.
-                if not check(folder, card):
-                    write_atomically(folder / CARD_FILE, card.to_json().encode())
+                if not check(folder, config):
+                    write_atomically(folder / CONFIG_FILE, config.to_json().encode())
         yield
 
 
-def check(folder: Path, card: Card) -> bool:
+def check(folder: Path, config: Config) -> bool:
     """Whether `folder` holds this run already. Anything else in it is refused."""
     names = [folder.name] if folder.is_file() else _names(folder)
-    if CARD_FILE not in names or folder.is_file():
+    if CONFIG_FILE not in names or folder.is_file():
         if folder.is_file() or any(not name.startswith(".") for name in names):
             raise InputError(f"{folder} is not a training run and is not an empty folder")
         return False
     stored = read_card(folder)
-    old, new = settings(stored), settings(card)
+    old, new = settings(stored), settings(config)
     changes = [
         f"{name} was {old.get(name)}, now {new.get(name)}"
         for name in old | new
@@ -127,7 +127,7 @@ def check(folder: Path, card: Card) -> bool:
     before = dict(stored.fingerprints)
     changes += [
         f"what was given as {name} now gives other values"
-        for name, now in card.fingerprints
+        for name, now in config.fingerprints
         if not _alike(before.get(name, now), now, _TOLERANCE[name])
     ]
     if changes:

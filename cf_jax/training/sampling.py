@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
 from cf_jax.channel.network import Network, random_network, shadowed_network
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.system import System
 
 # K, L, and whether the network has positions.
@@ -22,15 +22,15 @@ def stream(seed: ArrayLike, name: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), name)
 
 
-def fresh_key(card: Card, size: Size, seed: Array, step: Array, index: Array) -> PRNGKeyArray:
+def fresh_key(config: Config, size: Size, seed: Array, step: Array, index: Array) -> PRNGKeyArray:
     """A key that no other sample of the run has."""
     root = jax.random.fold_in(stream(seed, TRAINING), size[0])
     return jax.random.fold_in(jax.random.fold_in(root, step), index)
 
 
-def validation_size(card: Card) -> Size:
+def validation_size(config: Config) -> Size:
     """The run's middle size, of those with positions if there are any."""
-    sizes = sorted({size for size in card.sizes if size[2]} or card.sizes)
+    sizes = sorted({size for size in config.sizes if size[2]} or config.sizes)
     return sizes[(len(sizes) - 1) // 2]
 
 
@@ -57,13 +57,15 @@ class Sampler:
         return jax.random.normal(self.key(), shape, jnp.float32)
 
 
-def plain_network(key: PRNGKeyArray, card: Card, size: Size) -> Network:
+def plain_network(key: PRNGKeyArray, config: Config, size: Size) -> Network:
     """One of `random_network`'s, or UEs around the user's APs."""
-    if card.ap_xy_m is None:
-        return random_network(key, card.system, *size[:2])
+    if config.ap_xy_m is None:
+        return random_network(key, config.system, *size[:2])
     ue_key, shadow_key = jax.random.split(key)
-    ue_xy_m = uniform_xy_m(ue_key, card.system, size[0])
-    return shadowed_network(shadow_key, card.system, jnp.array(card.ap_xy_m, jnp.float32), ue_xy_m)
+    ue_xy_m = uniform_xy_m(ue_key, config.system, size[0])
+    return shadowed_network(
+        shadow_key, config.system, jnp.array(config.ap_xy_m, jnp.float32), ue_xy_m
+    )
 
 
 def grid_or_random(rng: Sampler, system: System, num_aps: int, grid: float) -> Float[Array, "ap 2"]:
@@ -78,20 +80,26 @@ def hot_spot(ue_xy_m: Float[Array, "ue 2"], inside: Bool[Array, " ue"], spread: 
 
 
 def varied_network(
-    rng: Sampler, card: Card, size: Size, spacing_m: Array, usual_m: int, grid: float, spread: float
+    rng: Sampler,
+    config: Config,
+    size: Size,
+    spacing_m: Array,
+    usual_m: int,
+    grid: float,
+    spread: float,
 ) -> Network:
     """APs about `spacing_m` apart, and sometimes half the UEs in a hot spot.
 
     Other path-loss models than `log_distance` are for rooms or for towns, so they keep the
     System's own spacing in place of `usual_m`.
     """
-    system, (num_ues, num_aps, _) = card.system, size
-    if card.ap_xy_m is not None:
-        return plain_network(rng.key(), card, size)
+    system, (num_ues, num_aps, _) = config.system, size
+    if config.ap_xy_m is not None:
+        return plain_network(rng.key(), config, size)
     ap_xy_m = grid_or_random(rng, system, num_aps, grid)
     inside = rng.chance(0.15) & (jnp.arange(num_ues) < num_ues // 2)
     ue_xy_m = hot_spot(uniform_xy_m(rng.key(), system, num_ues), inside, spread)
-    unit_m = system.area_m / num_aps**0.5 if card.any_area else usual_m
+    unit_m = system.area_m / num_aps**0.5 if config.any_area else usual_m
     zoom = 1 if system.wrap_around else spacing_m / unit_m
     return shadowed_network(rng.key(), system, zoom * ap_xy_m, zoom * ue_xy_m)
 

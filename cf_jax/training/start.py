@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cf_jax.channel.ranges import warn_for_area
-from cf_jax.models.card import CARD_FILE, model_folder, read_card
+from cf_jax.models.config import CONFIG_FILE, model_folder, read_card
 from cf_jax.models.family import FAMILIES
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import Weights, initial_weights, read_weights
@@ -92,7 +92,7 @@ def train(
     """
     with hosts.together():
         folder, data = run_folder.local_folder(folder), data_from(system, networks, site)
-        card = plan_run(
+        config = plan_run(
             model,
             recipe,
             system,
@@ -112,25 +112,27 @@ def train(
             draws=draws,
             learning_rate=learning_rate,
         )
-        run = Run(with_own_parts(task_of(card), loss, optimizer), card, data)
-        run_folder.check_free(folder, card)
+        run = Run(with_own_parts(task_of(config), loss, optimizer), config, data)
+        run_folder.check_free(folder, config)
         weights = _stored_weights(run, folder)
-    hosts.agree(run_folder.settings(card), "Give each the same settings")
+    hosts.agree(run_folder.settings(config), "Give each the same settings")
     if data is None:
         warn_for_area(system)
     if optimizer is not None and learning_rate is not None:
         warnings.warn("learning_rate has no effect: your optimizer has its own", stacklevel=2)
-    loop.say(card, f"{card.steps:,} steps on {card.data or 'random networks'}. Compiling first")
+    loop.say(
+        config, f"{config.steps:,} steps on {config.data or 'random networks'}. Compiling first"
+    )
     weights = replicated(hosts.from_leader(weights or _new_weights(run, model)))
     if skipped := loop.run_in(folder, run, weights):
-        message = f"{skipped} of {card.steps} steps had a non-finite loss or gradient"
+        message = f"{skipped} of {config.steps} steps had a non-finite loss or gradient"
         warnings.warn(f"{message}, and were skipped", RuntimeWarning, stacklevel=2)
     return folder
 
 
 def _revision(model: Any, folder: Path, start_from: str | Path | None) -> int | None:
     """A run that resumes, or starts from stored weights, keeps their architecture."""
-    source = folder if os.path.isfile(folder / CARD_FILE) else start_from
+    source = folder if os.path.isfile(folder / CONFIG_FILE) else start_from
     stored = None if source is None else read_card(source)
     if stored is None or not isinstance(model, str) or model not in FAMILIES:
         return None
@@ -141,17 +143,17 @@ def _revision(model: Any, folder: Path, start_from: str | Path | None) -> int | 
 
 def _stored_weights(run: Run, folder: Path) -> Weights | None:
     """Those to start from. A run that has a checkpoint no longer needs their folder."""
-    card = run.card
-    if card.start_from is None or run_folder.has_checkpoint(folder):
+    config = run.config
+    if config.start_from is None or run_folder.has_checkpoint(folder):
         return None
     # Only the first `edge` fits `edge-positions`, whose own weights stand in for it.
-    first_edge = (card.model, card.start_from) == ("edge-positions", "edge")
-    source = model_folder(card.model if first_edge else card.start_from)
+    first_edge = (config.model, config.start_from) == ("edge-positions", "edge")
+    source = model_folder(config.model if first_edge else config.start_from)
     read_card(source)
-    return read_weights(source, card)
+    return read_weights(source, config)
 
 
 def _new_weights(run: Run, model: Any) -> Weights:
-    if run.card.family.own:
+    if run.config.family.own:
         return weights_of(model)
-    return initial_weights(run.card, stream(run.card.seed, WEIGHTS)) | run.task.pretrained()
+    return initial_weights(run.config, stream(run.config.seed, WEIGHTS)) | run.task.pretrained()

@@ -13,7 +13,7 @@ from cf_jax.control.objectives import objective_of
 from cf_jax.control.power import best_powers
 from cf_jax.evaluation.scoring import result_of
 from cf_jax.evaluation.statistics import links_of
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.losses import se_loss
 from cf_jax.models.store import Weights, propose
 from cf_jax.numerics.linalg import greatest
@@ -28,17 +28,17 @@ Labels = tuple[Array, Array]
 
 
 def result_and_labels(
-    key: PRNGKeyArray, card: Card, network: Network, allocation: Allocation
+    key: PRNGKeyArray, config: Config, network: Network, allocation: Allocation
 ) -> tuple[Result, Labels]:
     """What the model's powers achieve, and the solver's powers for its clusters and receivers.
 
     No gradient passes through the statistics. On the uplink none is lost: MMSE combiners for the
     actual powers are optimal, so a small change to them does nothing.
     """
-    links = links_of(key, card.system, network, jax.lax.stop_gradient(allocation), card.draws)
-    result = result_of(card.system, network, links, allocation.uplink_mw, allocation.downlink_mw)
+    links = links_of(key, config.system, network, jax.lax.stop_gradient(allocation), config.draws)
+    result = result_of(config.system, network, links, allocation.uplink_mw, allocation.downlink_mw)
     # Before the solver and not after it, or its derivative would be traced for nothing.
-    return result, best_powers(jax.lax.stop_gradient(links), objective_of(card.objective))
+    return result, best_powers(jax.lax.stop_gradient(links), objective_of(config.objective))
 
 
 def both_directions(system: System, uplink: Array, downlink: Array) -> Array:
@@ -65,18 +65,18 @@ def _log_error(objective: str, power: Array, label: Array) -> Array:
 
 
 def loss(
-    card: Card, weights: Weights, key: PRNGKeyArray, network: Network, sharpness: float = 20.0
+    config: Config, weights: Weights, key: PRNGKeyArray, network: Network, sharpness: float = 20.0
 ) -> Array:
     """The log of the objective, the labels' error in the log domain, and a term for the mask."""
     draw_key, _, dropout_key = jax.random.split(key, 3)
-    allocation, logits = propose(card, weights, card.system, network, dropout_key)
-    result, labels = result_and_labels(draw_key, card, network, allocation)
+    allocation, logits = propose(config, weights, config.system, network, dropout_key)
+    result, labels = result_and_labels(draw_key, config, network, allocation)
     powers = allocation.uplink_mw, result.downlink_mw
-    errors = map(partial(_log_error, card.objective), powers, labels)
-    value = se_loss(card.system, result, card.objective, sharpness)
-    value += _LABEL_WEIGHT * both_directions(card.system, *errors)
+    errors = map(partial(_log_error, config.objective), powers, labels)
+    value = se_loss(config.system, result, config.objective, sharpness)
+    value += _LABEL_WEIGHT * both_directions(config.system, *errors)
     if logits is not None:
-        value += MASK_WEIGHT * mask_error(card.system, network, logits)
+        value += MASK_WEIGHT * mask_error(config.system, network, logits)
     return value
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from cf_jax.channel.network import Network
 from cf_jax.errors import InputError
 from cf_jax.models.any_system import unseen_settings
-from cf_jax.models.card import Card, model_folder, read_card
+from cf_jax.models.config import Config, model_folder, read_card
 from cf_jax.models.skeleton import Weights
 from cf_jax.models.store import propose, read_weights
 from cf_jax.phy.allocation import Allocation
@@ -46,22 +46,22 @@ def shipped_weights(name: str, prefix: str = "") -> Weights:
     return {path: array for path, array in weights.items() if path.startswith(prefix)}
 
 
-def refuse_unseen_settings(card: Card) -> None:
+def refuse_unseen_settings(config: Config) -> None:
     """For a task whose loss does not depend on estimators, impairments and the like."""
-    for name, value in unseen_settings(card.system).items():
+    for name, value in unseen_settings(config.system).items():
         raise InputError(
-            f"the {card.recipe} recipe of {card.name} would learn nothing of {name}={value}: train "
-            "without it, or train edge or edge-local by the default recipe"
+            f"the {config.recipe} recipe of {config.name} would learn nothing of {name}={value}: "
+            "train without it, or train edge or edge-local by the default recipe"
         )
 
 
-def _allocate(card: Card, weights: Weights, network: Network) -> Allocation:
-    return propose(card, weights, card.system, network).allocation
+def _allocate(config: Config, weights: Weights, network: Network) -> Allocation:
+    return propose(config, weights, config.system, network).allocation
 
 
-def _adamw(card: Card) -> optax.GradientTransformation:
-    warm_up = card.steps // 20
-    rate = optax.warmup_cosine_decay_schedule(0, card.learning_rate, warm_up, card.steps + 1)
+def _adamw(config: Config) -> optax.GradientTransformation:
+    warm_up = config.steps // 20
+    rate = optax.warmup_cosine_decay_schedule(0, config.learning_rate, warm_up, config.steps + 1)
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, b2=0.99))
 
 
@@ -81,26 +81,26 @@ class Task:
             the last are kept.
         pretrained: Arrays of shipped models that a new run starts with.
         frozen: How the names begin of the arrays that no step changes, not even by weight decay.
-        system_at: The system of the steps that take `card.sizes[index]`.
-        validation_loss: `(card, key, network, allocation)`, if the user chose the loss. It then
+        system_at: The system of the steps that take `config.sizes[index]`.
+        validation_loss: `(config, key, network, allocation)`, if the user chose the loss. It then
             picks the weights to keep.
         check: Refuses a run whose physics the loss does not model.
         own_samples: Why the task takes neither the user's networks nor a loss, if it does not.
     """
 
     defaults: Settings
-    loss: Callable[[Card, Weights, PRNGKeyArray, Any], Array]
+    loss: Callable[[Config, Weights, PRNGKeyArray, Any], Array]
     sizes: Callable[[System, Sequence[int] | None, int | None], tuple[Size, ...]] = sizes_by_load
-    sample: Callable[[PRNGKeyArray, Card, Size], Any] = plain_network
-    sample_key: Callable[[Card, Size, Array, Array, Array], PRNGKeyArray] = fresh_key
-    validation_sample: Callable[[PRNGKeyArray, Card, Size], Any] | None = None
-    allocate: Callable[[Card, Weights, Any], Allocation] = _allocate
+    sample: Callable[[PRNGKeyArray, Config, Size], Any] = plain_network
+    sample_key: Callable[[Config, Size, Array, Array, Array], PRNGKeyArray] = fresh_key
+    validation_sample: Callable[[PRNGKeyArray, Config, Size], Any] | None = None
+    allocate: Callable[[Config, Weights, Any], Allocation] = _allocate
     network_of: Callable[[Any], Network] = lambda network: network
     tolerance: float | None = 0.0
-    optimizer: Callable[[Card], optax.GradientTransformation] = _adamw
+    optimizer: Callable[[Config], optax.GradientTransformation] = _adamw
     pretrained: Callable[[], Weights] = dict
-    frozen: Callable[[Card], tuple[str, ...]] = lambda card: ()
-    system_at: Callable[[Card, int], System] = lambda card, index: card.system
-    validation_loss: Callable[[Card, PRNGKeyArray, Network, Allocation], Array] | None = None
-    check: Callable[[Card], None] = lambda card: None
+    frozen: Callable[[Config], tuple[str, ...]] = lambda config: ()
+    system_at: Callable[[Config, int], System] = lambda config, index: config.system
+    validation_loss: Callable[[Config, PRNGKeyArray, Network, Allocation], Array] | None = None
+    check: Callable[[Config], None] = lambda config: None
     own_samples: str | None = None

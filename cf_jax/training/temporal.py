@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.geometry import uniform_xy_m
 from cf_jax.channel.network import Network
 from cf_jax.channel.tracks import shadowed_track, walk
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.memory import Observation, TimeAttention, blank_memory, observe
 from cf_jax.models.store import Weights, skeleton_of
 from cf_jax.phy.allocation import Allocation
@@ -46,16 +46,16 @@ class _Sample(NamedTuple):
     placed: Array
 
 
-def _sample(key: PRNGKeyArray, card: Card, size: Size) -> _Sample:
+def _sample(key: PRNGKeyArray, config: Config, size: Size) -> _Sample:
     """UEs at any pace, with exact gains or with noisy and mostly stale ones. Some tracks hide their
     positions, and some have gains that the `System`'s law does not explain."""
-    rng, system, (num_ues, num_aps, _) = Sampler(key), card.system, size
+    rng, system, (num_ues, num_aps, _) = Sampler(key), config.system, size
 
     def log_uniform(least: float, most: float) -> Array:
         return least * (most / least) ** rng.between(0, 1)
 
     ap_xy_m = grid_or_random(rng, system, num_aps, 0.5)
-    ap_xy_m = ap_xy_m if card.ap_xy_m is None else jnp.array(card.ap_xy_m, jnp.float32)
+    ap_xy_m = ap_xy_m if config.ap_xy_m is None else jnp.array(config.ap_xy_m, jnp.float32)
     stride_m = log_uniform(*_STRIDE) * system.shadowing_distance_m
     stride_m *= jnp.exp(rng.chance(0.4) * rng.normal(num_ues).clip(max=1))
     start_m = uniform_xy_m(rng.key(), system, num_ues)
@@ -89,12 +89,12 @@ def _estimates_db(
     return lax.scan(step, blank_memory(*sample.shown.gain_db.shape[1:]), sample.shown)[1]
 
 
-def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> Array:
+def _loss(config: Config, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> Array:
     """The mean size of both estimates' errors in dB, with more weight on a UE's strong links.
 
     Unlike a square, it leaves a gain exactly as given when that is most likely right.
     """
-    estimate_db = _estimates_db(skeleton_of(card).build(weights).attention, card.system, sample)
+    estimate_db = _estimates_db(skeleton_of(config).build(weights).attention, config.system, sample)
     true_db = sample.true.gain_db
     later = jnp.stack([true_db[n : n + _STEPS] for n in range(len(_AHEAD))], -1)
     wanted_db = jnp.stack(
@@ -104,11 +104,11 @@ def _loss(card: Card, weights: Weights, key: PRNGKeyArray, sample: _Sample) -> A
     return (weight * jnp.sqrt((estimate_db - wanted_db) ** 2 + 0.01)).sum(-1).mean((0, 2)).sum()
 
 
-def _allocate(card: Card, weights: Weights, sample: _Sample) -> Allocation:
+def _allocate(config: Config, weights: Weights, sample: _Sample) -> Allocation:
     """What the model decides at the track's last step, from its estimate of the gains."""
-    model = skeleton_of(card).build(weights)
-    gain_db = _estimates_db(model.attention, card.system, sample)[-1, 0]
-    return model(card.system, replace(_last(sample.shown), gain_db=gain_db))
+    model = skeleton_of(config).build(weights)
+    gain_db = _estimates_db(model.attention, config.system, sample)[-1, 0]
+    return model(config.system, replace(_last(sample.shown), gain_db=gain_db))
 
 
 def _last(track: Network) -> Network:
@@ -130,7 +130,7 @@ TASK = Task(
     tolerance=NEAR_TIE,
     # A copy of the shipped `edge`, so that a later release changes nothing.
     pretrained=lambda: {f"edge/{name}": x for name, x in shipped_weights("edge").items()},
-    frozen=lambda card: ("edge/",),
+    frozen=lambda config: ("edge/",),
     check=refuse_unseen_settings,
     own_samples="edge-temporal learns to estimate gains along tracks that it draws itself",
 )

@@ -15,7 +15,7 @@ from cf_jax.control.objectives import objective_value
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.errors import InputError
 from cf_jax.evaluation.scoring import evaluate
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.models.own import check_values
 from cf_jax.models.proposal import from_log_powers
 from cf_jax.models.store import Weights
@@ -53,34 +53,38 @@ class Validation:
     """Called with weights, it gives their `Score`. The first call also scores the `baseline`."""
 
     def __init__(self, run: Run) -> None:
-        self.task, self.card, self.seed = run.task, run.card.unseeded, np.uint32(run.card.seed)
-        self.networks = None if run.data is None else run.data.validation(run.card)
+        self.task, self.config, self.seed = (
+            run.task,
+            run.config.unseeded,
+            np.uint32(run.config.seed),
+        )
+        self.networks = None if run.data is None else run.data.validation(run.config)
         self.baseline: Score | None = None
 
     def __call__(self, weights: Weights) -> Score:
-        card, system = self.card, self.card.system
-        decisions = _decide(self.task, card, self.seed, weights, self.networks)
+        config, system = self.config, self.config.system
+        decisions = _decide(self.task, config, self.seed, weights, self.networks)
         if self.baseline is not None:
             return self._score(decisions)
         # Later, a NaN is the run's divergence. Now it is a fault in the user's code.
         keys, networks, allocations = decisions
         refuse_nan(system, "path_loss", networks.gain_db)
-        if card.family.own:
-            check_values(card.name, system, allocations)
+        if config.family.own:
+            check_values(config.name, system, allocations)
         score = self._score(decisions)
         refuse_nan(system, "combiner", score.se)
         if score.losses is not None and not np.isfinite(score.losses).all():
-            raise InputError(f"the loss {card.loss} returned NaN or an infinity")
+            raise InputError(f"the loss {config.loss} returned NaN or an infinity")
         self.baseline = self._score((keys, networks, _baseline(system, networks, allocations)))
         return score
 
     def _score(self, decisions: _Decisions) -> Score:
-        card, loss = self.card, self.task.validation_loss
+        config, loss = self.config, self.task.validation_loss
         # A program of its own, so that all models share it: it takes longest to compile.
         se = _mean_value(
-            card.objective, _DRAWS if loss is None else card.draws, card.system, decisions
+            config.objective, _DRAWS if loss is None else config.draws, config.system, decisions
         )
-        return Score(*jax.device_get((se, loss and _losses(loss, card, decisions))))
+        return Score(*jax.device_get((se, loss and _losses(loss, config, decisions))))
 
 
 def _row(stack: Any, index: Array) -> Any:
@@ -89,19 +93,19 @@ def _row(stack: Any, index: Array) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _decide(
-    task: Task, card: Card, seed: Array, weights: Weights, networks: Network | None
+    task: Task, config: Config, seed: Array, weights: Weights, networks: Network | None
 ) -> _Decisions:
     def decide(shared: Any, index: Array) -> _Decisions:
-        card, seed, weights, networks = shared
+        config, seed, weights, networks = shared
         network_key, key = jax.random.split(jax.random.fold_in(stream(seed, VALIDATION), index))
         if (sample := _row(networks, index)) is None:
             sample = (task.validation_sample or task.sample)(
-                network_key, card, validation_size(card)
+                network_key, config, validation_size(config)
             )
-        return key, task.network_of(sample), task.allocate(card, weights, sample)
+        return key, task.network_of(sample), task.allocate(config, weights, sample)
 
     count = VALIDATION_NETWORKS if networks is None else len(networks.gain_db)
-    return sharded_map(decide, count, (card, seed, weights, networks))
+    return sharded_map(decide, count, (config, seed, weights, networks))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -115,11 +119,11 @@ def _mean_value(objective: str, draws: int, system: System, decisions: _Decision
 
 
 @partial(jax.jit, static_argnums=0)
-def _losses(loss: Any, card: Card, decisions: _Decisions) -> Array:
-    def one(shared: tuple[Card, _Decisions], index: Array) -> Array:
+def _losses(loss: Any, config: Config, decisions: _Decisions) -> Array:
+    def one(shared: tuple[Config, _Decisions], index: Array) -> Array:
         return loss(shared[0], *_row(shared[1], index))
 
-    return sharded_map(one, len(decisions[0]), (card, decisions))
+    return sharded_map(one, len(decisions[0]), (config, decisions))
 
 
 @jax.jit

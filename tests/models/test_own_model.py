@@ -13,7 +13,7 @@ from flax import linen, nnx
 from jax.interpreters.partial_eval import dce_jaxpr
 
 import cf_jax as cf
-from cf_jax.models.card import model_folder
+from cf_jax.models.config import model_folder
 from cf_jax.models.fit import check_system
 from cf_jax.models.skeleton import weights_of
 from cf_jax.models.store import initial_weights, propose, read_weights, weights_bytes
@@ -63,9 +63,9 @@ def load(run, system=RADIO, **changes):
 
 def test_a_users_module_learns_the_objective_and_keeps_its_fixed_arrays(run):
     start = Mine(nnx.Rngs(0))
-    card = plan_run(start, "default", RADIO, 77, **RUN)
+    config = plan_run(start, "default", RADIO, 77, **RUN)
     trained = weights_of(cf.models.load_module(run, Mine(nnx.Rngs(5))))
-    validate = Validation(Run(task_of(card), card))
+    validate = Validation(Run(task_of(config), config))
     before, after = (validate(replicated(x)).se for x in (weights_of(start), trained))
     assert np.all(after > 1.05 * before)
     assert trained["scale"] == start.scale[...]
@@ -219,9 +219,9 @@ def test_a_position_only_model_reads_nothing_else(model):
     system = dataclasses.replace(SMALL, path_loss="umi", fading="rician")
     shapes = [(4, 2), (6, 2), (6, 4), (6, 4, 2, 2), (6, 4, 2), (4,), (6,), (4,), (6, 4)]
     network = cf.Network(*(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes))
-    card = plan_run(model, "default", system, 0, [6], 4)
-    weights = jax.eval_shape(partial(initial_weights, card), KEY)
-    program = jax.make_jaxpr(lambda n, w: propose(card, w, system, n))(network, weights).jaxpr
+    config = plan_run(model, "default", system, 0, [6], 4)
+    weights = jax.eval_shape(partial(initial_weights, config), KEY)
+    program = jax.make_jaxpr(lambda n, w: propose(config, w, system, n))(network, weights).jaxpr
     used = dce_jaxpr(program, [True] * len(program.outvars))[1]
     read = {name for name, is_used in zip(vars(network), used, strict=False) if is_used}
     assert read == {"ap_xy_m", "ue_xy_m", "ap_height_m", "ue_height_m", "ap_azimuth_deg"}
@@ -235,14 +235,14 @@ def test_a_position_only_model_reads_nothing_else(model):
     ],
 )
 def test_the_loss_is_defined_for_other_physics(changes):
-    card = plan_run("edge", "default", cf.System(antennas=2, **changes), 0, draws=8)
-    task = task_of(card)
-    weights = jax.eval_shape(partial(initial_weights, card), KEY)
+    config = plan_run("edge", "default", cf.System(antennas=2, **changes), 0, draws=8)
+    task = task_of(config)
+    weights = jax.eval_shape(partial(initial_weights, config), KEY)
 
-    def loss(card, weights):
-        return task.loss(card, weights, KEY, task.sample(KEY, card, card.sizes[-1]))
+    def loss(config, weights):
+        return task.loss(config, weights, KEY, task.sample(KEY, config, config.sizes[-1]))
 
-    assert jax.eval_shape(loss, card, weights) == jax.ShapeDtypeStruct((), np.float32)
+    assert jax.eval_shape(loss, config, weights) == jax.ShapeDtypeStruct((), np.float32)
 
 
 OTHER = {
@@ -263,16 +263,16 @@ def test_a_model_warns_of_other_physics(field):
 
 
 def test_a_model_warns_of_an_objective_or_a_direction_that_it_did_not_learn():
-    card = cf.models.read_card("edge-positions")
-    check_system(card, cf.System(uplink_bound="instantaneous", coherence_symbols=500))
-    check_system(card, cf.System(uplink_symbols=0, downlink_symbols=190))
+    config = cf.models.read_card("edge-positions")
+    check_system(config, cf.System(uplink_bound="instantaneous", coherence_symbols=500))
+    check_system(config, cf.System(uplink_symbols=0, downlink_symbols=190))
     with pytest.warns(cf.RangeWarning, match="objective max_min, not sum_se"):
-        check_system(card, SYSTEM, "sum_se")
+        check_system(config, SYSTEM, "sum_se")
     with pytest.warns(cf.RangeWarning, match="uplink_symbols=0, not 90"):
-        check_system(dataclasses.replace(card, system=cf.System(uplink_symbols=0)), SYSTEM)
+        check_system(dataclasses.replace(config, system=cf.System(uplink_symbols=0)), SYSTEM)
 
 
-def test_the_cards_command_keeps_the_objective_and_a_laws_numbers():
+def test_the_stored_command_keeps_the_objective_and_a_path_loss_models_numbers():
     system = cf.System(path_loss="three_slope", height_m=10)
     command = plan_run("edge", "default", system, 0, objective="sum_se").command
     assert command.endswith("--objective sum_se --height-m 10.0 --path-loss three_slope")

@@ -100,8 +100,8 @@ def test_the_weights_kept_are_those_that_validate_best_on_the_loss(tmp_path):
 
 
 def test_the_baseline_is_dcc_with_fractional_power_on_the_held_out_networks(run):
-    card = cf.models.read_card(run)
-    held_out = data_from(RADIO, NETWORKS, None).validation(card)
+    config = cf.models.read_card(run)
+    held_out = data_from(RADIO, NETWORKS, None).validation(config)
     policy, found = cf.load_policy("dcc", RADIO, power="fractional"), []
     for index in range(len(held_out.gain_db)):
         network = jax.tree.map(lambda leaf, index=index: leaf[index], held_out)
@@ -171,8 +171,8 @@ def test_other_data_is_refused_on_resuming(quick, site, tmp_path):
 
 
 def batches(data, steps, **settings):
-    card = plan_run("edge", "default", SMALL, 3, data=data, batch_size=4, **settings)
-    return [data.batch(card, step) for step in range(steps)], data.validation(card)
+    config = plan_run("edge", "default", SMALL, 3, data=data, batch_size=4, **settings)
+    return [data.batch(config, step) for step in range(steps)], data.validation(config)
 
 
 def test_an_epoch_takes_each_network_once_and_none_that_is_held_out():
@@ -198,13 +198,13 @@ def test_networks_on_a_site_have_its_gains(site):
 
 
 def test_an_encoder_remembers_the_datas_layout_and_area():
-    card = plan_run("cosformer", "default", SMALL, 0, data=data_from(SMALL, NETWORKS, None))
+    config = plan_run("cosformer", "default", SMALL, 0, data=data_from(SMALL, NETWORKS, None))
     network = network_from(77)
-    check_fit(card, SMALL, cf.Network(APS + 900, network.ue_xy_m + 900, network.gain_db))
+    check_fit(config, SMALL, cf.Network(APS + 900, network.ue_xy_m + 900, network.gain_db))
     with pytest.warns(cf.RangeWarning, match="another AP layout"):
-        check_fit(card, SMALL, dataclasses.replace(network, ap_xy_m=APS[::-1]))
+        check_fit(config, SMALL, dataclasses.replace(network, ap_xy_m=APS[::-1]))
     with pytest.warns(cf.RangeWarning, match="a square of 100 m"):
-        check_fit(card, SMALL, dataclasses.replace(network, ue_xy_m=network.ue_xy_m + 40))
+        check_fit(config, SMALL, dataclasses.replace(network, ue_xy_m=network.ue_xy_m + 40))
 
 
 def with_gains(gain_db):
@@ -273,6 +273,6 @@ def test_the_command_takes_a_site_or_the_users_networks(site, tmp_path, monkeypa
     command = ["train", "--model=edge", f"--out={tmp_path / 'run'}", "--start-from=edge"]
     assert main([*command, f"--site={tmp_path / 'site.npz'}", "--num-ues=7"]) == 0
     assert main([*command, f"--network={tmp_path / 'networks.npz'}", "--loss=unsupervised"]) == 0
-    assert [run.card.sizes for run in runs] == [((7, 4, True),), ((6, 4, False),)]
-    assert site.digest()[:16] in runs[0].card.data
-    assert runs[1].card.loss == "unsupervised_loss"
+    assert [run.config.sizes for run in runs] == [((7, 4, True),), ((6, 4, False),)]
+    assert site.digest()[:16] in runs[0].config.data
+    assert runs[1].config.loss == "unsupervised_loss"

@@ -59,9 +59,9 @@ def test_a_model_warns_of_unequal_hardware_unless_its_networks_had_it(field):
         for each in (NETWORKS[0], network)
     )
     check_fit(own, SMALL, network)
-    for card in (plain, cf.models.read_card("edge")):
+    for config in (plain, cf.models.read_card("edge")):
         with pytest.warns(cf.RangeWarning, match=f"networks with their own {field}"):
-            check_fit(card, SMALL, network)
+            check_fit(config, SMALL, network)
 
 
 def test_edge_knows_any_budget_that_all_aps_share():
@@ -72,13 +72,13 @@ def test_edge_knows_any_budget_that_all_aps_share():
 @pytest.mark.parametrize("model", ["cosformer", "edge-positions", Slope(-1.0)])
 def test_a_model_keeps_each_ues_limit(model):
     network = dataclasses.replace(NETWORKS[0], ue_max_mw=HARDWARE["ue_max_mw"])
-    card = plan_run(model, "default", SMALL, 0, [6], 4)
+    config = plan_run(model, "default", SMALL, 0, [6], 4)
 
     @jax.jit
     def uplink_mw():
         own = {"slope": jnp.full(2, -1.0)}
-        weights = own if card.family.own else initial_weights(card, KEY)
-        return propose(card, weights, SMALL, network).allocation.uplink_mw
+        weights = own if config.family.own else initial_weights(config, KEY)
+        return propose(config, weights, SMALL, network).allocation.uplink_mw
 
     assert (uplink_mw() / network.ue_max_mw).max() == pytest.approx(1, abs=1e-6)
 
@@ -89,12 +89,12 @@ def test_a_system_survives_the_folder_and_its_command(tmp_path, monkeypatch):
     system = cf.System(**fields, bandwidth_hz=5e6, shadowing="independent")
     for _ in range(2):
         cf.train(tmp_path, "cosformer", system, steps=2)
-    card = cf.models.read_card(tmp_path)
-    assert card.system == system
-    assert all(f"--{name.replace('_', '-')} {x}" in card.command for name, x in fields.items())
-    check_system(card, system)
+    config = cf.models.read_card(tmp_path)
+    assert config.system == system
+    assert all(f"--{name.replace('_', '-')} {x}" in config.command for name, x in fields.items())
+    check_system(config, system)
     with pytest.warns(cf.RangeWarning, match="adc_bits=3, not 0"):
-        check_system(card, dataclasses.replace(system, adc_bits=0))
+        check_system(config, dataclasses.replace(system, adc_bits=0))
 
 
 def test_the_loss_with_no_labels_sees_impairments_and_has_their_gradient():

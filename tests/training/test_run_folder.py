@@ -270,14 +270,14 @@ def test_a_signal_saves_and_stops(number, raised, whole, tmp_path, monkeypatch):
 
 
 def test_a_run_is_stored_in_format_4_and_a_later_format_is_refused(run):
-    card = json.loads((run / "model.json").read_text())
-    assert (card["format"], card["objective"], card["system"]["fading"]) == (
+    config = json.loads((run / "model.json").read_text())
+    assert (config["format"], config["objective"], config["system"]["fading"]) == (
         4,
         "max_min",
         "rayleigh",
     )
     with pytest.raises(cf.InputError, match="objective was max_min, now sum_se"):
         train(run, objective="sum_se")
-    (run / "model.json").write_text(json.dumps(card | {"format": 5}))
+    (run / "model.json").write_text(json.dumps(config | {"format": 5}))
     with pytest.raises(cf.InputError, match=r"format 5.*upgrade"):
         train(run)

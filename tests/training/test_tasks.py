@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
-from cf_jax.models.card import read_card
+from cf_jax.models.config import read_card
 from cf_jax.models.store import read_weights
 from cf_jax.training import loop
 from cf_jax.training.recipes import task_of
@@ -40,12 +40,12 @@ def test_a_short_run_lowers_a_held_out_loss(model, operation, learned, kept, tmp
 
     monkeypatch.setattr(loop, "run_in", noting)
     cf.train(tmp_path, model, dataclasses.replace(RADIO, operation=operation), **SETTINGS)
-    card = read_card(tmp_path)
-    task, after = task_of(card), read_weights(tmp_path, card)
+    config = read_card(tmp_path)
+    task, after = task_of(config), read_weights(tmp_path, config)
 
     @jax.jit
     def loss(weights, key):
-        return task.loss(card, weights, key, task.sample(key, card, card.sizes[0]))
+        return task.loss(config, weights, key, task.sample(key, config, config.sizes[0]))
 
     keys = jax.random.split(jax.random.fold_in(KEY, 99), 32)
     gains = np.array([loss(before, key) - loss(after, key) for key in keys])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
-from cf_jax.models.card import model_folder
+from cf_jax.models.config import model_folder
 from cf_jax.models.store import initial_weights, propose
 from cf_jax.numerics.sharding import replicated
 from cf_jax.training import loop, mask_gradient, published, start, step, supervised
@@ -20,8 +20,8 @@ from tests import quick_run
 from tests.support import KEY, SMALL
 
 SETTINGS = {"num_ues": [6], "num_aps": 4, "steps": 200, "batch_size": 8, "draws": 16}
-CARD = plan_run("cosformer", "default", SMALL, 0, **SETTINGS)
-TASK = task_of(CARD)
+CONFIG = plan_run("cosformer", "default", SMALL, 0, **SETTINGS)
+TASK = task_of(CONFIG)
 
 
 def train(folder, **changes):
@@ -45,12 +45,12 @@ def run(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def untrained():
-    return initial_weights(CARD, KEY)
+    return initial_weights(CONFIG, KEY)
 
 
 def test_a_short_run_improves_a_held_out_score(run, untrained):
     # Another seed gives other networks than those that chose the best weights.
-    held_out = Validation(step.Run(TASK, dataclasses.replace(CARD, seed=77)))
+    held_out = Validation(step.Run(TASK, dataclasses.replace(CONFIG, seed=77)))
     before, after = held_out(untrained), held_out(weights_of(run))
     assert after.se.prod() > 1.02 * before.se.prod()
 
@@ -66,9 +66,10 @@ def test_no_gradient_passes_through_the_labels(untrained):
     network = cf.random_network(KEY, SMALL, 6, 4)
 
     def labels(weights):
-        allocation = propose(CARD, weights, SMALL, network).allocation
+        allocation = propose(CONFIG, weights, SMALL, network).allocation
         return sum(
-            label.sum() for label in supervised.result_and_labels(KEY, CARD, network, allocation)[1]
+            label.sum()
+            for label in supervised.result_and_labels(KEY, CONFIG, network, allocation)[1]
         )
 
     gradient = jax.jit(jax.grad(labels))(untrained)
@@ -84,10 +85,10 @@ def test_no_gradient_passes_through_the_labels(untrained):
     ],
 )
 def test_the_published_recipe_gives_the_mask_head_no_gradient(changes, learns):
-    card = dataclasses.replace(CARD, **changes)
+    config = dataclasses.replace(CONFIG, **changes)
     network = cf.random_network(KEY, SMALL, 6, 4)
-    gradient = jax.jit(jax.grad(partial(task_of(card).loss, card)))(
-        initial_weights(card, KEY), KEY, network
+    gradient = jax.jit(jax.grad(partial(task_of(config).loss, config)))(
+        initial_weights(config, KEY), KEY, network
     )
     chex.assert_tree_all_finite(gradient)
     assert gradient["uplink/kernel"].any()
@@ -121,8 +122,8 @@ def test_the_min_max_head_ignores_the_scale_of_downlink_powers():
     labels = np.zeros(3), np.array([1.0, 2.0, 5.0])
     allocation = cf.Allocation(None, None, labels[0], 200 + 100 * labels[1])
     losses = [
-        published.label_error(card, cf.Network(None, None, np.zeros((3, 4))), allocation, labels)
-        for card in (CARD, dataclasses.replace(CARD, downlink_head="per-ap-min-max"))
+        published.label_error(config, cf.Network(None, None, np.zeros((3, 4))), allocation, labels)
+        for config in (CONFIG, dataclasses.replace(CONFIG, downlink_head="per-ap-min-max"))
     ]
     assert losses == pytest.approx([(299**2 + 398**2 + 695**2) / 200**2, 0], abs=1e-5)
     with pytest.raises(cf.InputError, match="for the published recipe"):
@@ -132,23 +133,23 @@ def test_the_min_max_head_ignores_the_scale_of_downlink_powers():
 def test_a_step_is_traced_once_for_each_shape(tmp_path, monkeypatch):
     traced = []
 
-    def counting(card, weights, key, network):
+    def counting(config, weights, key, network):
         traced.append(len(network.gain_db))
         return sum((leaf**2).sum() for leaf in weights.values())
 
-    monkeypatch.setattr(start, "task_of", lambda card: dataclasses.replace(TASK, loss=counting))
+    monkeypatch.setattr(start, "task_of", lambda config: dataclasses.replace(TASK, loss=counting))
     monkeypatch.setattr(loop, "Validation", quick_run.Validation)
     train(tmp_path, num_ues=[2, 3, 2], steps=25)
     assert traced == [2, 3]
 
 
 def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch):
-    def sometimes_nan(card, weights, key, network):
+    def sometimes_nan(config, weights, key, network):
         # A finite loss whose gradient is not.
         return jnp.sqrt(weights["mask/bias"][0] ** 2 + jax.random.bernoulli(key, 0.9))
 
     task = dataclasses.replace(published.TASK, loss=sometimes_nan)
-    monkeypatch.setattr(start, "task_of", lambda card: task)
+    monkeypatch.setattr(start, "task_of", lambda config: task)
     monkeypatch.setattr(loop, "Validation", quick_run.Validation)
     with pytest.warns(RuntimeWarning, match=r"\d+ of 21 steps had a non-finite"):
         train(tmp_path, steps=21, recipe="published")
@@ -158,17 +159,20 @@ def test_non_finite_steps_are_skipped_counted_and_reported(tmp_path, monkeypatch
 
 @pytest.mark.parametrize(("model", "kept"), [("cosformer", 1), ("edge", 2)])
 def test_only_an_edge_models_later_weights_win_a_near_tie(model, kept):
-    now, card = loop._Progress(None, None, np.float32(-1)), dataclasses.replace(CARD, model=model)
+    now, config = (
+        loop._Progress(None, None, np.float32(-1)),
+        dataclasses.replace(CONFIG, model=model),
+    )
     for weights, score in enumerate([1, 2, 1.99, 1.975, np.nan]):
         now = now._replace(state=step.State(weights, None, 0, 0))
-        now = loop._keep_best(step.Run(task_of(card), card), now, Score(np.full(2, score)))
+        now = loop._keep_best(step.Run(task_of(config), config), now, Score(np.full(2, score)))
     assert (now.best, now.best_score) == (kept, 2)
 
 
 def test_a_nan_loss_leaves_the_state_alone(run, untrained):
     broken = untrained | {"uplink/bias": jnp.full(1, jnp.nan)}
-    state = replicated(step.initial_state(step.Run(TASK, CARD), broken))
-    after, value = step.train_step(step.Run(TASK, CARD), state)
+    state = replicated(step.initial_state(step.Run(TASK, CONFIG), broken))
+    after, value = step.train_step(step.Run(TASK, CONFIG), state)
     assert np.isnan(value)
     assert (after.step, after.skipped) == (1, 1)
     chex.assert_trees_all_equal(after[:2], state[:2])
@@ -214,13 +218,13 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
 
 
 def test_a_published_epoch_is_one_pass_over_fixed_networks():
-    card = plan_run("cosformer", "published", cf.System.paper(), 0)
-    steps, index = np.divmod(np.arange(2 * published.NETWORKS), card.batch_size)
-    keys = jax.jit(jax.vmap(partial(published.TASK.sample_key, card, card.sizes[0], 0)))(
+    config = plan_run("cosformer", "published", cf.System.paper(), 0)
+    steps, index = np.divmod(np.arange(2 * published.NETWORKS), config.batch_size)
+    keys = jax.jit(jax.vmap(partial(published.TASK.sample_key, config, config.sizes[0], 0)))(
         2 * steps, index
     )
     first, second = (list(map(tuple, x)) for x in np.split(np.array(jax.random.key_data(keys)), 2))
     assert len(set(first)) == published.NETWORKS
     assert set(first) == set(second)
     assert first != second
-    assert card.steps * card.batch_size == 20 * 16000
+    assert config.steps * config.batch_size == 20 * 16000
