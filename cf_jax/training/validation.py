@@ -11,20 +11,19 @@ from jaxtyping import Array
 
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.control import rules
+from cf_jax.control.cluster_rules import CLUSTER_RULES
 from cf_jax.control.objectives import objective_value
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.errors import InputError
 from cf_jax.evaluation.scoring import evaluate
 from cf_jax.models.config import Config
 from cf_jax.models.own import check_values
-from cf_jax.models.proposal import from_log_powers
 from cf_jax.models.store import Weights
 from cf_jax.numerics.sharding import sharded_map
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.budgets import budgets_of
 from cf_jax.phy.distributed import downlink_share
-from cf_jax.policies.classical import CLUSTER_RULES
 from cf_jax.system import System
 from cf_jax.training.data import VALIDATION_NETWORKS
 from cf_jax.training.sampling import VALIDATION, stream, validation_size
@@ -135,10 +134,11 @@ def _baseline(system: System, networks: Network, like: Allocation) -> Allocation
         system, network = shared[0], _row(shared[1], index)
         gain = gain_over_noise(system, network)
         pilot = greedy_pilots(gain, system.pilot_symbols)
-        serves = CLUSTER_RULES["dcc"](gain, pilot, system.pilot_symbols)
-        logs = jnp.log(rules.fractional(gain, serves, rules.EXPONENTS["fractional"]))
-        rule = from_log_powers(system, serves, pilot, logs, logs, network)
-        full_mw = budgets_of(system, network).ue_mw
+        serves = CLUSTER_RULES["dcc"](system, network, pilot)
+        weight = rules.fractional(gain, serves, rules.EXPONENTS["fractional"])
+        full_mw, ap_mw = budgets_of(system, network)
+        # `evaluate` scales the downlink down to the tightest AP's budget.
+        rule = Allocation(serves, pilot, full_mw * weight, ap_mw.sum() * weight)
         defaults = {
             "design_mw": full_mw,
             "downlink_share": downlink_share(system, network, rule),
