@@ -71,7 +71,7 @@ def _estimates(
     return np.ascontiguousarray(estimates.transpose(3, 1, 2, 0)), error
 
 
-def _combiner(
+def combiner(
     system: System, estimates: np.ndarray, error: np.ndarray, power_mw: np.ndarray, ues: Any
 ) -> np.ndarray:
     """`[draw, antenna, len(ues)]` combiners from `[draw, antenna, ue]` estimates."""
@@ -102,17 +102,17 @@ def problems(
     masked = None
     if system.combiner == "masked_mmse":
         whole = estimates.reshape(draws, -1, num_ues)
-        masked = _combiner(system, whole, error, design_mw, slice(None)).reshape(estimates.shape)
+        masked = combiner(system, whole, error, design_mw, slice(None)).reshape(estimates.shape)
     for ue, aps in enumerate(serves):
         near, errors = estimates[:, aps].reshape(draws, -1, num_ues), error[:, aps]
         counted = serves[:, aps].any(1) if str(system.combiner).startswith("partial") else 1
         if masked is None:
-            combiner = _combiner(system, near, errors, design_mw * counted, [ue])[..., 0]
+            vector = combiner(system, near, errors, design_mw * counted, [ue])[..., 0]
         else:
-            combiner = masked[..., ue][:, aps].reshape(draws, -1)
-        signal[:, ue], coupling[:, ue], share[aps, ue] = _expectations(combiner, near, errors, ue)
+            vector = masked[..., ue][:, aps].reshape(draws, -1)
+        signal[:, ue], coupling[:, ue], share[aps, ue] = _expectations(vector, near, errors, ue)
         if system.precoder == "per_draw":
-            unit = combiner / np.linalg.norm(combiner, axis=1, keepdims=True)
+            unit = vector / np.linalg.norm(vector, axis=1, keepdims=True)
             signal[1, ue], coupling[1, ue], share[aps, ue] = _expectations(unit, near, errors, ue)
     return (
         Problem(signal[0], coupling[0], np.eye(num_ues) / system.uplink_max_mw),
@@ -157,7 +157,7 @@ def local_moments(
     mean = np.zeros((num_ues, num_ues, num_aps), complex)
     variance, power_mw = np.zeros(mean.shape), np.full(num_ues, system.uplink_max_mw)
     for ap, ues in enumerate(serves.T):
-        combiners = _combiner(system, estimates[:, ap], error[:, [ap]], power_mw, ues)
+        combiners = combiner(system, estimates[:, ap], error[:, [ap]], power_mw, ues)
         combiners = combiners / np.sqrt((abs(combiners) ** 2).sum(1).mean(0))
         gains = combiners.conj().swapaxes(1, 2) @ estimates[:, ap]
         by_ue = combiners.transpose(2, 1, 0)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from cf_jax.channel.geometry import Paths
 from cf_jax.channel.laws import traits_of
 from cf_jax.channel.network import Network, check_network, gain_over_noise, paths_of
-from cf_jax.channel.scattering import FLOOR, array_response, local_scattering
+from cf_jax.channel.scattering import array_response, floor_of, local_scattering
 from cf_jax.channel.shadowing import los_probability
 from cf_jax.numerics.linalg import adjoint, identity_like, squared_modulus
 from cf_jax.numerics.safe import root
@@ -94,7 +94,7 @@ def _own(system: System, network: Network, heard: Array) -> Fading:
         return Fading(rest[None, None] * _scattering(system, network), mean)
     matrix = jnp.where(heard[None, None], jnp.moveaxis(network.correlation, (2, 3), (0, 1)), 0)
     matrix = (matrix + adjoint(matrix)).astype(jnp.complex64) / 2
-    floor = FLOOR * jnp.trace(matrix).real / system.antennas
+    floor = floor_of(system.antennas) * jnp.trace(matrix).real / system.antennas
     return Fading(matrix + floor[None, None] * identity_like(matrix), mean)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +17,26 @@ from cf_jax.system import System
 
 # An isotropic part just above rounding error keeps a narrow beam's matrix positive definite.
 FLOOR = 1e-6
+# A longer array's series is made for one lag at a time.
+_MOST_COEFFICIENTS = 2**22
 
 
 @functools.cache
-def _series(antennas: int, spacing: float) -> Float[np.ndarray, "2 lag azimuth elevation"]:
-    """Fourier coefficients of the array response: even harmonics for its real part, odd for its
-    imaginary part."""
-    phase = 2 * np.pi * spacing * np.arange(antennas)
-    terms = math.ceil((phase[-1] + 5 * phase[-1] ** (1 / 3)) / 2) + 2
+def _bessel(antennas: int, spacing: float) -> Float[np.ndarray, "lag order"]:
+    """J_m(pi spacing lag) for every order m that counts, with negative orders from the end."""
+    half = np.pi * spacing * np.arange(antennas)
+    terms = math.ceil(half[-1] + 2.5 * (2 * half[-1]) ** (1 / 3)) + 2
     angle = np.linspace(0, 2 * np.pi, 4 * terms, endpoint=False)
-    parts = []
-    for odd, wave in enumerate((np.cos, np.sin)):
-        order = 2 * np.arange(terms) + odd
-        weight = np.where(order == 0, 1, 2) / len(angle)
-        azimuth, elevation = (basis(np.outer(angle, order)) * weight for basis in (wave, np.cos))
-        shape = np.outer(np.sin(angle), np.cos(angle))
-        parts.append([azimuth.T @ wave(lag * shape) @ elevation for lag in phase])
-    return np.array(parts, np.float32)
+    return np.fft.fft(np.exp(1j * np.outer(half, np.sin(angle))), norm="forward").real.astype("f")
+
+
+def _series(bessel: Any, odd: int) -> Float[Array, "azimuth lag elevation"]:
+    """Fourier coefficients of the array response, J_((p + q) / 2) J_((p - q) / 2): its even
+    harmonics p and q are the real part, and its odd ones the imaginary part."""
+    index = np.arange(bessel.shape[1] // 4)
+    weight = np.where(index + odd == 0, 1, 2).astype(np.float32)
+    both = bessel[:, index[:, None] + index + odd] * bessel[:, index[:, None] - index]
+    return (both * np.outer(weight, weight)[None]).swapaxes(0, 1)
 
 
 @full_precision
@@ -40,24 +44,30 @@ def correlation_row(
     system: System, azimuth_rad: Float[Array, "*link"], elevation_rad: Float[Array, "*link"]
 ) -> Complex[Array, "lag *link"]:
     """`E[exp(2 pi j spacing lag sin(azimuth) cos(elevation))]`: the Toeplitz matrix's first row."""
-    series = _series(system.antennas, system.antenna_spacing)
+    bessel = _bessel(system.antennas, system.antenna_spacing)
+    harmonics = bessel.shape[1] // 2
+    turn = jnp.exp(1j * jnp.stack([azimuth_rad.ravel(), elevation_rad.ravel()]))
+    # Powers of one phasor are far cheaper than a sine and a cosine for each harmonic.
+    _, powers = jax.lax.scan(
+        lambda power, _: (power * turn, power), jnp.ones_like(turn), length=harmonics
+    )
     # A Gaussian spread of angles only damps each harmonic.
-    order = np.radians(np.arange(2 * series.shape[2], dtype=np.float32)).reshape(-1, 2).T
+    order = np.radians(np.arange(harmonics, dtype=np.float32)).reshape(-1, 2).T
     across, up = (
         jnp.exp(-((order * spread_deg) ** 2) / 2)
         for spread_deg in (system.azimuth_spread_deg, system.elevation_spread_deg)
     )
-    series = series * across[:, None, :, None] * up[:, None, None, :]
-    turn = jnp.exp(1j * jnp.stack([azimuth_rad.ravel(), elevation_rad.ravel()]))
-    # Powers of one phasor are far cheaper than a sine and a cosine for each harmonic.
-    _, powers = jax.lax.scan(
-        lambda power, _: (power * turn, power), jnp.ones_like(turn), length=2 * series.shape[2]
-    )
-    row = jnp.zeros((), turn.dtype)
-    for odd, wave in enumerate((powers[::2, 0].real + 0j, 1j * powers[1::2, 0].imag)):
-        along = jnp.tensordot(series[odd].swapaxes(0, 1), powers[odd::2, 1].real, 1)
-        row += contract(along, wave[:, None])
-    return row.reshape(-1, *azimuth_rad.shape)
+
+    def of_lags(bessel: Any) -> Array:
+        row = jnp.zeros((), turn.dtype)
+        for odd, wave in enumerate((powers[::2, 0].real + 0j, 1j * powers[1::2, 0].imag)):
+            series = _series(bessel, odd) * across[odd, :, None, None] * up[odd, None, None]
+            row += contract(jnp.tensordot(series, powers[odd::2, 1].real, 1), wave[:, None])
+        return row
+
+    if system.antennas * harmonics**2 <= _MOST_COEFFICIENTS:
+        return of_lags(bessel).reshape(-1, *azimuth_rad.shape)
+    return jax.lax.map(of_lags, bessel[:, None]).reshape(-1, *azimuth_rad.shape)
 
 
 def local_scattering(
@@ -75,7 +85,12 @@ def local_scattering(
     both_ways = jnp.concatenate([row[:0:-1].conj(), row])
     size = system.antennas
     toeplitz = jnp.stack([both_ways[size - 1 - m : 2 * size - 1 - m] for m in range(size)])
-    return toeplitz + FLOOR * identity_like(toeplitz)
+    return toeplitz + floor_of(size) * identity_like(toeplitz)
+
+
+def floor_of(antennas: int) -> float:
+    """`FLOOR`, raised for the rounding errors of a very long array."""
+    return FLOOR * (antennas / 4 if antennas > 64 else 1)
 
 
 def array_response(

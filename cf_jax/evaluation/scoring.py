@@ -19,8 +19,8 @@ from cf_jax.numerics.tracing import check_array, is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.phy.budgets import budgets_of
+from cf_jax.phy.chain import check_size
 from cf_jax.phy.csi import checked_pilot
-from cf_jax.phy.distributed import check_pairs
 from cf_jax.phy.sinr import Links, Statistics, bits, radiated, sinr, weighted_rows
 from cf_jax.system import System
 
@@ -111,9 +111,9 @@ def _scorable(system: System, network: Network, allocation: Allocation, method: 
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
     allocation = checked(system, network, allocation)
-    if too_large_to_solve(system.operation, *network.gain_db.shape):
-        if method == "direct" or not covers(system, network, allocation):
-            check_pairs(*network.gain_db.shape)
+    if method == "direct" or not covers(system, network, allocation):
+        check_size(*network.gain_db.shape)
+    elif too_large_to_solve(system.operation, *network.gain_db.shape):
         check_load(system, allocation.serves)
     return allocation
 

@@ -47,6 +47,13 @@ def times(matrix: Matrices, vector: Complex[Array, "*batch n"]) -> Complex[Array
     return (matrix * vector[..., None, :]).sum(-1)
 
 
+def inner_products(left: Array, right: Array) -> Complex[Array, "draw k i"]:
+    """`left[:, draw, k]^H right[:, draw, i]`."""
+    if len(left) > _SMALL:
+        return jnp.einsum("ndk,ndi->dki", left.conj(), right)
+    return linalg.materialised((left.conj()[..., None] * right[:, :, None]).sum(0))
+
+
 def solve(matrix: Matrices, rhs: Complex[Array, "*batch n r"]) -> Complex[Array, "*batch n r"]:
     """`matrix^-1 rhs`."""
     if _are_many_and_small(matrix):

@@ -31,12 +31,12 @@ class Schedule(NamedTuple):
     size: int
 
 
-def schedule(draws: int, entries: int = 1) -> Schedule:
+def schedule(draws: int, entries: int = 1, replicates: int = _MOST_REPLICATES) -> Schedule:
     """Equal replicates with at least `draws` in all. Full chunks fill the vector lanes, and are
     smaller only where draws of so many `entries` would take much memory."""
     size = min(draws, _MOST_DRAWS, max(_CHUNK_ENTRIES // entries, 1))
     chunks = math.ceil(draws / size)
-    each = math.ceil(chunks / _MOST_REPLICATES)
+    each = math.ceil(chunks / replicates)
     return Schedule(math.ceil(chunks / each), each, size)
 
 
@@ -78,3 +78,9 @@ def normal_chunk(
     modulus = jnp.sqrt(-jnp.log(1 - (uniform - jnp.floor(uniform))))
     turn = materialised(jnp.exp(np.complex64(2j * np.pi) * shift[1:]))
     return scaled(visits.phasor * turn, modulus)
+
+
+def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Plain independent CN(0, 1) numbers. Drawn flat, they compile in a fifth of the time."""
+    parts = materialised(jax.random.normal(key, (2, math.prod(shape)), jnp.float32))
+    return jax.lax.complex(*(np.float32(0.5**0.5) * parts)).reshape(shape)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, PRNGKeyArray
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network
 from cf_jax.numerics.matrices import outer, square_root, times
+from cf_jax.numerics.sampling import complex_normal
 from cf_jax.parts import checked_call
 from cf_jax.system import System
 
@@ -60,11 +61,6 @@ def channel_statistics(system: System, network: Network) -> ChannelStatistics:
     covariance, mean = fading(system, network)
     mean = jnp.zeros_like(covariance[0]) if mean is None else mean
     return ChannelStatistics(covariance.transpose(2, 3, 0, 1), mean.transpose(1, 2, 0))
-
-
-def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Independent CN(0, 1) numbers."""
-    return jax.random.normal(key, shape, jnp.complex64)
 
 
 def channel_sampler(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.numerics.batching import one_at_a_time
-from cf_jax.numerics.matrices import identity_like, inverse, solve
+from cf_jax.numerics.matrices import identity_like, inverse, solve, times
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.channels import Covariances, Vectors
 
@@ -46,8 +46,7 @@ def cluster_mmse(
     estimate: Vectors, error_covariance: Covariances, serves: Clusters, design_mw: Powers
 ) -> Vectors:
     """MMSE (equation 5.11): v_k = (sum_i p_i D_k (h_i h_i^H + C_i) D_k + I)^-1 D_k h_k."""
-    everyone = jnp.tile(design_mw, (len(serves), 1))
-    return _centralised_mmse(estimate, error_covariance, serves, everyone)
+    return _centralised_mmse(estimate, error_covariance, design_mw, jnp.arange(len(serves)), serves)
 
 
 def masked_mmse(
@@ -63,7 +62,8 @@ def partial_mmse(
 ) -> Vectors:
     """P-MMSE (equation 5.16): as `cluster_mmse`, over the UEs that share an AP with k."""
     counted_mw = neighbours(serves) * design_mw[None]
-    return _centralised_mmse(estimate, error_covariance, serves, counted_mw)
+    each_ue = counted_mw, jnp.arange(len(serves))[:, None], serves[:, None]
+    return one_at_a_time(lambda ue: _centralised_mmse(estimate, error_covariance, *ue)[0], each_ue)
 
 
 def partial_rzf(
@@ -160,29 +160,26 @@ def _local_mmse(estimate: Vectors, error: Covariances, power_mw: Float[Array, "u
     """Column l of `power_mw` holds the powers that AP l reckons with."""
     received = jnp.einsum("ilm,iln->lmn", power_mw[..., None] * estimate, estimate.conj())
     received += jnp.einsum("il,ilmn->lmn", power_mw + 0j, error) + identity_like(received)
-    return solve(received, estimate.transpose(1, 2, 0)).transpose(2, 0, 1)
+    return times(inverse(received)[None], estimate)
 
 
 @full_precision
 def _centralised_mmse(
-    estimate: Vectors, error: Covariances, serves: Clusters, power_mw: Float[Array, "ue other"]
-) -> Vectors:
-    """Row k of `power_mw` holds the powers that UE k's combiner reckons with.
+    estimate: Vectors, error: Covariances, p: Powers, ues: Array, serves: Bool[Array, "k ap"]
+) -> Complex[Array, "k ap n"]:
+    """The combiners of these `ues`, which have the clusters `serves`.
 
     Let G have the columns sqrt(p_i) D_k h_i, and let Z = sum_i p_i C_i + I, which has a block for
     each AP. The matrix inversion lemma turns the LN x LN inverse into one of K x K:
 
         v_k = (G G^H + Z)^-1 G e_k / sqrt(p_k) = Z^-1 G (I + G^H Z^-1 G)^-1 e_k / sqrt(p_k).
     """
-
-    def combiner(ue: tuple[Array, Array, Array]) -> Array:
-        e_k, aps, p = ue
-        z = jnp.einsum("i,ilmn->lmn", p + 0j, error) + identity_like(error[0])
-        amplitude = jnp.sqrt(jnp.maximum(p, 1e-15))
-        g = amplitude[:, None, None] * aps[None, :, None] * estimate
-        filtered = jnp.einsum("lmn,iln->ilm", inverse(z), g)
-        gram = jnp.einsum("iln,jln->ij", g.conj(), filtered)
-        weights = solve(identity_like(gram) + gram, (e_k / amplitude)[:, None])[:, 0]
-        return jnp.tensordot(weights, filtered, 1)
-
-    return one_at_a_time(combiner, (jnp.eye(len(serves), dtype=estimate.dtype), serves, power_mw))
+    z = jnp.einsum("i,ilmn->lmn", p + 0j, error) + identity_like(error[0])
+    amplitude, d = jnp.sqrt(jnp.maximum(p, 1e-15)), serves.astype(p.dtype)
+    g = amplitude[:, None, None] * estimate
+    filtered = times(inverse(z)[None], g)
+    at_ap = jnp.einsum("iln,jln->lij", g.conj(), filtered)
+    gram = jnp.tensordot(d, at_ap.real, 1) + 1j * jnp.tensordot(d, at_ap.imag, 1)
+    e_k = (jnp.diag(1 / amplitude) + 0j)[ues]
+    weights = solve(identity_like(gram) + gram, e_k[..., None])[..., 0]
+    return d[..., None] * jnp.tensordot(weights, filtered, 1)

@@ -12,7 +12,7 @@ from cf_jax.numerics.matrices import diagonal_matrix
 from cf_jax.numerics.sampling import Schedule
 from cf_jax.parts import checked_call
 from cf_jax.phy.channels import Covariances, Vectors
-from cf_jax.phy.combiners import CENTRALISED, DISTRIBUTED, Team
+from cf_jax.phy.combiners import CENTRALISED, DISTRIBUTED, Team, mr
 from cf_jax.phy.csi import Csi
 from cf_jax.phy.design import Design
 from cf_jax.phy.hardware import receiver_quality
@@ -67,8 +67,9 @@ def combiners_for(
             jnp.where(design.serves[..., None], found, 0) * lax.rsqrt(design.noise)[None, :, None]
         )
 
-    # A user's function may call LAPACK.
-    return one_at_a_time(one, estimates) if combiner is None else jax.vmap(one)(estimates)
+    # A user's function may call LAPACK, and one centralised solve already fills a CPU's cache.
+    small = combiner is mr or (combiner is not None and system.operation == "distributed")
+    return jax.vmap(one)(estimates) if small else one_at_a_time(one, estimates)
 
 
 def _at_unit_noise(estimate: Vectors, error: Covariances, design: Design) -> tuple[Array, ...]:

@@ -45,8 +45,8 @@ def check_pairs(num_ues: int, num_aps: int) -> None:
     if too_large_to_solve("distributed", num_ues, num_aps):
         raise InputError(
             f"UEs^2 x APs is {num_ues**2 * num_aps:,}, past the limit of {MAX_LOCAL_ENTRIES:,} for "
-            "network-wide powers, or the direct method, in distributed operation: use edge-local, "
-            "or textbook-dcc with the scalable rule, on the textbook's physics"
+            "network-wide powers in distributed operation: use edge-local, or textbook-dcc with "
+            "the scalable rule"
         )
 
 

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from cf_jax.numerics.batching import one_at_a_time
 from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.numerics.matrices import inner_products
 from cf_jax.numerics.moments import Moments, over_draws
 from cf_jax.numerics.safe import inverse_root, ratio, root
 from cf_jax.phy.channels import ChannelStatistics
@@ -35,7 +37,7 @@ class OtherMeans(NamedTuple):
     distortion: Pairs | None  # sum_n |v_kn|^2 |h_in|^2
     outer: Complex[Array, "ue ap n n"] | None  # v_kl v_kl^H
     bits: Float[Array, " ue"] | None = None
-    between_aps: Float[Array, "set ue other"] | None = None
+    summed_variances: list[Array] | None = None
 
 
 class Expectations(NamedTuple):
@@ -55,11 +57,16 @@ class Expectations(NamedTuple):
         return self.fresh._replace(mean=root(kept) * self.fresh.mean, variance=variance)
 
 
-def at_receivers(system: System, left: Array, right: Array) -> Array:
-    """The sum of `left[k] * right[i]` over each receiver's antennas: `[..., k, i, receiver]`."""
-    if system.operation == "distributed":
-        return jnp.einsum("...kln,...iln->...kil", left, right)
-    return jnp.einsum("...kln,...iln->...ki", left, right)[..., None]
+def by_receiver(system: System, vectors: Array) -> Complex[Array, "receiver antenna draw ue"]:
+    """`[draw, ue, ap, n]` values, grouped by the receiver whose antennas they belong to."""
+    receivers = vectors.shape[2] if system.operation == "distributed" else 1
+    return vectors.reshape(*vectors.shape[:2], receivers, -1).transpose(2, 3, 0, 1)
+
+
+def mean_products(system: System, left: Array, right: Array) -> Pairs:
+    """The mean over draws of `left[k] . right[i]`, summed over each receiver's antennas."""
+    pair = by_receiver(system, left), by_receiver(system, right)
+    return jnp.einsum("rndk,rndi->kir", *pair) / len(left)
 
 
 def over_receivers(system: System, values: Float[Array, "*batch ap"]) -> Array:
@@ -73,14 +80,17 @@ def of_unit_norm(system: System, combiners: Chunk) -> Chunk:
     return combiners * inverse_root(power)[..., None]
 
 
-def sample_means(system: System, v: Chunk, h: Chunk, g: Array, ages: bool) -> Moments:
-    """The means over a chunk of combiners, channels and effective channels."""
+def sample_means(system: System, v: Chunk, h: Chunk, ages: bool) -> Moments:
+    """The means over a chunk of combiners and channels."""
+    pairs = by_receiver(system, v), by_receiver(system, h)
+    g = one_at_a_time(lambda pair: over_draws(inner_products(*pair), None), pairs)
     distortion = outer = None
     if not has_ideal_hardware(system):
-        distortion = at_receivers(system, squared_modulus(v), squared_modulus(h)).mean(0)
+        distortion = mean_products(system, squared_modulus(v), squared_modulus(h))
     if ages:
         outer = jnp.einsum("dklm,dkln->klmn", v, v.conj()) / len(v)
-    return over_draws(g, OtherMeans(squared_modulus(v).sum(-1).mean(0), distortion, outer))
+    others = OtherMeans(squared_modulus(v).sum(-1).mean(0), distortion, outer)
+    return Moments(jnp.moveaxis(g.mean, 0, 2), jnp.moveaxis(g.variance, 0, 2), others)
 
 
 def instantaneous_bits(v: Chunk, estimate: Chunk, error: Array, p: Array) -> Float[Array, " ue"]:
@@ -95,13 +105,10 @@ def instantaneous_bits(v: Chunk, estimate: Chunk, error: Array, p: Array) -> Flo
     return jnp.log2(1 + ratio(jnp.diagonal(received, 0, 1, 2), interference + noise)).mean(0)
 
 
-def between_aps(g: Array, mean: Array, weights: Complex[Array, "set ue ap"]) -> Array:
-    """The part of Var sum_l a_kl^* g_kil that comes from the covariance between APs."""
-    off = g - mean[None]
-    whole = squared_modulus(jnp.einsum("skl,dkil->dski", weights.conj(), off)).mean(0)
-    return whole - jnp.einsum(
-        "skl,kil->ski", squared_modulus(weights), squared_modulus(off).mean(0)
-    )
+def summed_variance(v: Chunk, h: Chunk, mean: Array, weights: Complex[Array, "set ue ap"]) -> Array:
+    """Var sum_l a_kl^* g_kil for each set of weights, whether or not the APs are independent."""
+    summed = jnp.einsum("sdkln,diln->dski", (weights[:, None, ..., None] * v[None]).conj(), h)
+    return squared_modulus(summed - jnp.einsum("skl,kil->ski", weights.conj(), mean)[None]).mean(0)
 
 
 def expectations(
@@ -117,11 +124,9 @@ def expectations(
         variance += (1 - a) * others.distortion
     if others.outer is not None:
         # E|v^H h|^2 = tr(E[v v^H] E[h h^H]) for independent v and h.
-        both = others.outer, statistics.second_moment
-        traces = at_receivers(
-            system, *(x.reshape(*x.shape[:2], -1) for x in (both[0].conj(), both[1]))
-        )
-        distortion = at_receivers(system, *(jnp.diagonal(x, 0, 2, 3).real for x in both))
+        both = others.outer.conj()[None], statistics.second_moment[None]
+        traces = mean_products(system, *both)
+        distortion = mean_products(system, *(jnp.diagonal(x, 0, 3, 4).real for x in both))
         aged = scale**2 * (a * jnp.maximum(traces.real, 0) + (1 - a) * distortion)
     fresh = LocalMoments(a**0.5 * scale * means.mean, scale**2 * variance, root(power))
     return Expectations(fresh, aged, ratio(others.power, power))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from cf_jax.numerics.linalg import squared_modulus
 from cf_jax.numerics.matrices import diagonal_matrix, identity_like
 from cf_jax.numerics.safe import root
-from cf_jax.phy.channels import ChannelStatistics, Vectors, complex_normal
+from cf_jax.numerics.sampling import complex_normal
+from cf_jax.phy.channels import ChannelStatistics, Vectors
 from cf_jax.phy.hardware import receiver_quality
 from cf_jax.system import System, has_ideal_hardware
 

@@ -161,7 +161,7 @@ def test_a_built_in_combiner_is_a_function_like_a_users(name):
         counted = SERVES[:, aps].any(1) if name.startswith("partial") else 1
         near = estimate[:, :, solved_on].reshape(1, 6, -1).mT
         expected = np.zeros((4, 2), complex)
-        found = textbook._combiner(system, near, error[:, solved_on], power_mw * counted, [ue])
+        found = textbook.combiner(system, near, error[:, solved_on], power_mw * counted, [ue])
         expected[solved_on] = found.reshape(-1, 2)
         expected *= aps[:, None]
         np.testing.assert_allclose(ours[ue], expected, atol=1e-3 * abs(expected).max())
