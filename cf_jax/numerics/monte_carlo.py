@@ -51,9 +51,12 @@ def _running_mean(part: Callable[[Array], tuple[Means, Any]], count: int) -> tup
     # Through `jit`, so that finding the shapes and the loop trace it only once.
     part = jax.jit(part)
 
-    def add(total: Means, index: Array) -> tuple[Means, Any]:
+    def add(carry: tuple[Means, Array], _: None) -> tuple[tuple[Means, Array], Any]:
+        total, index = carry
         means, other = part(index)
-        return tuple(merged(*pair, index) for pair in zip(total, means, strict=True)), other
+        total = tuple(merged(*pair, index) for pair in zip(total, means, strict=True))
+        return (total, index + 1), other
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int32(0))[0])
-    return lax.scan(add, nothing, jnp.arange(count, dtype=jnp.int32))
+    (means, _), others = lax.scan(add, (nothing, jnp.int32(0)), length=count)
+    return means, others

@@ -51,7 +51,6 @@ def test_each_effect_matches_an_outside_simulation(case):
         pilot_mw=np.linspace(5, 100, 20) if case == "pilot_power" else None,
     )
     ours = both(cf.evaluate(KEY, system, network, allocation, 3072, "direct"))
-    print(case, abs(ours / expected - 1).mean(1), (ours / expected - 1).mean(1))
     assert (abs(ours / expected - 1).mean(1) < 0.02).all()
     assert (abs((ours / expected - 1).mean(1)) < 0.01).all()
 
