@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex
 
 from cf_jax._kernels import by_antenna_rows
@@ -52,26 +53,27 @@ def simulator(
     device: Device, system: System, csi: CsiStatistics, design: Design, uplink_mw: Array | None
 ) -> Callable[[Estimates], Moments]:
     """A function from a chunk of estimates to its moments. With `uplink_mw` they include the
-    instantaneous bound."""
+    instantaneous bound. It is a pytree of what no draw changes."""
     sent, combiner = None, system.combiner
     if uplink_mw is not None:
         true_noise = jnp.ones_like(design.noise)
         sent = Sent(uplink_mw, error_and_noise(csi, uplink_mw[None], true_noise))
     if combiner not in _MMSE:
-        return partial(_as_written, system, csi, design, sent)
+        return Partial(_as_written, system, csi, design, sent)
     problem, noise = _problem(system, csi, design)
     plan = _Plan(system, problem, noise, batch_max(_is_ill_conditioned(problem, csi)), sent)
     if combiner == "masked_mmse":
-        return partial(_by_ue_rows, device, [all_at_once, by_qr], plan, plan.ill_conditioned)
+        together = partial(_by_ue_rows, device, [all_at_once, by_qr])
+        return Partial(together, plan, plan.ill_conditioned)
     for_each = partial(_by_ue_rows, device, [each_ue, by_qr])
     if len(design.serves) <= _FEW_UES:
-        return partial(for_each, plan, plan.ill_conditioned)
+        return Partial(for_each, plan, plan.ill_conditioned)
     # Loops whose bounds are data have no reverse mode, so derivatives take a row for each UE.
     quick = differentiated_as(
         lambda plan, _, estimates: for_each(plan, plan.ill_conditioned, estimates),
         partial(_cheapest, device),
     )
-    return partial(quick, plan, by_antenna_rows.clusters(system, design.serves))
+    return Partial(quick, plan, by_antenna_rows.clusters(system, design.serves))
 
 
 def _problem(system: System, csi: CsiStatistics, design: Design) -> tuple[Problem, Array]:

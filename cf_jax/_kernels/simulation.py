@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from cf_jax._kernels import by_links, centralised, combining, local_combining
-from cf_jax._kernels.control_variate import control
+from cf_jax._kernels.control_variate import Control, control
 from cf_jax._kernels.csi import CsiStatistics, csi_statistics
 from cf_jax._kernels.draws import estimates_drawer
 from cf_jax.channel.fading import fading
 from cf_jax.channel.network import Network
 from cf_jax.limits import too_large_to_solve
-from cf_jax.numerics.batching import Device, on_device
+from cf_jax.numerics.batching import CPU, Device, on_device
 from cf_jax.numerics.moments import Moments
 from cf_jax.numerics.monte_carlo import Means, averaged
 from cf_jax.numerics.sampling import Schedule, schedule
@@ -181,25 +186,43 @@ def _all_aps_at_once(
     size, _, num_ues, num_aps = csi.estimate_root.shape
     plan = schedule(draws, size * num_ues * num_aps)
     if system.operation == "centralised":
-        simulators = [_controlled(device, system, csi, x, sent_mw) for x in chosen]
+        simulator = _centralised(device, system, csi, chosen, sent_mw)
         entries = plan.size * num_ues * max(num_ues * min(num_ues, 64), 4 * num_aps * size)
     else:
-        simulators = [local_combining.simulator(device, system, csi, x) for x in chosen]
+        simulator = _each([local_combining.simulator(device, system, csi, x) for x in chosen])
         entries = plan.size * num_ues * num_aps * max(2 * num_ues, 8 * size)
     draw = estimates_drawer(key, system, csi, plan)
-
-    def of_chunk(replicate: Array, chunk: Array) -> Means:
-        estimates = draw(replicate, chunk)
-        return tuple(simulator(estimates) for simulator in simulators)
-
-    return plan, entries, of_chunk
+    return plan, entries, lambda replicate, chunk: simulator(draw(replicate, chunk))
 
 
-def _controlled(
-    device: Device, system: System, csi: CsiStatistics, design: Design, sent_mw: Array | None
-) -> Callable[[Array], Moments]:
-    plain, known = (
-        combining.simulator(device, system, csi, design, sent_mw),
-        control(csi, design),
-    )
-    return lambda estimates: centralised.with_control_variate(known, estimates, plain(estimates))
+def _each(simulators: list[Callable[[Array], Moments]]) -> Callable[[Array], Means]:
+    return lambda estimates: tuple(simulator(estimates) for simulator in simulators)
+
+
+def _centralised(
+    device: Device,
+    system: System,
+    csi: CsiStatistics,
+    chosen: tuple[Design, ...],
+    sent_mw: Array | None,
+) -> Callable[[Array], Means]:
+    """From a chunk of estimates to the moments of each design."""
+
+    def for_design(design: Design) -> Partial:
+        plain = combining.simulator(device, system, csi, design, sent_mw)
+        return Partial(_controlled, control(csi, design), plain)
+
+    if device != CPU or len(chosen) == 1:
+        return _each([for_design(design) for design in chosen])
+    # A CPU takes the designs in turn anyway, and a loop is compiled only once.
+    stacked = lax.map(for_design, jax.tree.map(lambda *x: jnp.stack(x), *chosen))
+
+    def simulator(estimates: Array) -> Means:
+        both = lax.map(lambda one: one(estimates), stacked)
+        return tuple(jax.tree.map(itemgetter(i), both) for i in range(len(chosen)))
+
+    return simulator
+
+
+def _controlled(known: Control, plain: Callable[[Array], Moments], estimates: Array) -> Moments:
+    return centralised.with_control_variate(known, estimates, plain(estimates))
