@@ -104,7 +104,8 @@ def refined_pilots(
     best; then the best move of one UE, or swap of two, is made until none helps."""
     # Pilots are whole numbers, so no derivative is lost, and the loops below need none.
     contamination, gain = lax.stop_gradient((contamination, gain))
-    num_ues, order = len(gain), jnp.argsort(gain.sum(1))
+    # Absent UEs come last, so that they change no other UE's pilot.
+    num_ues, order = len(gain), jnp.argsort(jnp.where(gain.any(1), gain.sum(1), jnp.inf))
     if num_ues <= num_pilots:
         return jnp.argsort(order).astype(jnp.int32)
     # A UE prefers an empty pilot even to one whose UEs it cannot hear.

@@ -100,12 +100,12 @@ class EdgeModel(BuiltIn):
             tokens = block(tokens, gain > 0, on_pilot)
         weights = jnp.stack([budgets.shares(links.downlink.limits).T, jnp.exp(log_share(gain))])
         pooled = jnp.einsum("wkl,klf->kwf", weights, tokens).reshape(len(gain), -1)
-        inputs = [pooled, of_ue, of_ue - of_ue.mean(0, keepdims=True)]
+        inputs = [pooled, of_ue, of_ue - _mean(of_ue, served[:, None])]
         hidden = jax.nn.silu(self.gather(jnp.concatenate(inputs, axis=1)))
         outputs = self.head(hidden + jax.nn.silu(self.hidden(hidden))).T.reshape(2, 6, -1)
 
         uplink, downlink = (
-            relative_power(_corrected(link, guess, 4 * jnp.tanh(output / 8)), served)
+            relative_power(_corrected(link, guess, 4 * jnp.tanh(output / 8), served), served)
             for link, guess, output in zip(links, guesses, outputs, strict=True)
         )
         uplink_mw = budgets.uplink_at_limit(uplink)
@@ -124,14 +124,20 @@ def _matched(system: System, layout: Slots, served: Array) -> Estimate:
     return jax.lax.fori_loop(0, _ROUNDS, redesign, first_estimate(layout, served))
 
 
-def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"]) -> Array:
+def _corrected(link: Link, guess_mw: Array, outputs: Float[Array, "6 ue"], served: Array) -> Array:
     """Log powers, from `link` with each UE's corrections to it and then to its solution."""
     signal, own, suffered, caused, shift, tilt = outputs
     diagonal = jnp.eye(len(guess_mw), dtype=bool)
     factor = jnp.where(diagonal, jnp.exp(own)[None], jnp.outer(jnp.exp(suffered), jnp.exp(caused)))
     link = Link(link.signal * jnp.exp(signal), link.coupling * factor, link.limits)
     log_power = jnp.log(jnp.maximum(balance(link, guess_mw, _BALANCE_STEPS), 1e-12))
-    return log_power + shift + tilt * (log_power - log_power.mean()) / 4
+    return log_power + shift + tilt * (log_power - _mean(log_power, served)) / 4
+
+
+def _mean(values: Array, served: Array) -> Array:
+    """Over the UEs that are served, so that an absent one changes nothing."""
+    total = jnp.where(served, values, 0).sum(0, keepdims=True)
+    return total / jnp.maximum(served.sum(dtype=jnp.float32), 1)
 
 
 def _ue_features(

@@ -30,6 +30,10 @@ class Classical(Policy):
     pilot_power: str = field(default="full", metadata=STATIC)
 
     @property
+    def ignores_absent_ues(self) -> bool:
+        return True
+
+    @property
     def solves_powers(self) -> bool:
         return True
 

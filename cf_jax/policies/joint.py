@@ -63,6 +63,10 @@ class Joint(Policy):
         return True
 
     @property
+    def ignores_absent_ues(self) -> bool:
+        return True
+
+    @property
     def solves_powers(self) -> bool:
         return True
 
@@ -124,7 +128,7 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
             jnp.maximum(ue_utility(objective, best.estimate, best.downlink_mw), 1e-4)[:, None]
             ** tilt
         )
-        shake = jnp.exp(0.4 * noise * jax.random.normal(shake_key, pairwise.shape, jnp.float32))
+        shake = jnp.exp(0.4 * noise * _normal_matrix(shake_key, len(gain)))
         pilot = refined_pilots(pairwise * heavy * shake, gain, cap)
         return (
             best.serves,
@@ -159,6 +163,13 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
         return assess(linked, pilot, layout, near, 2 * _TRIAL_ROUNDS)
     first = _Candidate(linked, pilot, layout, near, near.uplink_mw, jnp.float32(0))
     return lax.fori_loop(0, _TRIALS, trial, first)
+
+
+def _normal_matrix(key: PRNGKeyArray, size: int) -> Array:
+    """A row at a time, so that absent UEs after the last one change no other UE's numbers."""
+    return jax.vmap(lambda row: jax.random.normal(row, (size,), jnp.float32))(
+        jax.random.split(key, size)
+    )
 
 
 def _value(system: System, method: Method, links: Links, powers: tuple[Array, Array]) -> Array:

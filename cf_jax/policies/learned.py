@@ -22,8 +22,8 @@ from cf_jax.phy.allocation import Allocation
 from cf_jax.policies.policy import STATIC, Policy
 from cf_jax.system import System
 
-# No path-loss model leaves a link at this distance.
-_AWAY_M = 1e8
+# No path-loss model that is as steep as free space leaves a link at this distance.
+_AWAY_M = 1e12
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +47,13 @@ class Learned(Policy):
     def _moves_absent_away(self) -> bool:
         """An encoder would attend to them, however far off."""
         return self.card.family.reads_positions and not self.card.family.fixed_aps
+
+    @property
+    def ignores_absent_ues(self) -> bool:
+        system = self.system
+        steep = isinstance(system.path_loss, str) and system.path_loss_exponent >= 2
+        moved_away = self._moves_absent_away and steep and not system.wrap_around
+        return self.card.family.any_system or bool(moved_away)
 
     @property
     def balances_powers(self) -> bool:

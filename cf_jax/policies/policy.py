@@ -20,6 +20,7 @@ from cf_jax.names import CLASSICAL
 from cf_jax.numerics.tracing import check_array, is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation
+from cf_jax.phy.distributed import check_pairs
 from cf_jax.policies.knowledge import Knowledge
 from cf_jax.system import System
 
@@ -77,10 +78,19 @@ class Policy:
         return False
 
     @property
+    def ignores_absent_ues(self) -> bool:
+        """Whether absent UEs after the last one change no other UE's allocation."""
+        return False
+
+    @property
+    def uses_solver(self) -> bool:
+        """Whether the solver sets the powers that `choose` returns."""
+        return self.method.rule == "solver" and (self.solves_powers or not self.own_powers)
+
+    @property
     def balances_powers(self) -> bool:
         """Whether its powers are max-min for the gains that it sees."""
-        solved = self.method.rule == "solver" and (self.solves_powers or not self.own_powers)
-        return solved and self.method.objective.equalises
+        return self.uses_solver and self.method.objective.equalises
 
     def choose(self, key: PRNGKeyArray, state: Any, network: Network) -> tuple[Any, Decision]:
         """The new memory and the decision, with no checks. Off a track, `state` is `None`."""
@@ -179,7 +189,7 @@ class Policy:
         self.refuse_without_track()
         check_network(self.system, network)
         checked_weights(self.method.objective.weights, len(network.gain_db))
-        self._check_load(*network.gain_db.shape)
+        self._check_size(*network.gain_db.shape)
         self.knowledge.check(network)
         self.check_fit(network)
 
@@ -202,7 +212,7 @@ class Policy:
             return self.check_fit(steps)
         steps = jax.device_get(steps)
         if (ues := np.flatnonzero(present(steps.gain_db))).size:
-            self._check_load(len(ues), num_aps)
+            self._check_size(len(ues), num_aps)
             self.check_fit(only_ues(steps, ues))
 
     def check_values(self, networks: Network, allocations: Allocation) -> None:
@@ -240,13 +250,21 @@ class Policy:
                 "load_follower or `cf-jax follow`. For one network, use edge"
             )
 
-    def _check_load(self, num_ues: int, num_aps: int) -> None:
+    def _check_size(self, num_ues: int, num_aps: int) -> None:
+        if self.uses_solver:
+            check_solvable(self.system, num_ues, num_aps)
         slots = num_aps * self.system.pilot_symbols
         if self.keeps_load_limit and num_ues > slots:
             raise InputError(
                 f"no feasible allocation: {num_aps} APs with {self.system.pilot_symbols} pilots "
                 f"can serve at most {slots} UEs (L x tau_p), and the network has {num_ues}"
             )
+
+
+def check_solvable(system: System, num_ues: int, num_aps: int) -> None:
+    """Refuse a size that the solver would, once it was reached."""
+    if system.operation == "distributed":
+        check_pairs(num_ues, num_aps)
 
 
 @jax.jit
