@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from cf_jax.channel.network import Network
 from cf_jax.control.feedback import feedback_power
 from cf_jax.control.method import Decision, Method
-from cf_jax.evaluation.scoring import link_statistics
+from cf_jax.evaluation.scoring import checked, link_statistics
+from cf_jax.evaluation.statistics import links_near, needs_refining
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.sinr import Links, load, sinr
 from cf_jax.system import System
@@ -29,12 +30,20 @@ def closed_loop(
     def simulate(now: Allocation) -> Links:
         return link_statistics(draw_key, system, network, now, method.draws)
 
-    # Only in distributed operation do the statistics follow the powers, through the LSFD weights.
-    fixed = simulate(allocation) if system.operation == "centralised" else None
+    if needs_refining(system, network):
+        links_at = links_near(
+            draw_key, system, network, checked(system, network, allocation), method.draws
+        )
+    elif system.operation == "distributed":
+        # The LSFD weights follow the powers.
+        links_at = simulate
+    else:
+        fixed = simulate(allocation)
+        links_at = lambda _: fixed  # noqa: E731
 
     def one_round(step: Array, powers: tuple[Array, Array]) -> tuple[Array, Array]:
         now = replace(allocation, uplink_mw=powers[0], downlink_mw=powers[1])
-        up, down = fixed or simulate(now)
+        up, down = links_at(now)
 
         def radiated(power_mw: Array) -> Array:
             return power_mw / jnp.maximum(load(down, power_mw), 1)
