@@ -7,6 +7,7 @@ from cf_jax.errors import InputError, RangeWarning
 from cf_jax.system import System
 
 if TYPE_CHECKING:
+    from cf_jax.channel.doppler import with_doppler
     from cf_jax.channel.network import Network, make_network, random_network, without_ues
     from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, Scheme, cellular, compare
@@ -84,6 +85,7 @@ __all__ = [
     "sinr",
     "sum_se_power",
     "train",
+    "with_doppler",
     "without_ues",
 ]
 
@@ -96,6 +98,7 @@ _HOME = {
     "random_network": "channel.network",
     "without_ues": "channel.network",
     "random_track": "channel.tracks",
+    "with_doppler": "channel.doppler",
     "Comparison": "comparison",
     "compare": "comparison",
     "Scheme": "comparison",
