@@ -13,9 +13,8 @@ from rich.table import Table
 __all__ = ["print_comparison", "print_table", "progress_bar"]
 
 
-def _console() -> Console:
-    # In a pipe nothing is wrapped or cut, so that each row stays one line.
-    width = None if sys.stdout.isatty() else 10**5
+def _console(pipe_width: int) -> Console:
+    width = None if sys.stdout.isatty() else pipe_width
     return Console(markup=False, emoji=False, highlight=False, width=width)
 
 
@@ -25,16 +24,24 @@ def _printable(text: str) -> str:
     return shown.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:
-    """Print a table whose first `text_columns` are text and whose others are numbers."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+def print_table(
+    headings: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    text_columns: int,
+    pipe_width: int = 10**5,
+) -> None:
+    """Print a table whose first `text_columns` are text and whose others are numbers.
+
+    In a pipe each row stays one line, unless it is wider than `pipe_width`.
+    """
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):
         table.add_column(
             heading, justify="left" if index < text_columns else "right", overflow="fold"
         )
     for row in rows:
         table.add_row(*map(_printable, row))
-    _console().print(table)
+    _console(pipe_width).print(table)
 
 
 def print_comparison(
@@ -42,10 +49,12 @@ def print_comparison(
     objective: str = "max_min",
     reference: str | None = "all-aps",
 ) -> None:
-    """Print the rows of a `Comparison`: policies by K, with confidence intervals."""
+    """Print the rows of a `Comparison`: a table for the uplink and one for the downlink."""
 
     def cell(row: Mapping[str, Any], name: str) -> str:
         value, half = row[name], row[f"{name}_ci"]
+        if name.endswith("_mbps"):
+            return f"{value:.1f}"
         return "-" if value is None else f"{value:.3f}" + ("" if half is None else f" +-{half:.3f}")
 
     # With weights, max-min's score is no longer the worst SE.
@@ -54,34 +63,33 @@ def print_comparison(
         for row in rows
         for link in ("uplink", "downlink")
     )
-    measures = {
-        "Score": None if plain else "{}link_score",
-        "Worst": "worst_{}link_se",
-        "Relative": None if reference is None else "relative_{}link",
-        "Mean": "mean_{}link_se",
-    }
     columns = {
-        f"{title} {link}": name.format(link)
-        for title, name in measures.items()
-        for link in ("up", "down")
-        if name is not None
+        "Score": None if plain else "{}_score",
+        "Worst SE": "worst_{}_se",
+        "Worst Mb/s": "worst_{}_mbps",
+        "Relative": None if reference is None else "relative_{}",
+        "Mean SE": "mean_{}_se",
+        "Mean Mb/s": "mean_{}_mbps",
     }
-    cells = [
-        [
-            row["policy"],
-            str(row["num_ues"]),
-            *(cell(row, name) for name in columns.values()),
-            f"{row['links']:.0f}",
+    for link in "uplink", "downlink":
+        # Rows that an earlier release stored have no rates.
+        names = {title: (name or "").format(link) for title, name in columns.items()}
+        names = {title: name for title, name in names.items() if all(name in row for row in rows)}
+        cells = [
+            [row["policy"], str(row["num_ues"])]
+            + [cell(row, name) for name in names.values()]
+            + [f"{row['links']:.0f}"]
+            for row in rows
         ]
-        for row in rows
-    ]
-    print_table(["Policy", "K", *columns, "Links"], cells, 1)
+        headings = (title.replace(" Mb/s", "\nMb/s") for title in names)
+        print_table([link.capitalize(), "K", *headings, "Links"], cells, 1)
+        print()
     note = "SE in b/s/Hz, with 95% confidence intervals."
     if not plain:
         note += f" Score: the value of {objective}."
     if reference is not None:
         note += f" Relative: the {'worst SE' if plain else 'score'} over that of {reference}."
-    print(f"\n{_printable(note)}")
+    print(_printable(note))
 
 
 @contextlib.contextmanager

@@ -12,10 +12,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from cf_jax.numerics.memory import check_program
 from cf_jax.numerics.sharding import sharded_map
 
 _KEPT_PROGRAMS = 32
 _programs: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
+# The programs that are known to fit in memory.
+_fitting: set[int] = set()
 
 
 def batches(count: int) -> Iterator[np.ndarray]:
@@ -53,6 +56,10 @@ _jitted = jax.jit(_each)
 
 def mapped(function: Partial, *batch: Any) -> Any:
     """`function` of each item, as NumPy arrays. Its bound numbers may change with no compiling."""
+    leaves, structure = jax.tree.flatten((function, batch))
+    if (form := hash((structure, *map(np.shape, leaves)))) not in _fitting:
+        check_program(_jitted.lower(function, *batch).compile())
+        _fitting.add(form)
     return jax.device_get(_jitted(function, *batch))
 
 

@@ -111,7 +111,7 @@ def _with_aps(key: PRNGKeyArray, number: Any, system: System, aps: Any, old: Net
     ues = positions(old, "a scheme with APs of its own")[1]
     new = shadowed_network(key_for(PLACE, key, number), system, aps, ues)
     lift_db = path_gain_db(system, aps, ues, None, old.ue_height_m) - path_gain_db(system, aps, ues)
-    of_ues = {name: value for name, value in vars(old).items() if name.startswith("ue_")}
+    of_ues = {name: vars(old)[name] for name in ("ue_height_m", "ue_max_mw", "ue_doppler")}
     return replace(new, gain_db=new.gain_db + lift_db, **of_ues)
 
 

@@ -22,12 +22,14 @@ from cf_jax.control.method import checked_method
 from cf_jax.control.outage import hopeless_ues
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError, RangeWarning
+from cf_jax.evaluation.statistics import METHODS
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, SOLVER_DRAWS, check_count
+from cf_jax.numerics.memory import check_memory
 from cf_jax.parts import refuse_nan
 from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.policies.knowledge import checked_knowledge
 from cf_jax.policies.loading import Source
-from cf_jax.policies.policy import Policy
+from cf_jax.policies.policy import Policy, check_solvable
 from cf_jax.system import System
 
 
@@ -63,6 +65,7 @@ def compare(
     position_error_m: float | None = None,
     rounds: int | None = None,
     report_error_db: float | None = None,
+    method: str = "auto",
 ) -> Comparison:
     """Score policies on the same networks, and on channel draws that none of them saw.
 
@@ -93,6 +96,7 @@ def compare(
             deviation of each coordinate), and are told its size.
         rounds: For `feedback`, how many times the UEs report; `None` is 4.
         report_error_db: For `feedback`, a report's standard deviation; `None` is 0.5.
+        method: How the scores are simulated, as for `evaluate`.
 
     Returns:
         A `Comparison`, with a row for each policy, power rule and size.
@@ -106,6 +110,8 @@ def compare(
         1.0
     """
     check_count("score_draws", score_draws, MAX_DRAWS)
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
     checked_method("solver", draws, objective, None)
     checked_knowledge(system, site, None, True, False)
     groups = groups_of(key, system, num_ues, num_aps, networks, site)
@@ -118,7 +124,9 @@ def compare(
     entries = {}
     for label, scheme in schemes.items():
         own = scheme.system or system
-        stages = Stages(key, own, objective, weights, int(draws), int(score_draws), feedback)
+        stages = Stages(
+            key, own, objective, weights, int(draws), int(score_draws), feedback, method
+        )
         policy = stages.policy(scheme.policy, "own" in powers[label])
         policy = policy.with_pilots(pilot_rule=scheme.pilot_rule, pilot_power=scheme.pilot_power)
         policy = policy.on_site(None if label == knows_gains else site, position_error_m)
@@ -131,40 +139,66 @@ def compare(
         raise InputError(
             "position_error_m has an effect only on a site, or on a model of positions"
         )
-    _check(list(entries.values()), sum(map(len, powers.values())), keep)
+    _check(entries, powers, keep)
     if objective == "max_min":
         for group in groups:
             _warn_of_outage(system, weights, group)
 
-    rows, scored, kept = [], [], []
-    for size in range(len(groups)):
-        table, about = {}, {}
-        for label, (stages, policy, sizes) in entries.items():
-            make_room()
-            group, count = sizes[size], len(sizes[size].numbers)
-            bar = progress_bar(f"{label} at K={group.num_ues}", count)
-            with bar if progress else contextlib.nullcontext(lambda done: None) as show:
-                found = _run(stages, label, policy, powers[label], group, keep, show)
-            table |= found
-            shared = {"num_ues": group.num_ues, "num_aps": group.num_aps, "networks": count}
-            about |= dict.fromkeys(found, shared)
-            if keep:
-                kept += [group.stack()] * len(found)
-        against = None if reference is None else table[reference].measures
-        for label, each in table.items():
-            summary = Comparison.summary(each.measures, against)
-            rows.append({"policy": label} | about[label] | summary)
-        scored += table.values()
-    measures, results, allocations = map(list, zip(*scored, strict=True))
+    found = {}
+    # The largest first, so that a size that does not fit in memory fails at the start.
+    for size in sorted(range(len(groups)), key=lambda i: -groups[i].num_ues * groups[i].num_aps):
+        found[size] = _rows(entries, powers, reference, size, keep, progress)
+    every = (row for size in sorted(found) for row in found[size])
+    rows, measures, results, kept, allocations = map(list, zip(*every, strict=True))
     more = (kept, allocations) if keep else ()
     return Comparison(rows, objective, weights, reference, measures, results, *more)
 
 
-def _check(entries: list[_Entry], rows: int, keep: bool) -> None:
+def _rows(
+    entries: Mapping[str, _Entry],
+    powers: Mapping[str, dict[str, str]],
+    reference: str | None,
+    size: int,
+    keep: bool,
+    progress: bool,
+) -> list[tuple[Any, ...]]:
+    """Each row of one size, with its measures, results, networks and allocations."""
+    table = {}
+    for label, (stages, policy, groups) in entries.items():
+        make_room()
+        group, count = groups[size], len(groups[size].numbers)
+        bar = progress_bar(f"{label} at K={group.num_ues}", count)
+        with bar if progress else contextlib.nullcontext(lambda done: None) as show:
+            scored = _run(stages, label, policy, powers[label], group, keep, show)
+        about = {"num_ues": group.num_ues, "num_aps": group.num_aps, "networks": count}
+        about = about | {"bandwidth_hz": stages.system.bandwidth_hz}
+        networks = group.stack() if keep else None
+        table |= {row: (about, networks, each) for row, each in scored.items()}
+    against = None if reference is None else table[reference][2].measures
+    return [
+        (
+            {"policy": label} | about | Comparison.summary(each.measures, against),
+            *(each.measures, each.result, networks, each.allocation),
+        )
+        for label, (about, networks, each) in table.items()
+    ]
+
+
+def _check(entries: Mapping[str, _Entry], powers: Mapping[str, Any], keep: bool) -> None:
     """Refuse or warn before any policy has run."""
-    for _, policy, groups in entries:
+    stored_bytes = 0
+    for label, (stages, policy, groups) in entries.items():
         for group in groups:
-            policy.check_network(taken(group.get(next(batches(len(group.numbers)))), 0))
+            first = taken(group.get(next(batches(len(group.numbers)))), 0)
+            policy.check_network(first)
+            if "solver" in powers[label]:
+                check_solvable(stages.system, group.num_ues, group.num_aps)
+            each = 4 * (5 * group.num_ues + group.num_aps + 12)
+            # A kept allocation is about as large as its network.
+            each += 2 * keep * sum(leaf.nbytes for leaf in jax.tree.leaves(first))
+            stored_bytes += each * len(group.numbers) * len(powers[label])
+    # The batches and their concatenation are held at once.
+    check_memory("keeping the results", 2 * stored_bytes, "take fewer networks at a time")
 
 
 def _warn_of_outage(system: System, weights: Any, group: Group) -> None:

@@ -1,7 +1,7 @@
 """What a comparison measured, and its means with their confidence intervals."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +43,15 @@ class Comparison:
 
     def se(self, link: str = "uplink", num_ues: int | None = None) -> dict[str, np.ndarray]:
         """Each label's `[network, ue]` SE. `num_ues` picks one of several sizes."""
+        return self._by_label(link, num_ues, lambda row: 1)
+
+    def mbps(self, link: str = "uplink", num_ues: int | None = None) -> dict[str, np.ndarray]:
+        """`se`, as rates in Mb/s."""
+        return self._by_label(link, num_ues, lambda row: row["bandwidth_hz"] / 1e6)
+
+    def _by_label(
+        self, link: str, num_ues: int | None, scale: Callable[[Mapping[str, Any]], float]
+    ) -> dict[str, np.ndarray]:
         if link not in LINKS:
             raise InputError(f"link must be uplink or downlink; got {link!r}")
         counts = sorted({row["num_ues"] for row in self.rows})
@@ -51,7 +60,9 @@ class Comparison:
         found: dict[str, list[np.ndarray]] = {}
         for row, result in zip(self.rows, self.results, strict=True):
             if num_ues in (None, row["num_ues"]):
-                found.setdefault(row["policy"], []).append(getattr(result, f"{link}_se"))
+                found.setdefault(row["policy"], []).append(
+                    scale(row) * getattr(result, f"{link}_se")
+                )
         return {label: np.concatenate(parts) for label, parts in found.items()}
 
     def to_pandas(self) -> Any:

@@ -40,22 +40,43 @@ def beside_solver(
     score_draws: int = SCORE_DRAWS,
     objective: str = "max_min",
     weights: Any = None,
+    method: str = "auto",
 ) -> tuple[Result, Result]:
     """What `evaluate` makes of one allocation, and of `assign_power`'s solver on its clusters.
 
-    It compiles faster than those three calls. The solver's result may have no standard errors.
+    It compiles faster than those three calls.
+
+    Args:
+        solve_key: For the solver's channel realisations.
+        score_key: For those of both scores.
+        system: The radio's parameters.
+        network: One network.
+        allocation: The one to score, whose clusters and pilots the solver keeps.
+        draws: How many realisations the solver may use.
+        score_draws: How many the scores take.
+        objective: What the solver maximises.
+        weights: Each UE's weight in it.
+        method: How the scores are simulated, as for `evaluate`.
+
+    Returns:
+        The allocation's result, and the solver's, which may have no standard errors.
+
+    Example:
+        ```python
+        ours, solvers = cf.beside_solver(solve_key, score_key, system, network, allocation)
+        ```
     """
     check_count("draws", draws, MAX_DRAWS)
     check_count("score_draws", score_draws, MAX_DRAWS)
     objective_of(objective)
     given = system, network, checked(system, network, allocation), int(draws), int(score_draws)
     weights = checked_weights(weights, len(network.gain_db))
-    results = _beside_solver(jnp.stack([solve_key, score_key]), *given, objective, weights)
+    results = _beside_solver(jnp.stack([solve_key, score_key]), *given, objective, weights, method)
     refuse_nan(system, "combiner", results)
     return results
 
 
-@partial(jax.jit, static_argnames=("draws", "score_draws", "objective"))
+@partial(jax.jit, static_argnames=("draws", "score_draws", "objective", "method"))
 def _beside_solver(
     keys: PRNGKeyArray,
     system: System,
@@ -65,19 +86,22 @@ def _beside_solver(
     score_draws: int,
     objective: str,
     weights: Any,
+    method: str,
 ) -> tuple[Result, Result]:
     powers_change_statistics = (
         system.operation != "centralised"
         or system.uplink_bound != "use_and_forget"
         or ages(system, network)
     )
-    if draws == score_draws >= LEAST_DRAWS and not powers_change_statistics:
+    if draws == score_draws >= LEAST_DRAWS and method == "auto" and not powers_change_statistics:
         return _in_one_loop(keys, system, network, allocation, draws, objective, weights)
     share = downlink_share(system, network, allocation)
     own = dataclasses.replace(allocation, downlink_share=share)
     best = assign_power(keys[0], system, network, own, "solver", draws, objective, weights)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), own, best)
-    results = jax.lax.map(lambda x: evaluate(keys[1], system, network, x, score_draws), both)
+    results = jax.lax.map(
+        lambda x: evaluate(keys[1], system, network, x, score_draws, method), both
+    )
     return taken(results, 0), taken(results, 1)
 
 

@@ -43,6 +43,7 @@ class Stages:
     draws: int
     score_draws: int
     feedback: Method | None
+    method: str
 
     def policy(self, source: Source, own_powers: bool) -> Policy:
         """`source`, checked and loaded. `own_powers` is whether its own powers are scored."""
@@ -92,12 +93,13 @@ class Stages:
 
     def score(self, numbers: np.ndarray, networks: Network, chosen: Allocation) -> Result:
         """`evaluate`, on draws that no policy saw."""
-        function = Partial(_scorer(self.score_draws), self.key, self.system)
+        function = Partial(_scorer(self.score_draws, self.method), self.key, self.system)
         return mapped(function, numbers, networks, self._alike(networks, chosen))
 
     def measures(self, serves: Any, result: Result) -> dict[str, np.ndarray]:
         """What a row holds the means of, for each network of a batch."""
         se = {link: getattr(result, f"{link}_se") for link in LINKS}
+        mhz = self.system.bandwidth_hz / 1e6
         scores = jax.device_get(_values(self.objective, se, self.weights))
         return {
             **{f"worst_{link}_se": se[link].min(1) for link in LINKS},
@@ -105,6 +107,8 @@ class Stages:
             "links": np.count_nonzero(serves, axis=(1, 2)),
             "unserved_ues": np.count_nonzero(~serves.any(2), axis=1),
             **{f"{link}_score": scores[link] for link in LINKS},
+            **{f"worst_{link}_mbps": mhz * se[link].min(1) for link in LINKS},
+            **{f"mean_{link}_mbps": mhz * se[link].mean(1) for link in LINKS},
         }
 
     def _alike(self, networks: Network, chosen: Allocation) -> Allocation:
@@ -149,9 +153,9 @@ def _by_weight(system: System, exponent: float, network: Network, chosen: Alloca
 
 # Cached, since `jit` tells functions apart by their identity.
 @functools.cache
-def _scorer(draws: int) -> Callable[..., Result]:
+def _scorer(draws: int, method: str) -> Callable[..., Result]:
     def score(key: Array, system: System, number: Array, *given: Any) -> Result:
-        return evaluate(key_for(SCORE, key, number), system, *given, draws=draws)
+        return evaluate(key_for(SCORE, key, number), system, *given, draws=draws, method=method)
 
     return score
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def se_distribution(se: Mapping[str, Any] | Comparison, *, ax: Axes | None = Non
         link = _link_with_data([se])
         ax = se_distribution(se.se(link), ax=ax)
         ax.set_xlabel(f"{link.capitalize()} SE (b/s/Hz)")
-        return ax
+        return _with_rates(ax, "top", [se])
     curves = {label: np.sort(_finite(label, values).ravel()) for label, values in se.items()}
     ax = given_or_new(ax)
     for label, values in curves.items():
@@ -82,11 +82,12 @@ def se_against_ues(
         >>> ax.get_xlabel()
         'Number of UEs, K'
     """
-    ylabel = "Spectral efficiency (b/s/Hz)"
+    ylabel, in_se = "Spectral efficiency (b/s/Hz)", []
     if isinstance(comparison := num_ues, Comparison):
         if means is not None or intervals is not None:
             raise InputError("a Comparison has its own means and intervals; choose with measure=")
         measure, ylabel = _measure([comparison], measure)
+        in_se = [comparison] * ylabel.endswith("(b/s/Hz)")
         points = [(row["num_ues"], row) for row in comparison.rows]
         num_ues, means, intervals = _curves(points, measure, {"num_aps": "L"})
     elif means is None or measure is not None:
@@ -95,7 +96,7 @@ def se_against_ues(
     ax.xaxis.set_major_locator(
         MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     )
-    return finish(ax, "Number of UEs, K", ylabel)
+    return _with_rates(finish(ax, "Number of UEs, K", ylabel), "right", in_se)
 
 
 def sweep(
@@ -140,7 +141,21 @@ def sweep(
         ax = _draw_curves(np.arange(len(values)), means, intervals, ax)
         names = [part_name(x) if callable(x) else str(x) for x in values]
         ax.set_xticks(range(len(values)), names, **LITERAL)
-    return finish(ax, xlabel, ylabel)
+    in_se = list(comparisons.values()) * ylabel.endswith("(b/s/Hz)")
+    return _with_rates(finish(ax, xlabel, ylabel), "right", in_se)
+
+
+def _with_rates(ax: Axes, side: Literal["top", "right"], comparisons: list[Comparison]) -> Axes:
+    """A second axis in Mb/s beside that of the SE, if all rows have one bandwidth."""
+    bands_hz = {row.get("bandwidth_hz") for each in comparisons for row in each.rows}
+    if len(bands_hz) == 1 and (band_hz := bands_hz.pop()) and not ax.child_axes:
+        mhz, label = band_hz / 1e6, f"Mb/s in {band_hz / 1e6:g} MHz"
+        scales = (lambda se: np.multiply(se, mhz)), (lambda mbps: np.divide(mbps, mhz))
+        if side == "top":
+            ax.secondary_xaxis(side, functions=scales).set_xlabel(label)
+        else:
+            ax.secondary_yaxis(side, functions=scales).set_ylabel(label)
+    return ax
 
 
 def _link_with_data(comparisons: list[Comparison]) -> str:
@@ -163,7 +178,8 @@ def _measure(comparisons: list[Comparison], measure: str | None) -> tuple[str, s
             raise InputError(f"scores of different objectives share no axis: try mean_{link}_se")
         weighted = "" if first.weights is None else ", weighted"
         return measure, f"{_SCORES[first.objective].format(link)}{weighted} (b/s/Hz)"
-    return measure, _COUNTS.get(measure, f"{measure.split('_')[0].capitalize()} {link} SE (b/s/Hz)")
+    what = "rate (Mb/s)" if measure.endswith("_mbps") else "SE (b/s/Hz)"
+    return measure, _COUNTS.get(measure, f"{measure.split('_')[0].capitalize()} {link} {what}")
 
 
 def _curves(

@@ -1,0 +1,41 @@
+"""Refusing work that cannot fit in this machine's memory, before it starts."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from cf_jax.errors import InputError
+
+# A container's limit, in the two versions of Linux's control groups.
+_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def machine_bytes() -> float:
+    """All the memory that this process could get; infinite where that is not known."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_memory(what: str, needed_bytes: float, advice: str) -> None:
+    """Refuse `what` if it needs more than the machine has."""
+    if needed_bytes > (most_bytes := machine_bytes()):
+        raise InputError(
+            f"{what} needs about {needed_bytes / 1e9:,.3g} GB of memory, and this machine has "
+            f"{most_bytes / 1e9:,.3g} GB: {advice}"
+        )
+
+
+def check_program(compiled: Any) -> None:
+    """Refuse to run a compiled program that would not fit. An accelerator does so itself."""
+    if jax.default_backend() == "cpu" and (use := compiled.memory_analysis()) is not None:
+        needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        check_memory("a network of this size", needed, "take fewer UEs, APs, antennas or pilots")
