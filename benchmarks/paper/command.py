@@ -6,12 +6,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
-
 from benchmarks.paper import amendments, clusters, costs, efficiency, powers, variants
 from benchmarks.paper.report import write
 from benchmarks.paper.study import FULL, QUICK, Study
 from cf_jax import InputError
+from cf_jax.cli.cache import use_cache
 
 EXPERIMENTS = {
     "amendments": amendments.ladder,
@@ -38,9 +37,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.quick:
         # Compiling is most of a quick run, and this nearly halves it on a CPU.
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        # `make_room` drops programs that later experiments need again.
-        jax.config.update("jax_compilation_cache_dir", str(args.out / "compiled"))
+    # `make_room` drops programs that later experiments need again.
+    use_cache()
     study, names = Study(args.out, QUICK if args.quick else FULL), args.only or EXPERIMENTS
     try:
         args.out.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +12,13 @@ import jax
 import numpy as np
 
 import cf_jax as cf
-from cf_jax.cli import inputs, programs
+from cf_jax.cli import choices, inputs, programs
 from cf_jax.files import Outcome, Setup, check_destination, write_results
+from cf_jax.files.records import plain
 from cf_jax.limits import MAX_DRAWS, check_count, check_size
+from cf_jax.policies.loading import resolve
 
-_SETTINGS = "power", "seed", "draws", "score_draws", "objective", "weights"
+_SETTINGS = "power", "seed", "draws", "score_draws", "method", "objective", "weights"
 _MOST_NAMED = 10
 
 
@@ -23,11 +26,17 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     """Allocate for each setup, then save and print."""
     check_count("--draws", args.draws, MAX_DRAWS)
     check_count("--score-draws", args.score_draws, MAX_DRAWS)
-    setups = _read(args, system)
     if args.out is not None:
         check_destination(args.out)
-    default = "edge-positions" if setups[0].positions_only else "edge"
-    name = default if args.policy is None else args.policy
+    site = choices.read_site(args)
+    setups, is_random = _read(args, system, site)
+    name = args.policy or _default(system, setups[0].positions_only and site is None)
+    policy = resolve(name, system, site=site, **choices.settings(args))
+    policy.refuse_without_track()
+    if not is_random or site is not None:
+        choices.say_unused(args, setups[0], policy.reads_positions)
+    if site is not None:
+        setups = choices.with_true_gains(programs.keys(args.seed)[0], policy.knowledge, setups)
     weights: Any = _weights(args, setups[0])
     hopeless = _hopeless(args, system, setups, weights)
     names = [setups[0].ue[ue] for ue in hopeless]
@@ -35,51 +44,64 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     if left_out:
         setups = [_without(setup, hopeless) for setup in setups]
         weights = jax.tree.map(lambda each: np.delete(each, hopeless), weights)
-
-    def check(setup: Setup, allocation: cf.Allocation | None = None) -> None:
-        cf.check_policy(
-            name, system, setup.network, allocation, args.power, args.objective, weights
-        )
-
-    # Said already, by the user's own names.
-    warnings.filterwarnings("ignore", "the APs barely hear UE", cf.RangeWarning)
+    policy = resolve(name, system, weights=weights, site=site, **choices.settings(args))
+    policy.check_system()
     for setup in setups:
-        check(setup)
-    outcomes, records, scored = [], [], programs.scorer(args, name, system, weights)
+        policy.check_network(setup.network)
+
+    outcomes, records, scored = [], [], programs.scorer(args, name, policy)
     for setup in setups:
         allocation, result, figures = scored(setup.network)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            check(setup, allocation)
+        policy.check_allocation(setup.network, allocation)
         outcomes.append(Outcome(setup, allocation, result))
         figures = _checked(name, system, allocation, figures)
-        about = {"policy": name, "objective": args.objective}
+        about = {"policy": name, "objective": args.objective, "bandwidth_hz": system.bandwidth_hz}
+        for link in "uplink", "downlink":
+            se = getattr(result, f"{link}_se")
+            figures[f"{link}_mbps"] = plain(np.float32(system.bandwidth_hz / 1e6) * se)
         lost = {"hopeless_ues": names, "left_out_ues": left_out}
         records.append(outcomes[-1].to_dict() | about | figures | lost)
 
     if args.out is not None:
-        settings = {key: vars(args)[key] for key in _SETTINGS}
-        settings = {"policy": name, **settings, "left_out_ues": left_out}
+        settings = {"policy": name} | {key: vars(args)[key] for key in _SETTINGS}
+        settings |= choices.settings(args) | {"left_out_ues": left_out}
+        settings |= choices.site_record(args, site, not setups[0].positions_only)
         write_results(args.out, system, outcomes, settings)
     if args.json:
         print(json.dumps(records[0] if len(records) == 1 else records, allow_nan=False))
     else:
         from cf_jax.cli.report import print_allocations
 
-        print_allocations(records, args, system.ap_max_mw)
+        print_allocations(records, args)
 
 
-def _read(args: argparse.Namespace, system: cf.System) -> list[Setup]:
-    setups = inputs.read(args, system)
-    if setups is None:
-        num_ues = 20 if args.num_ues is None else args.num_ues
-        num_aps = 16 if args.num_aps is None else args.num_aps
-        check_size(num_ues, num_aps, system.antennas)
-        return [Setup.unnamed(programs.drawn(args.seed, system, num_ues, num_aps))]
-    if args.num_ues is not None or args.num_aps is not None:
-        raise cf.InputError(
-            "--num-ues and --num-aps size a random network; leave them out with a file"
-        )
-    return setups
+def _read(args: argparse.Namespace, system: cf.System, site: Any) -> tuple[list[Setup], bool]:
+    """The setups, and whether they are random."""
+    if (setups := inputs.read(args, system, site)) is not None:
+        if args.num_ues is not None or args.num_aps is not None:
+            raise cf.InputError(
+                "--num-ues and --num-aps size a random network; leave them out with a file"
+            )
+        return setups, False
+    num_ues = 20 if args.num_ues is None else args.num_ues
+    if site is not None:
+        setup = Setup.unnamed(site.random_network(programs.keys(args.seed)[0], num_ues))
+        return [dataclasses.replace(setup, ap=site.ap_names or setup.ap, positions_only=True)], True
+    num_aps = 16 if args.num_aps is None else args.num_aps
+    check_size(num_ues, num_aps, system.antennas)
+    return [Setup.unnamed(programs.drawn(args.seed, system, num_ues, num_aps))], True
+
+
+def _default(system: cf.System, positions_only: bool) -> str:
+    """`edge-positions` knows one `System`. In any other, `edge` decides from the path gains."""
+    if not positions_only:
+        return "edge"
+    with warnings.catch_warnings(record=True, action="always", category=cf.RangeWarning) as unlike:
+        resolve("edge-positions", system).check_system()
+    if unlike:
+        notice = "edge-positions was not trained for this System, so edge decides from path gains"
+        print(f"cf-jax: {notice}", file=sys.stderr)
+    return "edge" if unlike else "edge-positions"
 
 
 def _weights(args: argparse.Namespace, setup: Setup) -> np.ndarray | None:

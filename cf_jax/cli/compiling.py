@@ -5,37 +5,48 @@ import functools
 import gc
 import hashlib
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import export
 
-from cf_jax.cli.runtime import cache_folder
+from cf_jax.cli.cache import cache_folder
+from cf_jax.numerics.memory import check_program
 
 _compilers = ThreadPoolExecutor(2)
+
+
+class Program(NamedTuple):
+    """A program that may still be compiling, and zeros in the shape of what it returns."""
+
+    compiled: Future[Any]
+    zeros: Any
+
+    def __call__(self, *given: Any) -> Any:
+        check_program(compiled := self.compiled.result())
+        return jax.device_get(compiled(*_arrays(given)))
 
 
 class Programs:
     """One command's programs. Each takes pytrees, and returns arrays in plain containers."""
 
     def __init__(self) -> None:
-        self._started: dict[str, Future[Any]] = {}
+        self._started: dict[str, Program] = {}
 
     def start(
         self, identity: Any, light: bool, function: Callable[..., Any], *given: Any
-    ) -> Callable[[], Any]:
-        """Start to compile `function`, and return a call of it on `given` that waits for that.
+    ) -> Program:
+        """Start to compile `function` for arguments like `given`.
 
         A `light` one has so little work that optimising it would take longer than running it.
         """
-        leaves, structure = jax.tree.flatten(given)
-        kinds = {float: np.float32, int: np.int32}
-        arrays = [kinds[type(leaf)](leaf) if type(leaf) in kinds else leaf for leaf in leaves]
+        arrays, structure = _arrays(given), jax.tree.structure(given)
 
         def flat(*arrays: Any) -> Any:
             # The caller gives every warning, on each run and with the numbers in sight.
@@ -43,11 +54,20 @@ class Programs:
                 return function(*jax.tree.unflatten(structure, arrays))
 
         about = repr((identity, structure, [(x.shape, str(x.dtype)) for x in arrays]))
+        # A function's address differs from run to run, and its name tells it well enough.
+        about = re.sub(r" at 0x[0-9a-fA-F]+", "", about)
         if about not in self._started:
             with _no_collecting():
                 lowered = jax.jit(_traced(about, flat, arrays)).lower(*arrays)
-            self._started[about] = _compilers.submit(lowered.compile, _options(light))
-        return lambda: jax.device_get(self._started[about].result()(*arrays))
+            compiled = _compilers.submit(lowered.compile, _options(light))
+            zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)
+            self._started[about] = Program(compiled, zeros)
+        return self._started[about]
+
+
+def _arrays(given: Any) -> list[Any]:
+    kinds = {float: np.float32, int: np.int32}
+    return [kinds[type(x)](x) if type(x) in kinds else x for x in jax.tree.leaves(given)]
 
 
 @contextlib.contextmanager

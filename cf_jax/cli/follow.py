@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import cf_jax as cf
-from cf_jax.cli import inputs
+from cf_jax.cli import choices, inputs
 from cf_jax.cli.report import print_track
 from cf_jax.cli.seats import Seats
 from cf_jax.console import progress_bar
@@ -18,7 +18,6 @@ from cf_jax.files import Track, check_destination, track_steps, write_track_resu
 from cf_jax.limits import MAX_DRAWS, check_count
 
 _RANDOM = {"num_ues": 20, "num_aps": 16, "steps": 60, "speed_mps": 1.5}
-_OF_POLICY = "power", "draws", "objective", "margin_db", "handover_cost"
 _CHANGES = "handovers", "pilot_changes", "least_pilot_changes"
 
 
@@ -27,26 +26,37 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     check_count("--draws", args.draws, MAX_DRAWS)
     check_count("--score-draws", args.score_draws, MAX_DRAWS)
     place, decide, score = jax.random.split(jax.random.key(args.seed), 3)
-    settings = {name: vars(args)[name] for name in _OF_POLICY if vars(args)[name] is not None}
-    follower = cf.load_follower(args.policy, system, **settings)
     if args.out is not None:
         check_destination(args.out, track=True)
-    track, hopeless = _without_hopeless(args, system, _read(args, system, place))
+    site, settings = choices.read_site(args), choices.settings(args, "margin_db", "handover_cost")
+    follower = cf.load_follower(args.policy, system, site=site, **settings)
+    track, is_random = _read(args, system, site, place)
+    if not is_random or site is not None:
+        choices.say_unused(args, track, follower.reads_positions)
+    (track,) = choices.with_true_gains(place, follower.knowledge, [track])
+    if args.symbol_us is not None:
+        timing = track.time_s, args.symbol_us / 1e6, args.carrier_ghz
+        track = dataclasses.replace(track, network=cf.with_doppler(system, track.network, *timing))
+    track, hopeless = _without_hopeless(args, system, track)
     seats = Seats.of(track.network)
     seated = seats.taken(track.network)
     allocation = jax.device_get(cf.follow(decide, system, seated, follower))
-    result = _scored(score, system, seated, allocation, args.score_draws)
+    result = _scored(score, system, seated, allocation, args.score_draws, args.method)
     allocation, result = seats.given_back(allocation), seats.given_back(result)
     steps = track_steps(track, allocation, result)
     if unserved := np.count_nonzero(allocation.serves.any(2).sum(1) < steps["num_ues"]):
         warnings.warn(f"{args.policy} leaves UEs without an AP at {unserved} steps", stacklevel=1)
 
     about = {"policy": args.policy, **settings, "seed": args.seed, "score_draws": args.score_draws}
-    about |= {"hopeless_ues": hopeless, "drop_hopeless": args.drop_hopeless}
+    about |= {"method": args.method, "hopeless_ues": hopeless, "drop_hopeless": args.drop_hopeless}
+    about |= {} if args.symbol_us is None else {"symbol_us": args.symbol_us}
+    about |= choices.site_record(args, site, not track.positions_only)
     if args.out is not None:
         write_track_results(args.out, system, track, allocation, result, about)
-    summary = {name: int(steps[name].sum()) for name in _CHANGES}
-    summary |= {name: float(np.nanmean(steps[name])) for name in steps if name.endswith("_se")}
+    summary: dict[str, Any] = {name: int(steps[name].sum()) for name in _CHANGES}
+    for name in [name for name in steps if name.endswith("_se")]:
+        se = summary[name] = float(np.nanmean(steps[name]))
+        summary[name.replace("_se", "_mbps")] = se * system.bandwidth_hz / 1e6
     if args.json:
         columns = {name: [None if x != x else x for x in a.tolist()] for name, a in steps.items()}
         names = {"ue": track.ue, "ap": track.ap}
@@ -55,18 +65,23 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
         print_track(args.policy, steps, summary)
 
 
-def _read(args: argparse.Namespace, system: cf.System, key: Any) -> Track:
+def _read(args: argparse.Namespace, system: cf.System, site: Any, key: Any) -> tuple[Track, bool]:
+    """The track, and whether it is random."""
     given = {name: vars(args)[name] for name in _RANDOM if vars(args)[name] is not None}
-    if (track := inputs.read_track(args, system)) is None:
-        step_s = 1.0 if args.step_s is None else args.step_s
-        if not step_s > 0:
-            raise cf.InputError(f"--step-s must be above 0; got {step_s}")
-        sizes: dict[str, Any] = _RANDOM | given
-        track = Track.unnamed(cf.random_track(key, system, step_s=step_s, **sizes), step_s)
-    elif given:
-        flag = inputs.flag(next(iter(given)))
-        raise cf.InputError(f"{flag} describes a random track; leave it out with a file")
-    return dataclasses.replace(track, network=jax.device_get(track.network))
+    if (track := inputs.read_track(args, system, site)) is not None:
+        if given:
+            flag = inputs.flag(next(iter(given)))
+            raise cf.InputError(f"{flag} describes a random track; leave it out with a file")
+        return dataclasses.replace(track, network=jax.device_get(track.network)), False
+    step_s = 1.0 if args.step_s is None else args.step_s
+    if not step_s > 0:
+        raise cf.InputError(f"--step-s must be above 0; got {step_s}")
+    sizes: dict[str, Any] = _RANDOM | given | {"step_s": step_s}
+    if site is None:
+        return Track.unnamed(jax.device_get(cf.random_track(key, system, **sizes)), step_s), True
+    del sizes["num_aps"]
+    track = Track.unnamed(site.random_track(key, **sizes), step_s)
+    return dataclasses.replace(track, ap=site.ap_names or track.ap, positions_only=True), True
 
 
 def _at(step: int, tree: Any) -> Any:
@@ -96,13 +111,13 @@ def _without_hopeless(
 
 
 def _scored(
-    key: Any, system: cf.System, track: cf.Network, allocation: cf.Allocation, draws: int
+    key: Any, system: cf.System, track: cf.Network, allocation: cf.Allocation, *how: Any
 ) -> cf.Result:
     results = []
     with progress_bar("Scoring", len(track.gain_db)) as show:
         for step in range(len(track.gain_db)):
             network, now = _at(step, (track, allocation))
-            result = cf.evaluate(jax.random.fold_in(key, step), system, network, now, draws)
+            result = cf.evaluate(jax.random.fold_in(key, step), system, network, now, *how)
             results.append(jax.device_get(result))
             show(step + 1)
     return jax.tree.map(lambda *arrays: np.stack(arrays), *results)

@@ -1,35 +1,50 @@
 """`cf-jax`: parse the arguments, run a command, and turn bad input into a short message."""
 
+import functools
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from cf_jax import InputError
 from cf_jax.cli.arguments import build_parser, system_from
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"cf-jax: warning: {message}", file=sys.stderr)
+def _warner() -> Callable[..., None]:
+    """Shows each warning once, in one line."""
+    say = functools.cache(lambda text: print(f"cf-jax: warning: {text}", file=sys.stderr))
+    return lambda message, *_, **__: say(str(message))
+
+
+def _flush() -> None:
+    """If standard output has failed, Python would try again as it exits, and return 120."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     args = build_parser().parse_args(argv)
     try:
+        if sys.stdout is None:
+            raise InputError("standard output is closed")
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _warner()
             system = system_from(args)
             # Only now, so that `--help` and a mistyped flag need not wait for JAX.
             from cf_jax.cli import runtime
 
             runtime.start(args, system)
-            importlib.import_module(f"cf_jax.cli.{args.command}").run(args, system)
+            try:
+                importlib.import_module(f"cf_jax.cli.{args.command}").run(args, system)
+            finally:
+                _flush()
     except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain again when it flushes.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader has left, as `head` does.
         return 1
     except (InputError, OSError) as error:
         print(f"cf-jax: error: {error}", file=sys.stderr)

@@ -1,13 +1,12 @@
 """The compiled programs of `cf-jax allocate`, kept so that a second run imports no Flax.
 
-A `System`'s numbers and the UEs' weights are arguments, so new ones compile nothing.
+A `System`'s numbers, the UEs' weights and a site are arguments, so new ones compile nothing.
 """
 
 import argparse
 import dataclasses
 import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +15,15 @@ import numpy as np
 from jaxtyping import Array
 
 import cf_jax as cf
+from cf_jax.channel.ranges import warn_for_area
+from cf_jax.channel.tracks import present
 from cf_jax.cli.compiling import Programs
+from cf_jax.cli.padding import padded_count, resized
 from cf_jax.limits import too_large_to_solve
-from cf_jax.names import CLASSICAL, DISTRIBUTED_ONLY, SHIPPED
+from cf_jax.models.card import CARD_FILE, WEIGHTS_FILE
+from cf_jax.policies.learned import Learned
+from cf_jax.policies.loading import weights_folder, with_weights
+from cf_jax.policies.policy import Policy
 
 # Up to this many links, a model decides in a moment even by unoptimised code.
 _FEW_LINKS = 4096
@@ -32,98 +37,115 @@ class Scored(NamedTuple):
     figures: dict[str, Any]
 
 
-def _keys(seed: Array) -> Array:
+def keys(seed: Any) -> Array:
     """The keys to place, decide and score, as in the README's example."""
     return jax.random.split(jax.random.key(seed), 3)
 
 
 def drawn(seed: int, system: cf.System, num_ues: int, num_aps: int) -> cf.Network:
-    """The random network of this seed."""
+    """The random network of this seed. It is the first UEs of any larger one."""
+    count = padded_count(system, num_ues, num_aps)
 
     def draw(seed: Array, system: cf.System) -> dict[str, Array]:
-        return vars(cf.random_network(_keys(seed)[0], system, num_ues, num_aps))
+        return vars(cf.random_network(keys(seed)[0], system, count, num_aps))
 
-    # For its checks and warnings. It compiles nothing.
-    if system.path_loss != "log_distance" or system.wrap_around:
-        jax.eval_shape(lambda: draw(jnp.uint32(0), system))
-    light = num_ues * num_aps <= _FEW_LINKS
-    call = Programs().start(("draw", num_ues, num_aps), light, draw, np.uint32(seed), system)
-    return cf.Network(**call())
+    warn_for_area(system)
+    given, light = (np.uint32(seed), system), count * num_aps <= _FEW_LINKS
+    program = Programs().start(("draw", count, num_aps), light, draw, *given)
+    return resized(cf.Network(**program(*given)), num_ues)
 
 
-def scorer(
-    args: argparse.Namespace, name: str, system: cf.System, weights: Any
-) -> Callable[[cf.Network], Scored]:
-    """From a network to what the policy `name` decides, scored beside the solver's powers."""
-    is_model, programs = name not in (*CLASSICAL, "joint"), Programs()
-    by_solver = args.power == "solver" or (args.power is None and not is_model)
-    deciding = "decide", name, _digest(name), args.power, args.objective, args.draws
-    scoring = "score", by_solver, args.objective, args.draws, args.score_draws
+def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.Network], Scored]:
+    """From a network to what `policy` decides, scored beside the solver's powers. `policy` is what
+    `resolve` made of `name`."""
+    system, programs, seed = policy.system, Programs(), np.uint32(args.seed)
+    by_solver = policy.uses_solver and policy.feedback is None and policy.knowledge.site is None
+    deciding = "decide", _digest(name) if isinstance(policy, Learned) else ""
+    scoring = "score", by_solver, args.objective, args.draws, args.score_draws, args.method
 
-    def decide(seed: Array, system: cf.System, network: cf.Network, weights: Any) -> Any:
-        policy = cf.load_policy(name, system, args.power, args.draws, args.objective, weights)
-        chosen, converged = policy.decide(_keys(seed)[1], network)
+    def decide(seed: Array, policy: Policy, network: cf.Network) -> Any:
+        loaded = with_weights(policy, name)
+        chosen, converged = loaded.run(keys(seed)[1], None, policy.without_absent(network))[1]
         return vars(chosen), converged
 
-    def score(
-        seed: Array, system: cf.System, network: cf.Network, weights: Any, chosen: Any
-    ) -> Any:
-        _, solve, fresh = _keys(seed)
-        if too_large_to_solve(system.operation, *network.gain_db.shape):
-            result, best = cf.evaluate(fresh, system, network, chosen, args.score_draws), None
-        elif by_solver:
-            result = best = cf.evaluate(fresh, system, network, chosen, args.score_draws)
+    def score(seed: Array, system: cf.System, network: cf.Network, weights: Any, own: Any) -> Any:
+        _, solve, fresh = keys(seed)
+        if by_solver or too_large_to_solve(system.operation, *network.gain_db.shape):
+            result = cf.evaluate(fresh, system, network, own, args.score_draws, args.method)
+            best = result if by_solver else None
         else:
-            options = args.draws, args.score_draws, args.objective, weights
-            result, best = cf.beside_solver(solve, fresh, system, network, chosen, *options)
-        figures = {
-            "fronthaul_load": cf.fronthaul_load(system, chosen)._asdict(),
-            "bits_per_joule": cf.energy_efficiency(system, chosen, result).bits_per_joule,
-        }
-        for link in "uplink", "downlink":
-            ours, solvers = getattr(result, f"{link}_se"), getattr(best, f"{link}_se", None)
-            figures[f"solver_worst_{link}_se"] = None if solvers is None else solvers.min()
-            for prefix, se in ("", ours), ("solver_", solvers):
-                value = None if se is None else cf.objective_value(args.objective, se, weights)
-                figures[f"{prefix}{link}_score"] = value
-        return vars(result), figures
+            options = args.draws, args.score_draws, args.objective, weights, args.method
+            result, best = cf.beside_solver(solve, fresh, system, network, own, *options)
+        return vars(result), _figures(args.objective, system, network, weights, own, result, best)
 
     def scored(network: cf.Network) -> Scored:
-        given: Any = np.uint32(args.seed), system, network, weights
-        large = too_large_to_solve(system.operation, *network.gain_db.shape)
-        if not large:
-            # The simulator takes longest to compile, so it starts first, for the likely allocation.
-            split = system.operation == "distributed" and (by_solver or args.power == "scalable")
-            programs.start(scoring, False, score, *given, _blank(network, split))
-        light = is_model and args.power is None and network.gain_db.size <= _FEW_LINKS
-        fields, converged = programs.start(deciding, light, decide, *given)()
-        chosen = spelled = cf.Allocation(**fields)
-        if chosen.design_mw is None:
-            full_mw = np.full_like(chosen.uplink_mw, system.uplink_max_mw)
-            spelled = dataclasses.replace(chosen, design_mw=full_mw)
-        if large:
+        num_ues, num_aps = network.gain_db.shape
+        count = padded_count(system, num_ues, num_aps)
+        seen = count if policy.ignores_absent_ues else num_ues
+        given = seed, _with_ues(policy, seen), resized(network, seen)
+        simulates = not (isinstance(policy, Learned) and policy.own_powers) or policy.feedback
+        light = not simulates and seen * num_aps <= _FEW_LINKS
+        decision = programs.start(deciding, light, decide, *given)
+
+        def to_score(fields: dict[str, Any]) -> tuple[Any, ...]:
+            own = resized(resized(cf.Allocation(**fields), num_ues), count)
+            weights = _with_ues(policy, count).method.objective.weights
+            return seed, system, resized(network, count), weights, own
+
+        if too_large_to_solve(system.operation, num_ues, num_aps):
             # Outside `jit`, where `evaluate` can see whether the clusters fit.
-            result, figures = jax.device_get(score(given[0], system, network, weights, spelled))
+            scores = score
         else:
-            result, figures = programs.start(scoring, False, score, *given, spelled)()
-        return Scored(chosen, cf.Result(**result), {"converged": converged} | figures)
+            # It compiles while the decision does.
+            scores = programs.start(scoring, False, score, *to_score(decision.zeros[0]))
+        fields, converged = decision(*given)
+        result, figures = jax.device_get(scores(*to_score(fields)))
+        records = (resized(x, num_ues) for x in (cf.Allocation(**fields), cf.Result(**result)))
+        return Scored(*records, {"converged": converged} | figures)
 
     return scored
 
 
-def _blank(network: cf.Network, split: bool) -> cf.Allocation:
-    links: Any = np.zeros(network.gain_db.shape, np.float32)
-    each = links[:, 0]
-    return cf.Allocation(
-        links > 0, each.astype(np.int32), each, each, each, links if split else None
-    )
+def _with_ues(policy: Policy, count: int) -> Policy:
+    """With a weight of 0 for each UE that padding adds."""
+
+    def padded(method: Any) -> Any:
+        if method is None or (weights := method.objective.weights) is None:
+            return method
+        weights = np.pad(weights, (0, count - len(weights)))
+        objective = dataclasses.replace(method.objective, weights=weights)
+        return dataclasses.replace(method, objective=objective)
+
+    methods = {"method": padded(policy.method), "feedback": padded(policy.feedback)}
+    return dataclasses.replace(policy, **methods)
+
+
+def _figures(
+    objective: str,
+    system: cf.System,
+    network: cf.Network,
+    weights: Any,
+    own: cf.Allocation,
+    result: cf.Result,
+    best: cf.Result | None,
+) -> dict[str, Any]:
+    here = present(network.gain_db)
+    weights = here.astype(jnp.float32) if weights is None else weights
+    figures = {
+        "fronthaul_load": cf.fronthaul_load(system, own)._asdict(),
+        "bits_per_joule": cf.energy_efficiency(system, own, result).bits_per_joule,
+    }
+    for link in "uplink", "downlink":
+        ours, solvers = getattr(result, f"{link}_se"), getattr(best, f"{link}_se", None)
+        worst = None if solvers is None else jnp.where(here, solvers, jnp.inf).min()
+        figures[f"solver_worst_{link}_se"] = worst
+        for prefix, se in ("", ours), ("solver_", solvers):
+            value = None if se is None else cf.objective_value(objective, se, weights)
+            figures[f"{prefix}{link}_score"] = value
+    return figures
 
 
 def _digest(name: str) -> str:
     """Of a model's files, since its weights are constants of the program."""
-    if name in (*CLASSICAL, "joint"):
-        return ""
-    shipped = Path(cf.models.__file__).with_name("weights") / name
-    folder = shipped if name in (*SHIPPED, *DISTRIBUTED_ONLY) else Path(name)
-    files = [path for path in (folder / "model.json", folder / "weights.npz") if path.is_file()]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    files = (weights_folder(name) / file for file in (CARD_FILE, WEIGHTS_FILE))
+    return hashlib.sha256(b"".join(x.read_bytes() for x in files if x.is_file())).hexdigest()

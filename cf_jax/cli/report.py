@@ -9,34 +9,41 @@ import numpy as np
 from cf_jax.console import print_table
 
 _LINKS = "uplink", "downlink"
-_MOST_STEPS = 12
+_MOST_STEPS, _WIDTH = 12, 100
 
 
-def print_allocations(
-    records: Sequence[dict[str, Any]], args: argparse.Namespace, budget_mw: float
-) -> None:
-    """Each UE's APs, powers and SE, the costs, and the objective's value beside the solver's."""
+def print_allocations(records: Sequence[dict[str, Any]], args: argparse.Namespace) -> None:
+    """Each UE's APs, powers and rates, the costs, and the objective's value beside the solver's."""
     for number, record in enumerate(records):
         if len(records) > 1:
             print(f"\nSetup {number}")
+        rows = [_cluster_row(record, ue) for ue in range(len(record["ue"]))]
+        rows += [[name, "(left out)"] for name in record["left_out_ues"]]
+        print_table(["UE", "APs"], rows, 2, _WIDTH)
+        print()
         rows = [_ue_row(record, ue) for ue in range(len(record["ue"]))]
-        rows += [[name, "(left out)", *["-"] * 5] for name in record["left_out_ues"]]
-        print_table(["UE", "APs", "Pilot", "Up mW", "Down mW", "Up SE", "Down SE"], rows, 2)
-        print("\nSE in b/s/Hz, with the standard error that the finite number of draws leaves.")
+        units = [f"{link} {unit}" for unit in ("mW", "SE", "Mb/s") for link in ("Up", "Down")]
+        print_table(["UE", "Pilot", *units], rows, 1)
+        band = f"Mb/s in {record['bandwidth_hz'] / 1e6:g} MHz"
+        print(f"\nSE in b/s/Hz, with the standard error of the Monte Carlo estimate. {band}.")
         links, busiest_mw = sum(map(sum, record["serves"])), max(record["ap_power_mw"])
-        print(f"{links} links. The busiest AP radiates {busiest_mw:.4g} of {budget_mw:g} mW.")
+        print(f"{links} links. The busiest AP radiates {busiest_mw:.4g} mW.")
         print(f"{_costs(record)}\n")
         _print_scores(record, args)
 
 
-def _ue_row(record: dict[str, Any], ue: int) -> list[str]:
+def _cluster_row(record: dict[str, Any], ue: int) -> list[str]:
     aps = (ap for ap, on in zip(record["ap"], record["serves"][ue], strict=True) if on)
+    return [record["ue"][ue], ", ".join(aps)]
+
+
+def _ue_row(record: dict[str, Any], ue: int) -> list[str]:
     return [
         record["ue"][ue],
-        ", ".join(aps),
         str(record["pilot"][ue]),
         *(f"{record[f'{link}_mw'][ue]:.4g}" for link in _LINKS),
         *(f"{record[f'{x}_se'][ue]:.3f} +-{record[f'{x}_se_error'][ue]:.3f}" for x in _LINKS),
+        *(f"{record[f'{link}_mbps'][ue]:.1f}" for link in _LINKS),
     ]
 
 
@@ -85,8 +92,10 @@ def print_track(policy: str, steps: dict[str, np.ndarray], summary: dict[str, An
     if (least := summary["least_pilot_changes"]) < summary["pilot_changes"]:
         print(f"With each step's pilots renumbered to match the last, {least:,} changes remain.")
     rows = [
-        [f"{policy}, {kind} UE", *(f"{summary[f'{kind}_{link}_se']:.3f}" for link in _LINKS)]
+        [f"{policy}, {kind} UE"]
+        + [f"{summary[f'{kind}_{link}_se']:.3f}" for link in _LINKS]
+        + [f"{summary[f'{kind}_{link}_mbps']:.1f}" for link in _LINKS]
         for kind in ("worst", "mean")
     ]
     print()
-    print_table(["SE over the steps, b/s/Hz", "Uplink", "Downlink"], rows, 1)
+    print_table(["Mean over the steps", "Up SE", "Down SE", "Up Mb/s", "Down Mb/s"], rows, 1)

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 import cf_jax as cf
-
-
-def _is_of_ues(name: str) -> bool:
-    return not name.startswith("ap_") and name != "downlink_design_noise"
+from cf_jax.cli.padding import of_ues
 
 
 class Seats(NamedTuple):
@@ -42,13 +39,11 @@ class Seats(NamedTuple):
     def given_back(self, record: Any) -> Any:
         """An allocation or a result with a row for each UE, and zeros for the absent."""
         spread = _rows(record, np.broadcast_to(self.seat, self.here.shape))
-        for name, array in vars(spread).items():
-            if array is not None and _is_of_ues(name):
-                array[~self.here] = 0
+        for array in of_ues(spread).values():
+            array[~self.here] = 0
         return spread
 
 
 def _rows(record: Any, rows: np.ndarray) -> Any:
     steps = np.arange(len(rows))[:, None]
-    arrays = {name: a for name, a in vars(record).items() if a is not None and _is_of_ues(name)}
-    return dataclasses.replace(record, **{name: a[steps, rows] for name, a in arrays.items()})
+    return dataclasses.replace(record, **{x: a[steps, rows] for x, a in of_ues(record).items()})

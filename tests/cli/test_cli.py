@@ -91,10 +91,13 @@ def test_gains_default_to_edge_with_json_and_a_folder(capsys):
 
 def test_evaluate_prints_policies_by_k(capsys):
     assert main(["evaluate", "--policy=all-aps", "--power", "solver", "equal", *RANDOM, *TINY]) == 0
-    own, solver, equal = (line.split() for line in capsys.readouterr().out.splitlines()[2:5])
+    lines = capsys.readouterr().out.splitlines()
+    own, solver, equal = (line.split() for line in lines[3:6])
     assert own[1:] == solver[3:]
-    assert own[6:8] == ["1.000", "+-0.000"]
-    assert float(equal[8]) < 0.9
+    assert float(own[4]) == pytest.approx(20 * float(own[2]), abs=0.07)
+    assert own[5:7] == ["1.000", "+-0.000"]
+    assert float(equal[7]) < 0.9
+    assert max(map(len, lines)) <= 100
 
 
 def test_evaluate_keeps_its_released_json(capsys):
@@ -108,7 +111,7 @@ def test_evaluate_without_a_reference_shows_the_weighted_score(capsys):
     options = ["--no-reference", "--weights", "1", "2"]
     assert main(["evaluate", "--policy=all-aps", *options, *RANDOM, *TINY]) == 0
     table = capsys.readouterr().out
-    assert "Score up" in table and "Relative" not in table
+    assert "  Score  " in table and "Relative" not in table
 
 
 @pytest.mark.filterwarnings("default::cf_jax.RangeWarning")

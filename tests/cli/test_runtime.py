@@ -14,7 +14,7 @@ from unittest import mock
 import pytest
 
 import cf_jax as cf
-from cf_jax.cli import hosts, runtime
+from cf_jax.cli import cache, hosts
 from cf_jax.cli.main import main
 from tests.support import output_of, start
 
@@ -48,9 +48,9 @@ def test_the_cache_keeps_what_was_last_used(tmp_path, monkeypatch):
         path.write_bytes(bytes(100))
         os.utime(path, (1e9 - age, 1e8 + age))
     monkeypatch.setenv("CF_JAX_CACHE", str(tmp_path))
-    monkeypatch.setattr(runtime, "_CACHE_BYTES", 250)
+    monkeypatch.setattr(cache, "_CACHE_BYTES", 250)
     with warnings.catch_warnings():
-        runtime._cache_compiled()
+        cache.use_cache()
     assert [path.exists() for path in paths] == [True, True, False, True]
 
 

@@ -5,13 +5,13 @@ import argparse
 from cf_jax.cli.flags import (
     POLICY_HELP,
     add_count,
+    add_feedback,
     add_hosts,
     add_one_size,
+    add_policy_options,
     add_scoring,
 )
-from cf_jax.names import (
-    POWER_RULES,
-)
+from cf_jax.names import POWER_RULES
 
 
 def add(parser: argparse.ArgumentParser) -> None:
@@ -22,5 +22,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--power", choices=("own", *POWER_RULES), default="solver", help=about)
     add_scoring(parser)
     add_count(parser, "--networks", None, "networks to draw when no file is given (default 1000)")
+    add_policy_options(parser)
     add_one_size(parser)
+    add_feedback(parser)
     add_hosts(parser)

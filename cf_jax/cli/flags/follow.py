@@ -6,20 +6,22 @@ from cf_jax.cli import inputs
 from cf_jax.cli.flags import (
     POLICY_HELP,
     add_count,
+    add_feedback,
     add_json,
+    add_method,
     add_objective,
+    add_policy_options,
+    add_site,
 )
 from cf_jax.limits import SOLVER_DRAWS
-from cf_jax.names import (
-    POWER_RULES,
-    TRACKS_ONLY,
-)
+from cf_jax.names import POWER_RULES, TRACKS_ONLY
 
 # Fewer than for one network, since a track's score is a mean over its steps.
 _STEP_DRAWS = 256
 
 
 def add(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(has_tracks=True)
     about = f"{', '.join(TRACKS_ONLY)}, {POLICY_HELP} (default edge-temporal)"
     parser.add_argument("--policy", default="edge-temporal", metavar="NAME_OR_FOLDER", help=about)
     about = "for hysteresis: how much better a link must be to replace one in use (default 6)"
@@ -34,6 +36,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     add_objective(parser)
     add_count(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
     add_count(parser, "--score-draws", _STEP_DRAWS, "fresh channel draws for each step's score")
+    add_method(parser)
     about = "seconds between steps (default 1, or a table's usual gap between a UE's rows)"
     parser.add_argument("--step-s", type=float, metavar="S", help=about)
     drawn = parser.add_argument_group("a random track, when no file is given")
@@ -41,4 +44,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     add_count(drawn, "--num-aps", None, "APs (default 16)")
     add_count(drawn, "--steps", None, "steps (default 60)")
     drawn.add_argument("--speed-mps", type=float, metavar="X", help="the UEs' speed (default 1.5)")
+    add_policy_options(parser)
     inputs.add_track_arguments(parser)
+    add_site(parser)
+    add_feedback(parser)
