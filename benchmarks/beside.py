@@ -1,86 +1,70 @@
-"""This cf-jax over an earlier one, side by side, for `benchmarks.speed --beside`."""
+"""This cf-jax over the last release, side by side, for `benchmarks.speed --beside`."""
 
-import json
+import contextlib
+import os
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import jax
-import numpy as np
 
 import cf_jax as cf
-from benchmarks import earlier
+from benchmarks import cases
 from benchmarks.measure import Ratio
 from benchmarks.process import process
 
 _HERE = Path(cf.__file__).parents[1]
-
-
-def _both(checkout: Path, *arguments: object) -> list[dict[str, Any]]:
-    return [_measured(place, *arguments) for place in (_HERE, checkout)]
-
-
-def _measured(place: Path, *arguments: object) -> dict[str, Any]:
-    run = process("", earlier.__file__, *map(str, arguments), place=place)
-    return json.loads(run.output) | {"mib": run.mib}
+_LEAST_CALLS, _LEAST_S = 5, 3.0
+_IMPORTS = (
+    "import cf_jax.cli.main, cf_jax.cli.allocate, cf_jax.cli.report, cf_jax as cf;"
+    "cf.load_policy('edge', cf.System()), cf.beside_solver, cf.fronthaul_load"
+)
 
 
 def start_up(checkout: Path) -> Iterator[Ratio]:
-    """`cf-jax allocate`, with an empty cache and with a full one."""
-    first = []
-    for place in _HERE, checkout:
-        with tempfile.TemporaryDirectory() as cache:
-            # Python's own bytecode is no part of a first run.
-            process(cache, "-m", "cf_jax", "allocate", "--num-ues=1000", place=place, fails=True)
-            first.append([process(cache, "-m", "cf_jax", "allocate", place=place) for _ in "123"])
-    yield Ratio("first cf-jax allocate: now / earlier", first[0][0].seconds, first[1][0].seconds)
-    yield Ratio("  peak resident memory", first[0][0].mib, first[1][0].mib, "MiB")
-    yield Ratio("  later runs", *(min(run.seconds for run in runs[1:]) for runs in first))
+    """`cf-jax allocate` with an empty cache, then with a full one, and then for one UE fewer."""
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+
+        def both(*flags: str) -> list[float]:
+            command = "-m", "cf_jax", "allocate", *flags
+            places = (ours, _HERE), (theirs, checkout)
+            return [process(x, *command, place=place).seconds for x, place in places]
+
+        # Python's own bytecode is no part of a first run.
+        for cache, place in (ours, _HERE), (theirs, checkout):
+            process(cache, "-c", _IMPORTS, place=place)
+        yield Ratio("first cf-jax allocate", *both())
+        yield Ratio("second cf-jax allocate", *map(min, zip(*(both() for _ in "123"), strict=True)))
+        yield Ratio("then with 19 UEs in place of 20", *both("--num-ues=19"))
 
 
-def simulator(checkout: Path) -> Iterator[Ratio]:
-    """`evaluate` at three sizes."""
-    for size, repeats in ((10, 16), 40), ((40, 16), 20), ((400, 400), 3):
-        now, old = _both(checkout, "simulator", *size, 96, repeats)
-        title = "evaluate, K={}, L={}: now / earlier at equal accuracy".format(*size)
-        yield Ratio(title, now["seconds"] * now["variance"], old["seconds"] * old["variance"], "")
-        yield Ratio("  time", now["seconds"], old["seconds"])
-        yield Ratio("  peak resident memory", now["mib"], old["mib"], "MiB")
+@contextlib.contextmanager
+def _worker(place: Path) -> Iterator[Callable[[str], float]]:
+    """A process with the cf-jax that is in `place`, which times one call of a case when asked."""
+    command, pipe = [sys.executable, "-P", cases.__file__], subprocess.PIPE
+    environment = os.environ | {"PYTHONPATH": str(place)}
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as worker:
+
+        def timed(name: str) -> float:
+            assert worker.stdin is not None and worker.stdout is not None
+            print(name, file=worker.stdin, flush=True)
+            if not (answer := worker.stdout.readline()):
+                raise SystemExit(f"{name} failed with the cf-jax in {place}")
+            return float(answer)
+
+        yield timed
 
 
-def training(checkout: Path) -> Iterator[Ratio]:
-    """A step of `cosformer`, each with its own recipe."""
-    now, old = _both(checkout, "training")
-    yield Ratio("training step, K=20: now / earlier", now["seconds"], old["seconds"])
+def _part(part: str, checkout: Path) -> Iterator[Ratio]:
+    """The shortest call of each case. The two take turns, so that both meet the same load."""
+    with _worker(_HERE) as ours, _worker(checkout) as theirs:
+        for name in cases.CASES[part]:
+            times, start = [(ours(name), theirs(name))], time.perf_counter()
+            while len(times) < _LEAST_CALLS or time.perf_counter() - start < _LEAST_S:
+                times.append((ours(name), theirs(name)))
+            yield Ratio(name, *map(min, zip(*times, strict=True)))
 
 
-def models(checkout: Path) -> Iterator[Ratio]:
-    """One decision of `joint` and of `edge`."""
-    for name, networks in ("joint", 8), ("edge", 40):
-        for num_ues in 10, 20, 40:
-            now, old = _both(checkout, "decisions", name, num_ues, networks)
-            yield Ratio(f"{name}, K={num_ues}: now / earlier", now["seconds"], old["seconds"])
-
-
-def solver(checkout: Path) -> Iterator[Ratio]:
-    """How far the reference has moved: both releases' `all-aps`, scored by this simulator."""
-    for num_ues in 10, 20, 40:
-        runs = _both(checkout, "decisions", "all-aps", num_ues, 24)
-        now, old = (_score(num_ues, run["allocations"]) for run in runs)
-        for link, ours, theirs in zip(("uplink", "downlink"), now, old, strict=True):
-            title = f"all-aps, K={num_ues}, worst {link} SE: now / earlier"
-            yield Ratio(title, ours, theirs, "b/s/Hz")
-
-
-def _score(num_ues: int, allocations: list[dict[str, list[Any]]]) -> list[float]:
-    worst = []
-    for seed, stored in enumerate(allocations):
-        allocation = cf.Allocation(**{name: jax.numpy.array(x) for name, x in stored.items()})
-        site = earlier.grid_network(num_ues, 16, seed)
-        result = cf.evaluate(jax.random.key(1000 + seed), *site, allocation)
-        worst.append([result.uplink_se.min(), result.downlink_se.min()])
-    return np.mean(worst, 0).tolist()
-
-
-PARTS = {part.__name__: part for part in (start_up, simulator, training, models, solver)}
+PARTS = {"start_up": start_up} | {part: partial(_part, part) for part in cases.CASES}

@@ -15,16 +15,18 @@ class Run(NamedTuple):
     output: str
 
 
-def process(cache: str, *arguments: str, place: Path | None = None, fails: bool = False) -> Run:
+def process(cache: str, *arguments: str, place: Path | None = None) -> Run:
     """A new Python process's time and peak resident memory, with the cf-jax that is in `place`."""
     # A child inherits its parent's peak, so a small go-between starts it and reports.
     go_between = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
-        f"subprocess.run(sys.argv[1:], check={not fails});"
+        "subprocess.run(sys.argv[1:], check=True);"
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     command = [sys.executable, "-c", go_between, sys.executable, *arguments]
     environment = os.environ | {"CF_JAX_CACHE": cache}
+    # JAX would take this folder in place of `cache`, and a first run would not be one.
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     if place is not None:
         environment["PYTHONPATH"] = str(place)
     if cache:

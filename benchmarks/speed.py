@@ -144,7 +144,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, help="default: all but `large`")
     parser.add_argument("--quick", action="store_true", help="the same as --only simulator")
-    about = "measure only beside the earlier cf-jax in this checkout"
+    about = "give only this cf-jax's time over that of the last release, which is in this checkout"
     parser.add_argument("--beside", type=Path, metavar="FOLDER", help=about)
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
     args = parser.parse_args(argv)
