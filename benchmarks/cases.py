@@ -1,7 +1,7 @@
 """Timed cases on whichever cf-jax Python finds, for `benchmarks.speed --beside`.
 
 It runs as a script under the last release too, so it uses only released names, and imports no other
-benchmark. It reads a case's name from each line, and answers with the seconds of one call.
+benchmark. It reads a case's name from each line, and answers with one call's wall and CPU time.
 """
 
 import sys
@@ -14,21 +14,27 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import cf_jax as cf
 
-Timer = Callable[[], float]
+Times = tuple[float, float]
+Timer = Callable[[], Times]
 _LARGE = {"area_m": 1000, "ap_layout": "random"}
+
+
+def _now() -> Times:
+    return time.perf_counter(), time.process_time()
 
 
 def _timer(function: Callable[..., Any], *given: Any) -> Timer:
     compiled = jax.jit(function)
     jax.block_until_ready(compiled(*given))
 
-    def timed() -> float:
-        start = time.perf_counter()
+    def timed() -> Times:
+        start = _now()
         jax.block_until_ready(compiled(*given))
-        return time.perf_counter() - start
+        return tuple(np.subtract(_now(), start))
 
     return timed
 
@@ -50,42 +56,37 @@ def score(name: str, num_ues: int) -> Timer:
 
 def training() -> Timer:
     """A step of `cosformer` at K=20, from how a run's log grows."""
-    moments: dict[int, float] = {}
+    moments: dict[int, Times] = {}
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
         train = partial(cf.train, Path(folder, "run"), "cosformer", cf.System())
         run = pool.submit(train, steps=30, num_ues=[20])
         while not run.done():
             if (log := Path(folder, "run", "log.csv")).exists():
-                moments.setdefault(log.read_bytes().count(b"\n"), time.perf_counter())
-            time.sleep(0.002)
+                moments.setdefault(log.read_bytes().count(b"\n"), _now())
+            time.sleep(0.005)
         run.result()
     # Spans of five steps; the shortest holds neither compiling nor validation.
-    spans = [moments[step + 5] - moments[step] for step in moments if step + 5 in moments]
-    return lambda: min(spans) / 5
+    spans = [np.subtract(moments[x + 5], moments[x]) for x in moments if x + 5 in moments]
+    return lambda: tuple(np.min(spans, 0) / 5)
 
 
-CASES: dict[str, dict[str, Callable[[], Timer]]] = {
-    "simulator": {
-        "dcc, K=10": partial(decision, "dcc", 10),
-        "dcc, K=40": partial(decision, "dcc", 40),
-        "evaluate of edge's allocation, K=20": partial(score, "edge", 20),
-    },
-    "published": {
-        "textbook-dcc, L=100, K=40": partial(decision, "textbook-dcc", 40, 100, 100, **_LARGE),
-        "the same, distributed": partial(
-            decision, "textbook-dcc", 40, 100, 100, operation="distributed", **_LARGE
-        ),
-    },
-    "models": {f"{x}, K=40": partial(decision, x, 40) for x in ("cosformer", "edge", "joint")},
-    "training": {"training step of cosformer, K=20": training},
+CASES: dict[str, Callable[[], Timer]] = {
+    "dcc_k10": partial(decision, "dcc", 10),
+    "dcc_k40": partial(decision, "dcc", 40),
+    "evaluate_k20": partial(score, "edge", 20),
+    "centralised_l100": partial(decision, "textbook-dcc", 40, 100, 100, **_LARGE),
+    "distributed_l100": partial(
+        decision, "textbook-dcc", 40, 100, 100, operation="distributed", **_LARGE
+    ),
+    **{f"{name}_k40": partial(decision, name, 40) for name in ("cosformer", "edge", "joint")},
+    "training_step": training,
 }
 
 
 def main() -> None:
-    makers = {name: make for part in CASES.values() for name, make in part.items()}
-    timer = cache(lambda name: makers[name]())
+    timer = cache(lambda name: CASES[name]())
     for line in sys.stdin:
-        print(timer(line.strip())(), flush=True)
+        print(*timer(line.strip())(), flush=True)
 
 
 if __name__ == "__main__":

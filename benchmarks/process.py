@@ -13,6 +13,7 @@ class Run(NamedTuple):
     seconds: float
     mib: float
     output: str
+    cpu_s: float
 
 
 def process(cache: str, *arguments: str, place: Path | None = None) -> Run:
@@ -21,7 +22,8 @@ def process(cache: str, *arguments: str, place: Path | None = None) -> Run:
     go_between = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
         "subprocess.run(sys.argv[1:], check=True);"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "use = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(time.perf_counter() - start, use.ru_maxrss, use.ru_utime + use.ru_stime)"
     )
     command = [sys.executable, "-c", go_between, sys.executable, *arguments]
     environment = os.environ | {"CF_JAX_CACHE": cache}
@@ -36,5 +38,5 @@ def process(cache: str, *arguments: str, place: Path | None = None) -> Run:
     if done.returncode:
         raise SystemExit(done.stderr)
     output, _, last = done.stdout.rstrip().rpartition("\n")
-    taken, peak = map(float, last.split())
-    return Run(taken, peak / (2**20 if sys.platform == "darwin" else 2**10), output)
+    taken, peak, cpu_s = map(float, last.split())
+    return Run(taken, peak / (2**20 if sys.platform == "darwin" else 2**10), output, cpu_s)

@@ -142,22 +142,26 @@ PARTS = {part.__name__: part for part in _PARTS}
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, help="default: all but `large`")
-    parser.add_argument("--quick", action="store_true", help="the same as --only simulator")
+    about = f"of {', '.join(PARTS)} (default: all but large); or with --beside, of "
+    parser.add_argument("--only", nargs="+", metavar="NAME", help=about + ", ".join(beside.PARTS))
+    about = "only simulator; or with --beside, dcc_k10 and dcc_k40"
+    parser.add_argument("--quick", action="store_true", help=about)
     about = "give only this cf-jax's time over that of the last release, which is in this checkout"
     parser.add_argument("--beside", type=Path, metavar="FOLDER", help=about)
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER")
     args = parser.parse_args(argv)
-    names = args.only or (["simulator"] if args.quick else list(PARTS)[:-1])
-    parts = {name: PARTS[name] for name in names}
+    parts, quick = PARTS, ["simulator"]
     if args.beside is not None:
-        names = names if args.only or args.quick else list(beside.PARTS)
-        if not (args.beside / "cf_jax").is_dir() or not set(names) <= beside.PARTS.keys():
-            parser.error(f"--beside takes a checkout of cf-jax, and {', '.join(beside.PARTS)}")
-        parts = {name: partial(beside.PARTS[name], args.beside.absolute()) for name in names}
+        if not (args.beside / "cf_jax").is_dir():
+            parser.error(f"--beside takes a checkout of cf-jax; {args.beside} is none")
+        parts = {name: partial(part, args.beside.absolute()) for name, part in beside.PARTS.items()}
+        quick = ["dcc_k10", "dcc_k40"]
+    names = args.only or (quick if args.quick else [name for name in parts if name != "large"])
+    if not set(names) <= parts.keys():
+        parser.error(f"--only takes {', '.join(parts)}")
     ratios = []
-    for name, part in parts.items():
-        for ratio in part():
+    for name in names:
+        for ratio in parts[name]():
             print(
                 f"{name}: {ratio.what}: {ratio.numerator / ratio.denominator:.3f}", file=sys.stderr
             )
