@@ -108,7 +108,7 @@ def _trained_system(args: argparse.Namespace) -> System | None:
     folders = [x for x in ([given] if isinstance(given, str) else given) if x not in named]
     if not folders:
         return None
-    from cf_jax.models.card import read_card
+    from cf_jax.models.config import read_card
     from cf_jax.parts import own_parts
 
     system, *others = {read_card(folder).system for folder in folders}

@@ -20,7 +20,7 @@ from cf_jax.channel.tracks import present
 from cf_jax.cli.compiling import Programs
 from cf_jax.cli.padding import padded_count, resized
 from cf_jax.limits import too_large_to_solve
-from cf_jax.models.card import CARD_FILE, WEIGHTS_FILE
+from cf_jax.models.config import CONFIG_FILE, WEIGHTS_FILE
 from cf_jax.policies.learned import Learned
 from cf_jax.policies.loading import weights_folder, with_weights
 from cf_jax.policies.policy import Policy
@@ -147,5 +147,5 @@ def _figures(
 
 def _digest(name: str) -> str:
     """Of a model's files, since its weights are constants of the program."""
-    files = (weights_folder(name) / file for file in (CARD_FILE, WEIGHTS_FILE))
+    files = (weights_folder(name) / file for file in (CONFIG_FILE, WEIGHTS_FILE))
     return hashlib.sha256(b"".join(x.read_bytes() for x in files if x.is_file())).hexdigest()

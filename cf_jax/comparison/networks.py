@@ -37,13 +37,14 @@ def key_for(job: int, key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
 
 class Group(NamedTuple):
     """Networks of one size. `get` stacks some of them, and `numbers` fix their keys. They are
-    `drawn` if the `System` alone decides them."""
+    `drawn` if the `System` alone decides them. `given` is the stack, if it is the user's."""
 
     num_ues: int
     num_aps: int
     numbers: np.ndarray
     get: Callable[[np.ndarray], Network]
     drawn: bool = False
+    given: Network | None = None
 
     def stack(self) -> Network:
         """All of them."""
@@ -176,6 +177,6 @@ def _random(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int, count
 
 def _own(system: System, networks: Any) -> list[Group]:
     return [
-        Group(*stack.gain_db.shape[1:], numbers, functools.partial(taken, stack))
+        Group(*stack.gain_db.shape[1:], numbers, functools.partial(taken, stack), given=stack)
         for numbers, stack in stacks_by_size(system, networks)
     ]

@@ -191,6 +191,9 @@ def _check(entries: Mapping[str, _Entry], powers: Mapping[str, Any], keep: bool)
         for group in groups:
             first = taken(group.get(next(batches(len(group.numbers)))), 0)
             policy.check_network(first)
+            if group.given is not None:
+                # Any of the user's networks may have a UE far outside a site's survey.
+                policy.knowledge.check(group.given)
             if "solver" in powers[label]:
                 check_solvable(stages.system, group.num_ues, group.num_aps)
             each = 4 * (5 * group.num_ues + group.num_aps + 12)

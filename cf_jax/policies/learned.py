@@ -16,7 +16,7 @@ from cf_jax.channel.tracks import present
 from cf_jax.control.method import Decision
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.models import fit
-from cf_jax.models.card import Card
+from cf_jax.models.config import Config
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.phy.allocation import Allocation
 from cf_jax.policies.policy import STATIC, Policy
@@ -31,38 +31,38 @@ _AWAY_M = 1e12
 class Learned(Policy):
     """Without its `weights` it has its traits and checks, but cannot decide."""
 
-    card: Card = field(metadata=STATIC)
+    config: Config = field(metadata=STATIC)
     skeleton: Any = field(default=None, metadata=STATIC)
     weights: Any = None
 
     @property
     def keeps_load_limit(self) -> bool:
-        return self.card.family.keeps_load_limit
+        return self.config.family.keeps_load_limit
 
     @property
     def reads_positions(self) -> bool:
-        return super().reads_positions or self.card.family.reads_positions
+        return super().reads_positions or self.config.family.reads_positions
 
     @property
     def _moves_absent_away(self) -> bool:
         """An encoder would attend to them, however far off."""
-        return self.card.family.reads_positions and not self.card.family.fixed_aps
+        return self.config.family.reads_positions and not self.config.family.fixed_aps
 
     @property
     def ignores_absent_ues(self) -> bool:
         system = self.system
         steep = isinstance(system.path_loss, str) and system.path_loss_exponent >= 2
         moved_away = self._moves_absent_away and steep and not system.wrap_around
-        return self.card.family.any_system or bool(moved_away)
+        return self.config.family.any_system or bool(moved_away)
 
     @property
     def balances_powers(self) -> bool:
         if not self.own_powers:
             return super().balances_powers
-        family = self.card.family
+        family = self.config.family
         # A model of positions has learned its own margins, and a local one has no central stage.
         other = family.reads_positions or family.local or family.own
-        return not other and self.card.objective == "max_min"
+        return not other and self.config.objective == "max_min"
 
     def with_weights(self, folder: str | Path, module: Any) -> Self:
         """Ready to decide. `module` is the user's, if the weights were trained with one."""
@@ -85,9 +85,9 @@ class Learned(Policy):
     def check_system(self) -> None:
         super().check_system()
         objective = (
-            self.method.objective.name if self.method.rule == "solver" else self.card.objective
+            self.method.objective.name if self.method.rule == "solver" else self.config.objective
         )
-        fit.check_system(self.card, self.system, objective)
+        fit.check_system(self.config, self.system, objective)
         if self.own_powers and self.feedback is None and self.method.objective.weights is not None:
             warnings.warn(
                 f"{self.name} predicts its powers without reading weights; the solver follows them",
@@ -96,11 +96,11 @@ class Learned(Policy):
             )
 
     def check_fit(self, network: Network) -> None:
-        fit.check_fit(self.card, self.system, network)
+        fit.check_fit(self.config, self.system, network)
 
     def check_steps(self, steps: Network) -> None:
         wraps = self._moves_absent_away and self.system.wrap_around
-        blind = (wraps or self.card.family.fixed_aps) and not is_traced(steps)
+        blind = (wraps or self.config.family.fixed_aps) and not is_traced(steps)
         if blind and not present(np.asarray(steps.gain_db)).all():
             raise InputError(
                 f"{self.name} reads positions alone, so{' with wrap_around' * wraps} it cannot "
@@ -110,14 +110,14 @@ class Learned(Policy):
 
     def check_values(self, networks: Network, allocations: Allocation) -> None:
         super().check_values(networks, allocations)
-        if self.card.family.own:
+        if self.config.family.own:
             from cf_jax.models.own import check_values
 
             check_values(self.name, self.system, allocations)
 
     def report_unserved(self, count: int, ue: int, when: str) -> None:
         super().report_unserved(count, ue, when)
-        if self.card.family.local:
+        if self.config.family.local:
             message = f"edge-local found no AP with room for {count} UEs{when}, such as UE {ue}"
             warnings.warn(f"{message} (counting from 0)", RangeWarning, stacklevel=5)
 

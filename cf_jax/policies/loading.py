@@ -14,7 +14,7 @@ from cf_jax.control.cluster_rules import CLUSTER_RULES
 from cf_jax.control.method import Method, checked_method
 from cf_jax.errors import InputError
 from cf_jax.limits import SOLVER_DRAWS
-from cf_jax.models.card import model_folder, read_card
+from cf_jax.models.config import model_folder, read_card
 from cf_jax.phy.allocation import Allocation
 from cf_jax.policies.classical import Classical
 from cf_jax.policies.function import Function
@@ -188,15 +188,15 @@ def _policy(source: Source, system: System, method: Method) -> Policy:
         )
     if isinstance(source, str) and source in _WITHOUT_WEIGHTS:
         return _WITHOUT_WEIGHTS[source](source, system, method)
-    card = read_card(weights_folder(source)).unseeded
+    config = read_card(weights_folder(source)).unseeded
     if source == "hysteresis":
-        return Hysteresis("hysteresis", system, method, card)
-    kind = Temporal if card.family.needs_track else Learned
-    return kind(card.name, system, method, card)
+        return Hysteresis("hysteresis", system, method, config)
+    kind = Temporal if config.family.needs_track else Learned
+    return kind(config.name, system, method, config)
 
 
 def weights_folder(name_or_folder: Any) -> Path:
-    """Where a learned policy's card and weights are."""
+    """Where a learned policy's config and weights are."""
     return model_folder("edge" if name_or_folder == "hysteresis" else name_or_folder)
 
 

@@ -7,7 +7,7 @@ import pytest
 import cf_jax as cf
 from cf_jax.cli.arguments import build_parser, system_from
 from cf_jax.cli.main import main
-from cf_jax.models.card import model_folder, read_card
+from cf_jax.models.config import model_folder, read_card
 from cf_jax.names import SHIPPED
 from cf_jax.training import loop
 from tests.support import KEY, SYSTEM, output_of, start
@@ -213,9 +213,9 @@ def test_bad_input_exits_with_2_and_one_line(command, content, cause, capsys):
 
 @pytest.mark.parametrize("name", [*SHIPPED, "edge-local", "edge-temporal"])
 def test_a_shipped_models_command_asks_for_its_card(name, monkeypatch):
-    card, asked = read_card(model_folder(name)), []
-    monkeypatch.setattr(loop, "run_in", lambda folder, run, weights: asked.append(run.card))
+    config, asked = read_card(model_folder(name)), []
+    monkeypatch.setattr(loop, "run_in", lambda folder, run, weights: asked.append(run.config))
     monkeypatch.setattr("cf_jax.training.start._new_weights", lambda *_: {})
-    assert main(shlex.split(card.command)[1:]) == 0
-    assert asked == [card]
-    assert asked[0].command == card.command
+    assert main(shlex.split(config.command)[1:]) == 0
+    assert asked == [config]
+    assert asked[0].command == config.command

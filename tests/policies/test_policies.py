@@ -11,7 +11,7 @@ import pytest
 from flax import nnx
 
 import cf_jax as cf
-from cf_jax.models.card import FORMAT, model_folder
+from cf_jax.models.config import FORMAT, model_folder
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.names import SHIPPED
 from tests.support import KEY, SMALL, SYSTEM, reordered
