@@ -16,7 +16,7 @@ from cf_jax.comparison.networks import DECIDE, SCORE, key_for
 from cf_jax.comparison.scores import LINKS
 from cf_jax.control.method import Decision, Method, checked_method
 from cf_jax.control.objectives import objective_value
-from cf_jax.control.power import powered
+from cf_jax.control.power import choose_powers
 from cf_jax.control.rules import EXPONENTS, fractional
 from cf_jax.evaluation.scoring import evaluate
 from cf_jax.phy.allocation import Allocation, Result
@@ -137,7 +137,7 @@ def _assign(
     seen = knowledge.seen(key, system, network)
     if method.rule in EXPONENTS:
         return _by_weight(system, EXPONENTS[method.rule], seen, own)
-    new = powered(key, system, seen, own, method).allocation
+    new = choose_powers(key, system, seen, own, method).allocation
     balanced = method.rule == "solver" and method.objective.equalises
     return knowledge.hedged(system, seen, new) if balanced else new
 

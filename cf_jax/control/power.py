@@ -79,7 +79,7 @@ def assign_power(
     return dataclasses.replace(new, **kept)
 
 
-def powered(
+def choose_powers(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
     """`assign_power` without its checks."""
@@ -89,7 +89,7 @@ def powered(
     return Decision(dataclasses.replace(new, uplink_mw=uplink_mw), converged)
 
 
-_assign = jax.jit(powered)
+_assign = jax.jit(choose_powers)
 
 
 def _by_solver(
@@ -171,7 +171,7 @@ def _downlink_limits(
     )
 
 
-def match_combiners(
+def redesign_combiners(
     key: PRNGKeyArray,
     system: System,
     network: Network,
@@ -183,7 +183,7 @@ def match_combiners(
 
     def redesign(_: Array, last: Decision) -> Decision:
         designed = dataclasses.replace(last.allocation, design_mw=last.allocation.uplink_mw)
-        return powered(key, system, network, designed, method)
+        return choose_powers(key, system, network, designed, method)
 
     # A loop's state keeps its structure, so the fields that the solver fills in start filled.
     share = first.downlink_share

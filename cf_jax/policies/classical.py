@@ -11,7 +11,7 @@ from cf_jax.channel.network import Network
 from cf_jax.control.cluster_rules import CLUSTER_RULES
 from cf_jax.control.method import Decision, Method
 from cf_jax.control.pilot_rules import PILOT_POWERS, PILOT_RULES
-from cf_jax.control.power import powered
+from cf_jax.control.power import choose_powers
 from cf_jax.errors import InputError
 from cf_jax.phy.allocation import at_full_power
 from cf_jax.policies.policy import STATIC, Policy
@@ -60,4 +60,4 @@ def _classical(
     pilot = PILOT_RULES[pilots](jax.random.fold_in(key, _PILOTS), system, network)
     chosen = at_full_power(system, network, CLUSTER_RULES[clusters](system, network, pilot), pilot)
     chosen = replace(chosen, pilot_mw=PILOT_POWERS[pilot_power](system, network, pilot))
-    return powered(key, system, network, chosen, method)
+    return choose_powers(key, system, network, chosen, method)

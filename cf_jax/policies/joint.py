@@ -24,7 +24,7 @@ from cf_jax.control.balance import (
 from cf_jax.control.clusters import limit_load
 from cf_jax.control.method import Decision, Method
 from cf_jax.control.pilots import contamination, refined_pilots
-from cf_jax.control.power import match_combiners, powered
+from cf_jax.control.power import choose_powers, redesign_combiners
 from cf_jax.control.precoders import design_precoders, has_own_precoders
 from cf_jax.control.problem import without_derivative
 from cf_jax.numerics.tracing import full_precision
@@ -89,11 +89,11 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
     best = _search(search_key, system, network, method)
     if method.rule != "solver":
         chosen = at_full_power(system, network, best.serves, best.pilot)
-        return powered(draw_key, system, network, chosen, method)
+        return choose_powers(draw_key, system, network, chosen, method)
     uplink_mw = best.estimate.uplink_mw
     first = Allocation(best.serves, best.pilot, uplink_mw, best.downlink_mw, uplink_mw)
     if not has_own_precoders(system, method.objective):
-        return match_combiners(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
+        return redesign_combiners(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
     improved = towards(method.objective)
     own = design_precoders(system, best.layout, best.estimate, _PRECODER_ROUNDS, improved)
     first = dataclasses.replace(
@@ -101,7 +101,7 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
     )
     # Each link now has receivers of its own to simulate, so they share the draws.
     halved = dataclasses.replace(method, draws=-(-method.draws // 2))
-    return powered(draw_key, system, network, first, halved)
+    return choose_powers(draw_key, system, network, first, halved)
 
 
 @full_precision

@@ -13,7 +13,7 @@ from cf_jax.channel.tracks import check_values, present
 from cf_jax.control.hysteresis import InUse, nothing_in_use
 from cf_jax.control.method import Decision, Method, check_decision, warn_if_rule_ignores
 from cf_jax.control.outage import warn_of_outage
-from cf_jax.control.power import powered
+from cf_jax.control.power import choose_powers
 from cf_jax.control.problem import checked_weights
 from cf_jax.errors import InputError
 from cf_jax.names import CLASSICAL
@@ -292,7 +292,7 @@ def replace_power(
 ) -> Decision:
     """The same clusters and pilots with other powers. A fixed rule does not keep the combiners."""
     own = own if method.rule in ("solver", "feedback") else without_design(own)
-    return powered(key, system, network, own, method)
+    return choose_powers(key, system, network, own, method)
 
 
 def without_design(allocation: Allocation) -> Allocation:
