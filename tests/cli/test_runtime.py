@@ -1,4 +1,4 @@
-"""What surrounds a command: the compilation cache, other hosts, and the versions installed."""
+"""What surrounds a command: other hosts, and the versions installed."""
 
 import argparse
 import json
@@ -8,50 +8,14 @@ import socket
 import sys
 import time
 import warnings
-import zlib
 from unittest import mock
 
 import pytest
 
 import cf_jax as cf
-from cf_jax.cli import cache, hosts
+from cf_jax.cli import hosts
 from cf_jax.cli.main import main
-from tests.support import output_of, start
-
-COMPILE = """
-import argparse, sys, jax, cf_jax
-from cf_jax.cli import runtime
-runtime.start(argparse.Namespace(seed=0), cf_jax.System())
-print(jax.jit(lambda x: x + 1)(1.0))
-cf_jax.models.read_card("edge")
-assert "flax" not in sys.modules, "a cached command must not wait for Flax"
-"""
-
-
-def test_half_an_entry_of_the_cache_is_written_again(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    output_of(start("-c", COMPILE, CF_JAX_CACHE=str(tmp_path)))
-    (entry,) = (tmp_path / "compiled").iterdir()
-    size = entry.stat().st_size
-    entry.write_bytes(entry.read_bytes()[: size // 2])
-    sibling = entry.with_name(f"{entry.name.split('-')[0]}-0-cache")
-    sibling.write_bytes(zlib.compress(b"another shape of the same function"))
-    assert output_of(start("-c", COMPILE, CF_JAX_CACHE=str(tmp_path))) == "2.0\n"
-    assert entry.stat().st_size > 0.9 * size
-    assert sibling.exists()
-
-
-def test_the_cache_keeps_what_was_last_used(tmp_path, monkeypatch):
-    paths = [tmp_path / x for x in ("compiled/a-cache", "traced/b", "compiled/c-cache", "mine")]
-    for age, path in enumerate(paths):
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(bytes(100))
-        os.utime(path, (1e9 - age, 1e8 + age))
-    monkeypatch.setenv("CF_JAX_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "_CACHE_BYTES", 250)
-    with warnings.catch_warnings():
-        cache.use_cache()
-    assert [path.exists() for path in paths] == [True, True, False, True]
+from tests.support import start
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,19 @@ def test_a_comparison_against_k(ax):
     assert ax.get_ylabel() == "Sum of downlink SE (b/s/Hz)"
 
 
+def test_rates_stand_beside_the_se_where_all_rows_have_one_band(ax):
+    found = comparison()
+    for row in found.rows:
+        row["bandwidth_hz"] = 5e6
+    (rates,) = plots.se_against_ues(found, ax=ax).child_axes
+    ax.figure.draw_without_rendering()
+    assert_allclose(rates.get_ylim(), np.multiply(5, ax.get_ylim()))
+    assert rates.get_ylabel() == "Mb/s in 5 MHz"
+    found.rows[0]["bandwidth_hz"] = 1e6
+    ax.clear()
+    assert not plots.se_against_ues(found, ax=ax).child_axes
+
+
 def test_a_comparison_with_no_uplink_data_shows_its_downlink(ax):
     plots.se_distribution(comparison(0, [2]), ax=ax)
     assert set(ax.lines[0].get_xdata()) == {2.5}

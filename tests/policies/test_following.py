@@ -145,6 +145,20 @@ def test_misuse_is_refused_with_the_cause(call, cause, track):
         call(track)
 
 
+def test_a_ues_channel_ages_with_its_own_speed():
+    xy_m = np.float32(
+        [[[0, 0], [0, 0], [9, 9]], [[3, 4], [245, 0], [0, 0]], [[3, 24], [9, 9], [0, 2]]]
+    )
+    gain_db = np.where([[1, 1, 0], [1, 1, 1], [1, 0, 1]], -90, -np.inf)[..., None]
+    track = cf.Network(np.zeros((3, 1, 2)), xy_m, gain_db)
+    system = dataclasses.replace(SMALL, wrap_around=True)
+    # A wavelength of 1 m, and a symbol of 1 ms.
+    doppler = cf.with_doppler(system, track, [0, 1, 3], 1e-3, carrier_ghz=0.29979).ue_doppler
+    np.testing.assert_allclose(1e3 * doppler, [[5, 5, 0], [5, 5, 1], [10, 0, 1]], rtol=1e-4)
+    with pytest.raises(cf.InputError, match="check the units"):
+        cf.with_doppler(system, track, 1, symbol_s=10)
+
+
 def test_the_command_reports_writes_and_draws(tmp_path, capsys):
     radio = "--antennas=2", "--pilot-symbols=3", "--area-m=250", "--score-draws=256"
     sizes = f"--num-ues={K}", f"--num-aps={L}", f"--steps={STEPS}", "--speed-mps=6"

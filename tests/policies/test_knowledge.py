@@ -127,6 +127,13 @@ def test_an_option_that_cannot_act_is_refused(options, cause):
         cf.load_policy("dcc", cf.System(operation="distributed"), **options)
 
 
+def test_compare_checks_every_network_against_the_site(truth):
+    near = truth.random_network(KEY, K)
+    far = dataclasses.replace(near, ue_xy_m=near.ue_xy_m + 900)
+    with pytest.raises(cf.RangeWarning, match="2 of 10 points lie far outside"):
+        compare(["all-aps"], site=truth, networks=[near] * 4 + [far], num_ues=None)
+
+
 def test_a_site_needs_its_own_aps_and_positions(wrong):
     policy = cf.load_policy("dcc", TINY, site=wrong)
     with pytest.raises(cf.InputError, match="needs AP and UE positions"):
