@@ -1,0 +1,5 @@
+"""`python -m benchmarks.literature`."""
+
+from benchmarks.literature.command import main
+
+main()
