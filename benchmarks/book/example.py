@@ -1,6 +1,5 @@
 """The running example: APs and UEs at random on a square kilometre that wraps around."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,26 +51,24 @@ class Example:
 
     def system(self, link: str, **fields: Any) -> cf.System:
         """The radio, with all of a block's data on `link`."""
-        data = 200 - fields.get("pilot_symbols", 10)
-        usual: dict[str, Any] = {"antennas": self.sizes[-1][1]}
-        usual |= {"area_m": self.area_m, "ap_layout": "random", "wrap_around": True}
-        usual |= {"uplink_symbols": 0, "downlink_symbols": 0, f"{link}_symbols": data}
-        if fields.get("operation") != "distributed":
-            usual["uplink_bound"] = "instantaneous"
-        return cf.System(**usual | fields)
+        usual: dict[str, Any] = {"antennas": self.sizes[-1][1], "area_m": self.area_m}
+        usual["downlink_symbols" if link == "uplink" else "uplink_symbols"] = 0
+        return cf.System.published("textbook", **usual | fields)
 
     def setup(
         self, system: cf.System, number: int, num_ues: int, num_aps: int, clusters: str
     ) -> tuple[cf.Network, cf.Allocation]:
-        """One network, with greedy pilots, the `clusters` of that policy, and full power."""
-        plain = cf.System(area_m=self.area_m, ap_layout="random", wrap_around=True)
+        """One network, with greedy pilots, `textbook-dcc` or `all-aps`, and full power."""
+        # No scheme changes these, so they compile once for all schemes.
+        plain = self.system("uplink", pilot_symbols=system.pilot_symbols)
         network = cf.random_network(jax.random.key(number), plain, num_ues, num_aps)
-        # This policy's rule needs no channel draws, and only its clusters and pilots are kept.
-        pilots = {"pilot_symbols": system.pilot_symbols, "uplink_symbols": 0}
-        local = dataclasses.replace(plain, operation="distributed", **pilots)
-        chosen = cf.load_policy(clusters, local, "scalable")(jax.random.key(0), network)
+        pilot = cf.pilots.greedy(plain, network)
+        if clusters == "all-aps":
+            serves = cf.clusters.all_aps(plain, network)
+        else:
+            serves = cf.clusters.strongest_on_each_pilot(plain, network, pilot)
         full_mw: Any = np.full(num_ues, system.uplink_max_mw)
-        return network, cf.Allocation(chosen.serves, chosen.pilot, full_mw, full_mw)
+        return network, cf.Allocation(serves, pilot, full_mw, full_mw)
 
     def se(
         self,
