@@ -1,4 +1,7 @@
-"""Each study draws one network from its key, and gives each curve's SE for every UE."""
+"""Each study draws one network from its key, and gives each curve's SE for every UE.
+
+A curve's label is "panel: name".
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -25,29 +28,37 @@ def split_by(system: cf.System, allocation: cf.Allocation, weight: Any) -> cf.Al
     return replace(allocation, downlink_mw=total_mw, downlink_share=link_mw / total_mw[:, None])
 
 
-def ngo(key: Any, num_ues: int = 40, num_aps: int = 100) -> Curves:
-    """Ngo et al. (2017): cell-free against small cells, with max-min power. MR has a closed form,
-    so the keys of the solver and the score play no part."""
-    place, assign = jax.random.split(key)
+def one_ap_each(network: cf.Network) -> Any:
+    """In turn, each UE takes the strongest AP that is still free."""
+    serves = np.zeros(network.gain_db.shape, bool)
+    for ue, gain_db in enumerate(np.asarray(network.gain_db)):
+        serves[ue, np.where(serves.any(0), -np.inf, gain_db).argmax()] = True
+    return serves
+
+
+def ngo(key: Any, num_ues: int = 40, num_aps: int = 100, draws: int = 256) -> Curves:
+    """Ngo et al. (2017): cell-free against small cells, with max-min power."""
+    place, assign, solve, score = jax.random.split(key, 4)
+    system = published("ngo-2017")
+    # The authors' downlink script sends the pilots at 200 mW.
+    downlink = replace(system, pilot_mw=200)
+    # A small cell decodes with its own estimate, so it has the instantaneous bound.
+    small = published("ngo-2017", operation="centralised", uplink_bound="instantaneous")
     curves = {}
     for shadowing in "independent", "correlated":
-        system = published("ngo-2017", shadowing=shadowing)
-        network = cf.random_network(place, system, num_ues, num_aps)
+        network = cf.random_network(place, replace(system, shadowing=shadowing), num_ues, num_aps)
         pilot = cf.pilots.ngo_greedy(assign, system, network)
-        # The authors' downlink script sends the pilots at 200 mW.
-        downlink = replace(system, pilot_mw=200)
-
         everyone = full_power(system, cf.clusters.all_aps(system, network), pilot)
-        small = full_power(system, cf.clusters.strongest_aps(system, network, 1), pilot)
-        for name, chosen in ("cell-free", everyone), ("small cells", small):
-            links = cf.link_statistics(key, system, network, chosen)
-            best = replace(chosen, uplink_mw=cf.max_min_power(*links.uplink).power_mw)
-            found = cf.evaluate(key, system, network, best)
-            curves[f"Uplink, {name}, {shadowing}"] = found.uplink_se
-            found = cf.evaluate(
-                key, downlink, network, cf.assign_power(key, downlink, network, chosen)
-            )
-            curves[f"Downlink, {name}, {shadowing}"] = found.downlink_se
+        alone = full_power(system, one_ap_each(network), pilot)
+        for name, scored, chosen in ("cell-free", system, everyone), ("small cells", small, alone):
+            # With one antenna, both bounds have the same max-min powers.
+            link = cf.link_statistics(solve, system, network, chosen).uplink
+            chosen = replace(chosen, uplink_mw=cf.max_min_power(*link).power_mw)
+            found = cf.evaluate(score, scored, network, chosen, draws)
+            curves[f"Uplink: {name}, {shadowing}"] = found.uplink_se
+        chosen = cf.assign_power(solve, downlink, network, everyone)
+        found = cf.evaluate(score, downlink, network, chosen, draws)
+        curves[f"Downlink: cell-free, {shadowing}"] = found.downlink_se
     return curves
 
 
@@ -69,12 +80,12 @@ def bjornson(key: Any, num_ues: int = 40, num_aps: int = 400, draws: int = 128) 
         chosen = full_power(system, cf.clusters.strongest_aps(system, network, aps), pilot)
         return cf.evaluate(score, system, network, chosen, draws).uplink_se
 
-    curves = {"Cellular": se(cellular, cells, 1), "Level 1": se(system, network, 1)}
+    curves = {"MMSE: cellular": se(cellular, cells, 1), "MMSE: small cells": se(system, network, 1)}
     for name, combiner in ("MMSE", "cluster_mmse"), ("MR", "mr"):
         local = published("bjornson-2020", operation="distributed", combiner=combiner)
-        curves[f"Level 4, {name}"] = se(replace(system, combiner=combiner), network, num_aps)
-        curves[f"Level 3, {name}"] = se(local, network, num_aps)
-        curves[f"Level 2, {name}"] = se(replace(local, lsfd="none"), network, num_aps)
+        curves[f"{name}: level 4"] = se(replace(system, combiner=combiner), network, num_aps)
+        curves[f"{name}: level 3"] = se(local, network, num_aps)
+        curves[f"{name}: level 2"] = se(replace(local, lsfd="none"), network, num_aps)
     return curves
 
 
@@ -96,7 +107,7 @@ def ozdogan(key: Any, num_ues: int = 40, num_aps: int = 100, draws: int = 1024) 
                 ("Uplink", cf.sinr(links.uplink, chosen.uplink_mw)),
                 ("Downlink", cf.sinr(links.downlink, chosen.downlink_mw)),
             ):
-                label = f"{name}, {estimator.upper()}, {pilots} pilots"
+                label = f"{name}: {estimator.upper()}, {pilots} pilots"
                 curves[label] = system.uplink_prelog * np.log2(1 + np.asarray(sinr))
     return curves
 
@@ -115,11 +126,11 @@ def zheng(key: Any, num_ues: int = 20, num_aps: int = 100, draws: int = 512) -> 
     for doppler in 0, 0.002:
         system = published("zheng-2021", doppler=doppler)
         found = cf.evaluate(score, system, network, chosen, draws)
-        curves[f"Uplink, LSFD, doppler {doppler}"] = found.uplink_se
+        curves[f"Uplink: LSFD, doppler {doppler}"] = found.uplink_se
         for kind in "coherent", "non_coherent":
             system = published("zheng-2021", doppler=doppler, uplink_symbols=0, transmission=kind)
             found = cf.evaluate(score, system, network, chosen, draws)
-            curves[f"Downlink, {kind.replace('_', '-')}, doppler {doppler}"] = found.downlink_se
+            curves[f"Downlink: {kind.replace('_', '-')}, doppler {doppler}"] = found.downlink_se
     return curves
 
 
@@ -150,6 +161,6 @@ def pilots(key: Any, num_ues: int = 20, num_aps: int = 16, draws: int = 512) -> 
                 chosen = replace(chosen, pilot_mw=pilot_mw)
                 chosen = cf.assign_power(solve, system, network, chosen, draws=draws)
                 found = cf.evaluate(score, system, network, chosen, draws)
-                curves[f"Uplink, {name}, {rule}, {power}"] = found.uplink_se
-                curves[f"Downlink, {name}, {rule}, {power}"] = found.downlink_se
+                curves[f"{name} uplink: {rule}, {power}"] = found.uplink_se
+                curves[f"{name} downlink: {rule}, {power}"] = found.downlink_se
     return curves

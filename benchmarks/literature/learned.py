@@ -1,0 +1,79 @@
+"""The shipped models, under the system models that their training never saw."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import cf_jax as cf
+from benchmarks import wrappers
+from benchmarks.measure import save
+from benchmarks.memo import REFERENCE, Case, Entry, scores
+
+_LINKS = ("uplink", "downlink")
+_NETWORKS = 20
+_DISTRIBUTED = {"operation": "distributed"}
+_RANDOM_PHASE = {"fading": "rician", "los_phase": "random"}
+EFFECTS: dict[str, dict[str, Any]] = {
+    "None": {},
+    "Random LoS phase": _RANDOM_PHASE,
+    "Random LoS phase, LMMSE": _RANDOM_PHASE | {"estimator": "lmmse"},
+    "LS estimates": {"estimator": "ls"},
+    "Perfect CSI": {"estimator": "perfect"},
+    "Hardware quality 0.95": {"ue_quality": 0.95, "ap_quality": 0.95},
+    "2-bit ADCs": {"adc_bits": 2},
+    "Ageing, doppler 0.001": {"doppler": 0.001},
+    "Distributed": _DISTRIBUTED,
+    "Distributed, team MMSE": _DISTRIBUTED | {"combiner": "team_mmse"},
+    "Distributed, local RZF": _DISTRIBUTED | {"combiner": "local_rzf"},
+    "Distributed, non-coherent": _DISTRIBUTED | {"transmission": "non_coherent"},
+}
+
+
+def _warns(name: str, case: Case) -> bool:
+    network = cf.random_network(jax.random.key(0), case.system, case.num_ues, case.num_aps)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cf.check_policy(name, case.system, network)
+    return any("may be poor" in str(each.message) for each in caught or ())
+
+
+def row_of(folder: Path, case: Case, networks: int) -> dict[str, Any]:
+    """The reference's uplink and downlink scores, and each other policy's relative to them."""
+    local = case.system.operation == "distributed"
+    models = "edge", "edge-positions", "edge-local" if local else "cosformer"
+    with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
+        policies = {
+            name: cf.load_policy(name, case.system, draws=case.draws)
+            for name in (REFERENCE, "dcc", *models)
+        }
+    entries = [Entry(name, policy) for name, policy in policies.items()]
+    entries.append(Entry("edge, untrained", wrappers.untrained(policies["edge"])))
+    entries[2] = entries[2]._replace(power=("own", "solver"))
+    found = {
+        label: [float(measures[f"worst_{link}_se"].mean()) for link in _LINKS]
+        for entry in entries
+        for label, measures in scores(folder, case, entry, networks).items()
+    }
+    reference = found.pop(REFERENCE)
+    relative = {x: [a / b for a, b in zip(found[x], reference, strict=True)] for x in found}
+    silent = [name for name in models if not _warns(name, case)]
+    return {f"{REFERENCE} (b/s/Hz)": reference, **relative, "no warning from": ", ".join(silent)}
+
+
+def report(folder: Path, networks: int | None, quick: bool) -> None:
+    """Print the table, and write it to `folder`."""
+    networks = networks or _NETWORKS
+    sizes = (8, 16, 32, 32) if quick else (20, 16, 256, 512)
+    rows = [
+        {"effect": effect} | row_of(folder, Case(cf.System(**fields), *sizes), networks)
+        for effect, fields in EFFECTS.items()
+    ]
+    headings = list(dict.fromkeys(key for row in rows for key in row))
+    cells = [
+        ["{:.2f} / {:.2f}".format(*x) if isinstance(x, list) else x or "-" for x in values]
+        for values in ([row.get(key) for key in headings] for row in rows)
+    ]
+    print(f"\nThe worst UE's SE on {networks} networks, uplink / downlink, over {REFERENCE}'s")
+    cf.console.print_table(headings, cells, 1)
+    save(folder, "learned", {"networks": networks, "rows": rows})
