@@ -44,7 +44,7 @@ STUDIES = {
     # Quoted at second hand.
     "ngo-2017": Study(
         studies.ngo,
-        2000,
+        1000,
         ("95%-likely Mb/s",),
         {
             "Downlink: cell-free, independent": 14,
@@ -69,7 +69,7 @@ STUDIES = {
             "Downlink: non-coherent, doppler 0.002": 0.381,
         },
     ),
-    "pilots": Study(studies.pilots, 50, ("worst UE's SE",)),
+    "pilots": Study(studies.pilots, 30, ("worst UE's SE",)),
 }
 
 

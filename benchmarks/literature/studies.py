@@ -112,7 +112,7 @@ def ozdogan(key: Any, num_ues: int = 40, num_aps: int = 100, draws: int = 1024) 
     return curves
 
 
-def zheng(key: Any, num_ues: int = 20, num_aps: int = 100, draws: int = 512) -> Curves:
+def zheng(key: Any, num_ues: int = 20, num_aps: int = 100, draws: int = 256) -> Curves:
     """Zheng et al. (2021), figures 5 and 6: what channel ageing costs."""
     place, assign, score = jax.random.split(key, 3)
     system = published("zheng-2021", doppler=0)
@@ -134,7 +134,7 @@ def zheng(key: Any, num_ues: int = 20, num_aps: int = 100, draws: int = 512) -> 
     return curves
 
 
-def pilots(key: Any, num_ues: int = 20, num_aps: int = 16, draws: int = 512) -> Curves:
+def pilots(key: Any, num_ues: int = 20, num_aps: int = 16, draws: int = 256) -> Curves:
     """The pilot rules, at full pilot power and with its control, under max-min power. This is our
     default system with five pilots, and no paper's."""
     place, assign, solve, score = jax.random.split(key, 4)
