@@ -62,11 +62,11 @@ ROWS = {
 
 def grid(num_ues: int = 40) -> Place:
     """The paper's grid, with one draw of its shadowing."""
-    truth = cf.random_site(jax.random.key(0), SYSTEM)
-    xy_m, gain_db = truth.survey(jax.random.key(1), max(SURVEYS))
+    truth = cf.random_site(jax.random.key(10), SYSTEM)
+    xy_m, gain_db = truth.survey(jax.random.key(11), max(SURVEYS))
 
     def network(number: int) -> cf.Network:
-        return truth.random_network(jax.random.fold_in(jax.random.key(2), number), num_ues)
+        return truth.random_network(jax.random.fold_in(jax.random.key(12), number), num_ues)
 
     return Place(f"Grid, K={num_ues}", network, truth.ap_xy_m, xy_m, np.asarray(gain_db))
 
@@ -74,11 +74,12 @@ def grid(num_ues: int = 40) -> Place:
 def munich(city: GainMap, num_ues: int = 20) -> Place:
     """The covered cells, split so that no UE ever stands on one that a survey holds."""
     spots = ray_traced.covered(city)
-    order = np.random.default_rng(0).permutation(spots.sum())
+    order = np.random.default_rng(10).permutation(spots.sum())
     xy_m, gain_db, most = city.cell_xy_m[spots][order], city.gain_db[spots][order], max(SURVEYS)
 
     def network(number: int) -> cf.Network:
-        chosen = most + np.random.default_rng(number).choice(len(order) - most, num_ues, False)
+        random = np.random.default_rng([0, number])
+        chosen = most + random.choice(len(order) - most, num_ues, replace=False)
         return cf.make_network(SYSTEM, city.ap_xy_m, xy_m[chosen], gain_db[chosen])
 
     return Place(f"Munich, K={num_ues}", network, city.ap_xy_m, xy_m[:most], gain_db[:most])
@@ -115,7 +116,7 @@ def measure(place: Place, site: cf.Site | None, setting: Setting, networks: int)
     policy, worst_se = cf.load_policy(setting.policy, SYSTEM, **known), []
     for number in range(networks):
         true = place.network(number)
-        keys = jax.random.split(jax.random.fold_in(jax.random.key(3), number), 3)
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(13), number), 3)
         xy_m = np.asarray(true.ue_xy_m)
         shift_m = np.random.default_rng([2, number]).normal(0, setting.error_m, xy_m.shape)
         told = dataclasses.replace(true, ue_xy_m=jax.numpy.asarray(xy_m + shift_m, "float32"))
