@@ -61,6 +61,7 @@ nav:
       - how-to/compare.md
       - how-to/own-policy.md
       - how-to/power-control.md
+      - how-to/sites.md
       - how-to/gradients.md
       - how-to/moving-users.md
       - how-to/per-ap.md
@@ -79,6 +80,7 @@ nav:
       - equations.md
       - theory/power-control.md
       - theory/policies.md
+      - theory/sites.md
       - theory/cosformer.md
       - theory/costs.md
       - theory/mobility.md
@@ -86,7 +88,7 @@ nav:
   - Results:
       - results/policies.md
       - results/textbook.md
-      - results/paper.md
+      - paper.md
       - results/ray-tracing.md
       - results/mobility.md
       - results/per-ap.md

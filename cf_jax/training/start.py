@@ -72,7 +72,7 @@ def train(
             `per-ap-min-max` the published loss scales each network's downlink powers to [0, 1].
         start_from: A shipped model or a run's folder, whose weights this run starts from.
         objective: `max_min`, `sum_se` or `proportional_fair`, for labels, loss and validation.
-        amendments: Changes to the published recipe, which `docs/results/paper.md` lists.
+        amendments: Changes to the published recipe, which `docs/paper.md` lists.
         networks: Your own, in place of random ones: a list or a stack, of which a fifth, and at
             most 24, are held out for validation; or a function from a key to a network.
         site: A radio map to draw the networks on, in place of `networks`.
