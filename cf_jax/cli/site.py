@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import cf_jax as cf
-from cf_jax.atomic import scratch_folder, write_atomically
+from cf_jax.atomic import check_writable, write_atomically
 from cf_jax.cli import inputs
 from cf_jax.console import print_table
 from cf_jax.files.results.folder import local_path, writing
@@ -56,7 +56,7 @@ def _destination(flag: str, name: str | None, *suffixes: str) -> Path | None:
             f"{flag} must be a file that ends in {' or '.join(suffixes)}; got {name}"
         )
     with writing(path):
-        scratch_folder(path.parent).rmdir()
+        check_writable(path.parent)
     return path
 
 
