@@ -177,4 +177,4 @@ def test_the_optimised_default_fits_the_page_and_serves_a_nearby_k(tmp_path, mon
     result = cf.evaluate(score, SYSTEM, network, unpadded, 256)
     for name in "uplink_se", "downlink_se":
         error = np.hypot(getattr(result, f"{name}_error"), record[f"{name}_error"])
-        assert np.sqrt(np.mean(((record[name] - getattr(result, name)) / error) ** 2)) < 2
+        assert np.sqrt(np.mean((np.subtract(record[name], getattr(result, name)) / error) ** 2)) < 2
