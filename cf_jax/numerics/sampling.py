@@ -81,6 +81,12 @@ def normal_chunk(
 
 
 def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Plain independent CN(0, 1) numbers. Drawn flat, they compile in a fifth of the time."""
-    parts = materialised(jax.random.normal(key, (2, math.prod(shape)), jnp.float32))
-    return jax.lax.complex(*(np.float32(0.5**0.5) * parts)).reshape(shape)
+    """Plain independent CN(0, 1) numbers, by the Box-Muller transform.
+
+    Random bits are the dearest part, so each number takes only 32: 22 for its modulus and 10 for
+    its phase. Drawn flat, they compile in a fifth of the time.
+    """
+    bits = materialised(jax.random.bits(key, (math.prod(shape),), jnp.uint32))
+    modulus = jnp.sqrt(-jnp.log(((bits >> 10).astype(jnp.float32) + 0.5) / 2**22))
+    phasors = jnp.asarray(np.exp(2j * np.pi * np.arange(1024) / 1024), jnp.complex64)
+    return materialised(scaled(phasors[bits & 1023], modulus)).reshape(shape)
