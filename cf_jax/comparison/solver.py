@@ -122,4 +122,4 @@ def _in_one_loop(
         scoring.links,
         *best_powers(solving.links, objective_of(objective, weights)),
     )
-    return with_errors(system, network, allocation, scoring, replicates), best
+    return with_errors(system, network, allocation, scoring, replicates, draws), best

@@ -12,6 +12,7 @@ from cf_jax._kernels.by_links import check_load
 from cf_jax._kernels.simulation import covers
 from cf_jax.channel.network import Network, check_network
 from cf_jax.errors import InputError
+from cf_jax.evaluation.deep_fades import unseen_share
 from cf_jax.evaluation.statistics import METHODS, links_of, simulate
 from cf_jax.limits import MAX_DRAWS, SCORE_DRAWS, check_count, too_large_to_solve
 from cf_jax.numerics.safe import root
@@ -128,7 +129,7 @@ def _evaluate(
     method: str,
 ) -> Result:
     found = simulate(key, system, network, allocation, draws, both_se, method)
-    return with_errors(system, network, allocation, *found)
+    return with_errors(system, network, allocation, *found, draws)
 
 
 def with_errors(
@@ -137,11 +138,15 @@ def with_errors(
     allocation: Allocation,
     statistics: Statistics,
     replicates: Float[Array, "replicate 2 ue"] | None,
+    draws: int,
 ) -> Result:
     """The result of `statistics`, with standard errors from each replicate's `both_se`."""
     errors = jnp.zeros((2, len(allocation.pilot)), jnp.float32)
     if replicates is not None:
-        errors = root(replicates.var(0, ddof=1) / len(replicates))
+        prelog = jnp.array([[system.uplink_prelog], [system.downlink_prelog]], jnp.float32)
+        unseen = prelog * bits(unseen_share(system, network, allocation, draws))[None]
+        unseen = jnp.minimum(unseen, replicates.mean(0))
+        errors = root(replicates.var(0, ddof=1) / len(replicates) + unseen**2)
     powers = allocation.uplink_mw, allocation.downlink_mw
     return dataclasses.replace(
         result_of(system, network, statistics.links, *powers),

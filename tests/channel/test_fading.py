@@ -209,3 +209,30 @@ def test_gradients_equal_finite_differences_and_stay_finite(law):
     # Two UEs at one spot, right under an AP, and a third level with its AP.
     awkward = {"ue": start["ap"][[0, 0, 1]], "ue_height_m": np.float32([1.5, 1.5, 25])}
     chex.assert_tree_all_finite(both(start | awkward))
+
+
+@pytest.mark.parametrize("offset_m", [(9e4, 0), (5e5, 5.4e6)])
+def test_map_coordinates_give_the_channels_of_local_ones(offset_m):
+    system = cf.System(antennas=2, fading="rician", carrier_ghz=28)
+    aps, ues = np.split(np.random.default_rng(0).uniform(0, 200, (10, 2)), [4])
+    near, far = (
+        cf.channel_statistics(system, cf.make_network(system, aps + shift, ues + shift))
+        for shift in (0, np.array(offset_m))
+    )
+    np.testing.assert_allclose(far.covariance, near.covariance, rtol=1e-3)
+    # Float32 holds 200 m to a thousandth of this wavelength.
+    np.testing.assert_allclose(far.mean, near.mean, rtol=0.03)
+
+
+@pytest.mark.parametrize("antennas", [100, 400])
+def test_a_long_arrays_correlation_is_the_integral_and_can_be_factored(antennas):
+    system = cf.System(antennas=antennas, azimuth_spread_deg=2, elevation_spread_deg=0)
+    network = cf.make_network(system, [[0.0, 0]], [[80.0, 60]], [[system.noise_dbm]])
+    found = np.asarray(jax.jit(cf.channel_statistics)(system, network).covariance[0, 0])
+    x = np.linspace(-6, 6, 4001)
+    sine = np.sin(np.arctan2(60, 80) + np.radians(2) * x) * np.cos(np.arctan(0.1))
+    row = np.average(
+        np.exp(1j * np.pi * np.outer(np.arange(antennas), sine)), 1, np.exp(-(x**2) / 2)
+    )
+    np.testing.assert_allclose(found[0], row, atol=2e-4)
+    assert np.linalg.eigvalsh(found.astype(complex))[0] > 0

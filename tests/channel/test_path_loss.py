@@ -99,6 +99,27 @@ def test_a_fixed_state_holds_for_every_link(state):
     np.testing.assert_array_equal(network.rician_factor > 0, state == "line_of_sight")
 
 
+@pytest.mark.parametrize(
+    ("law", "with_shadowing", "reach_m"), [("umi", 0.5, 15), ("uma", 0, 12), ("inh", 0.5, 4)]
+)
+def test_the_k_factor_has_the_standards_correlations(law, with_shadowing, reach_m):
+    places = np.zeros((40000, 2), np.float32), np.outer([30, 38, 60, 90], [1, 0]).astype(np.float32)
+    system = cf.System(path_loss=law, link_state="line_of_sight")
+    network = jax.jit(shadowed_network)(KEY, system, *places)
+    found = np.corrcoef(np.log(network.rician_factor[:2]), network.gain_db[:2])
+    np.testing.assert_allclose(found[0, 2], with_shadowing, atol=0.02)
+    # The part that it shares with shadowing has shadowing's distance.
+    own = (found[0, 1] - with_shadowing**2 * found[2, 3]) / (1 - with_shadowing**2)
+    np.testing.assert_allclose(own, np.exp(-8 / reach_m), atol=0.02)
+
+
+def test_shadowing_may_be_independent_on_each_link():
+    system = cf.System(path_loss="three_slope", shadowing="independent")
+    places = np.zeros((40000, 2), np.float32), np.outer([300, 301, 90, 49], [1, 0]).astype("f")
+    found = jax.jit(shadowed_network)(KEY, system, *places).gain_db - path_gain_db(system, *places)
+    np.testing.assert_allclose(np.cov(found), np.diag([64, 64, 64, 0]), atol=1.5)
+
+
 def test_three_slope_shadows_by_two_terms_past_50_m():
     system = cf.System(path_loss="three_slope")
     places = np.array([[0.0, 0], [200, 0]]), np.array([[0.0, 300], [100, 300], [0, 49]])
@@ -180,6 +201,8 @@ def test_a_ue_against_an_ap_is_a_fault_of_position_and_height():
         ({"path_loss": "inh", "carrier_ghz": 140}, 20, "carrier_ghz from 0.5 to 100, not 140"),
         ({"path_loss": "umi", "ue_height_m": 1}, 20, "ue_height_m from 1.5 to 22.5, not 1"),
         ({"path_loss": "uma", "ue_height_m": 15}, 20, "ue_height_m from 1.5 to 13, not 15"),
+        ({"path_loss": "umi", "height_m": 99.5}, 20, "APs at a height of 10 m, not 101"),
+        ({"path_loss": "three_slope", "carrier_ghz": 28}, 20, "carrier_ghz from 1.5 to 2, not 28"),
     ],
 )
 def test_a_network_outside_the_stated_range_warns(changes, ground_m, cause):

@@ -22,7 +22,7 @@ PLAIN, SIZE = dataclasses.replace(RADIO, antennas=1, area_m=2000), (400, 420)
 def scored(system, network, allocation):
     def score(allocation):
         found = statistics.simulate(KEY, system, network, allocation, 2000, both_se)
-        return with_errors(system, allocation, *found)
+        return with_errors(system, network, allocation, *found, 2000)
 
     return jax.jit(score)(checked(system, network, allocation))
 

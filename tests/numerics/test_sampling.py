@@ -6,12 +6,12 @@ import functools
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import cf_jax as cf
 from cf_jax._kernels.control_variate import control
 from cf_jax._kernels.csi import CsiStatistics
-from cf_jax.numerics.sampling import normal_chunk, orders, schedule
+from cf_jax.numerics.sampling import complex_normal, normal_chunk, orders, schedule
 from cf_jax.phy.design import Design
 from tests.support import KEY, SMALL
 
@@ -84,3 +84,28 @@ def test_intervals_cover_the_truth_as_often_as_they_claim(operation, draws):
     assert (
         abs(np.corrcoef((off / se.std(0))[1:].ravel(), (off / se.std(0))[:-1].ravel())[0, 1]) < 0.1
     )
+
+
+def test_plain_draws_are_circular_normal():
+    drawn = np.asarray(jax.jit(complex_normal, static_argnums=1)(KEY, (200000,)))
+    for part in drawn.real, drawn.imag, (drawn[1:] + drawn[:-1]).real / 2**0.5:
+        assert stats.kstest(part[::2] * 2**0.5, "norm").pvalue > 0.01
+    assert stats.kstest(abs(drawn) ** 2, "expon").pvalue > 0.01
+
+
+@pytest.mark.parametrize("operation", ["centralised", "distributed"])
+def test_intervals_hold_the_exact_se_where_rare_deep_fades_decide_it(operation):
+    system, one = cf.System(antennas=1, operation=operation), np.ones(1)
+    allocation = cf.Allocation(np.ones((1, 1), bool), np.zeros(1, int), 100 * one, 200 * one)
+    for gain_db in -100, -80, -70, -60:
+        gain = 10 ** ((gain_db + 94) / 10)
+        error = gain / (1 + 1000 * gain)
+        x = (100 * error + 1) / (100 * (gain - error))
+        exact = -0.45 * np.log2(x * np.exp(x) * special.exp1(x))
+        network = cf.make_network(system, gain_db=[[gain_db]])
+        results = [
+            cf.evaluate(key, system, network, allocation) for key in jax.random.split(KEY, 60)
+        ]
+        se, error = np.array([[each.uplink_se, each.uplink_se_error] for each in results]).T[0]
+        assert (abs(se - exact) < 2.04 * error).mean() >= 0.9
+        assert error.mean() < (0.01 if gain_db == -100 else 0.05) * exact

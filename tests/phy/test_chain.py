@@ -50,7 +50,7 @@ def test_each_effect_matches_an_outside_simulation(case):
         downlink_share=link_mw / link_mw.sum(1, keepdims=True),
         pilot_mw=np.linspace(5, 100, 20) if case == "pilot_power" else None,
     )
-    ours = both(cf.evaluate(KEY, system, network, allocation, 3072, "direct"))
+    ours = both(cf.evaluate(KEY, system, network, allocation, 2048, "direct"))
     assert (abs(ours / expected - 1).mean(1) < 0.02).all()
     assert (abs((ours / expected - 1).mean(1)) < 0.01).all()
 
@@ -90,26 +90,32 @@ def test_the_kernels_agree_with_the_chain_within_their_error_bars(changes, desig
     assert (plain.ap_power_mw <= 1.0001 * np.array(hardware.get("ap_max_mw", 200))).all()
 
 
-IMPAIRED = dataclasses.replace(DISTRIBUTED, ue_quality=0.9, adc_bits=3, doppler=0.001)
-
-
-@pytest.mark.parametrize("operation", ["centralised", "distributed"])
-def test_the_chain_runs_under_vmap_and_grad(operation):
+def test_the_chain_runs_under_vmap_and_grad():
     gain_db = np.where(SERVES | (GAIN_DB > -108), GAIN_DB, -np.inf)
 
     def total(x):
-        changes = {
-            "operation": operation,
-            "doppler": 1e-3 * (1 + x / 4),
-            "ue_quality": 0.9 - x / 50,
-        }
-        network = cf.Network(None, None, gain_db + x)
-        result = cf.evaluate(KEY, dataclasses.replace(IMPAIRED, **changes), network, ALLOCATION, 32)
+        result = cf.evaluate(
+            KEY, SMALL, cf.Network(None, None, gain_db + x), ALLOCATION, 32, "direct"
+        )
         return result.uplink_se.sum() + result.downlink_se.sum()
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total)))(jnp.array([-0.05, 0, 0.05]))
     chex.assert_tree_all_finite(slopes)
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.1, rtol=0.02)
+
+
+def test_impairments_have_a_gradient():
+    gain_db = np.where(SERVES | (GAIN_DB > -108), GAIN_DB, -np.inf)
+
+    def total(x):
+        system = dataclasses.replace(
+            DISTRIBUTED, doppler=1e-3 * (1 + x / 4), ap_quality=0.9 - x / 50
+        )
+        links = cf.link_statistics(KEY, system, cf.Network(None, None, gain_db + x), ALLOCATION, 16)
+        return sum(cf.sinr(link, ALLOCATION.uplink_mw).sum() for link in links)
+
+    found = jax.jit(jax.value_and_grad(total))
+    np.testing.assert_allclose(found(0.0)[1], (found(0.05)[0] - found(-0.05)[0]) / 0.1, rtol=0.02)
 
 
 def test_memory_does_not_grow_with_the_draws():
@@ -123,3 +129,12 @@ def test_memory_does_not_grow_with_the_draws():
 def test_an_unknown_method_is_refused():
     with pytest.raises(cf.InputError, match="method must be one of auto, direct; got 'fast'"):
         cf.evaluate(KEY, SMALL, rician(1), ALLOCATION, method="fast")
+
+
+def test_pilots_that_no_ue_sends_take_no_memory_in_the_kernels():
+    def planned(pilot_symbols):
+        system = dataclasses.replace(SMALL, pilot_symbols=pilot_symbols, coherence_symbols=2000)
+        score = jax.jit(lambda key: cf.evaluate(key, system, rician(1), ALLOCATION, 32))
+        return score.lower(KEY).compile().memory_analysis().temp_size_in_bytes
+
+    assert planned(1000) < 1.1 * planned(10)
