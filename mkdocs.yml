@@ -60,6 +60,7 @@ nav:
       - how-to/own-network.md
       - how-to/compare.md
       - how-to/own-policy.md
+      - how-to/own-parts.md
       - how-to/power-control.md
       - how-to/sites.md
       - how-to/gradients.md
@@ -78,6 +79,7 @@ nav:
   - Theory:
       - theory/channels.md
       - equations.md
+      - theory/system-models.md
       - theory/power-control.md
       - theory/policies.md
       - theory/sites.md
