@@ -84,6 +84,7 @@ nav:
       - theory/policies.md
       - theory/sites.md
       - theory/cosformer.md
+      - theory/training.md
       - theory/costs.md
       - theory/mobility.md
       - theory/per-ap.md
@@ -92,6 +93,7 @@ nav:
       - results/textbook.md
       - paper.md
       - results/ray-tracing.md
+      - results/site-training.md
       - results/mobility.md
       - results/per-ap.md
       - results/performance.md
@@ -105,6 +107,7 @@ nav:
       - reference/power-control.md
       - reference/planning.md
       - reference/models.md
+      - reference/training-runs.md
       - reference/read-write.md
       - reference/input-formats.md
       - reference/stored-formats.md

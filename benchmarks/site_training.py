@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import cf_jax as cf
@@ -21,25 +19,21 @@ from cf_jax.console import print_table
 from cf_jax.models.config import model_folder
 
 _LINKS, _ROUNDS = ("uplink", "downlink"), (0, 4)
-
-
-def surveyed_networks(place: Place, num_ues: int) -> Any:
-    """A function of a key: UEs at the survey's points, with the gains that were measured there."""
-    xy_m, gain_db = jnp.asarray(place.xy_m), jnp.asarray(place.gain_db)
-
-    def surveyed(key: jax.Array) -> cf.Network:
-        chosen = jax.random.choice(key, len(xy_m), (num_ues,), replace=False)
-        return cf.make_network(SYSTEM, place.ap_xy_m, xy_m[chosen], gain_db[chosen])
-
-    return surveyed
+_OTHERS = {
+    "edge-positions": sites.ROWS["edge-positions"],
+    "dcc on the map": Setting("dcc"),
+    "edge on the map": Setting(),
+    "edge on the map of 4,000 points": Setting(points=4000),
+}
 
 
 def trained(folder: Path, place: Place, steps: int) -> dict[str, Path]:
     """Each model's folder. Training starts from the shipped weights, and resumes."""
     num_ues, name = len(place.network(0).gain_db), place.name.split(",")[0].lower()
+    survey = cf.make_network(SYSTEM, place.ap_xy_m, place.xy_m, place.gain_db)
     data = {
         "the map": {"site": place.site()},
-        f"{len(place.xy_m):,} surveyed points": {"networks": surveyed_networks(place, num_ues)},
+        f"{len(place.xy_m):,} surveyed points": {"networks": survey},
     }
     settings: dict[str, Any] = {"steps": steps, "num_ues": [num_ues], "start_from": "cosformer"}
     return {
@@ -83,7 +77,7 @@ def study(folder: Path, place: Place, models: dict[str, Path], networks: int) ->
     reference, shipped = worst_se(sites.ROWS["all-aps, true gains"]), sites.ROWS["cosformer"]
     found = {"cosformer, shipped": worst_se(shipped)}
     found |= {label: worst_se(shipped, model) for label, model in models.items()}
-    found |= {label: worst_se(sites.ROWS[label]) for label in ("edge-positions", "edge on the map")}
+    found |= {label: worst_se(setting) for label, setting in _OTHERS.items()}
     return {
         label: {rounds: relative(se[:, rounds], reference[:, 0]) for rounds in _ROUNDS}
         | {"over shipped": relative(se[:, 0], found["cosformer, shipped"][:, 0])}

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cf_jax.channel.network import Network
-from cf_jax.control.objectives import objective_value
+from cf_jax.control.objectives import objective_of, objective_value
 from cf_jax.evaluation.scoring import checked, result_of
 from cf_jax.evaluation.statistics import links_near, links_of, local_statistics, needs_refining
 from cf_jax.limits import MAX_DRAWS, check_count
@@ -29,7 +29,7 @@ def se_loss(
     A hard minimum would move one UE at a time, so that of max-min is soft, over the `counted` UEs.
     """
     se = jnp.stack([result.uplink_se, result.downlink_se]) + 1e-3
-    if objective == "max_min":
+    if objective_of(objective).equalises:
         values = -jax.nn.logsumexp(-sharpness * jnp.log(se), 1, where=counted) / sharpness
     else:
         values = jnp.log(objective_value(objective, se))

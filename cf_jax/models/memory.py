@@ -54,7 +54,7 @@ def observe(system: System, network: Network) -> Observation:
     """What the attention reads of a network."""
     linked = gain_over_noise(system, network) > 0
     gain_db = jnp.where(linked, network.gain_db, 0).astype(jnp.float32)
-    # A user's own law need not run under `jit`.
+    # A user's own path-loss model need not run under `jit`.
     if network.ap_xy_m is None or network.ue_xy_m is None or callable(system.path_loss):
         nowhere = jnp.zeros((len(linked), 2), jnp.float32)
         return Observation(gain_db, linked, jnp.zeros_like(gain_db), nowhere, jnp.float32(0))

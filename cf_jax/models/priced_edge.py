@@ -51,7 +51,7 @@ class Workings(NamedTuple):
 
     allocation: Allocation
     expected: Links | None
-    prices: Duals | None
+    duals: Duals | None
     odds: Float[Array, "ap slot"] | None
 
 
@@ -94,7 +94,7 @@ class PricedEdge(BuiltIn):
     ) -> Float[Array, "ue ap"]:
         """Log odds that each link is served. An AP takes its tau_p best.
 
-        `toll`, for each link in use, is the log SINR that a change must gain.
+        `toll` is a handover penalty: for each link in use, the log SINR that a change must gain.
         """
         gain = gain_over_noise(system, network)
         layout = layout_of(system, network, pilot, gain > 0)
@@ -109,15 +109,15 @@ class PricedEdge(BuiltIn):
         return self._powers(system, network, layout, serves, pilot)[0]
 
     def _scores(
-        self, system: System, layout: Slots, gain: Array, toll: Array | None = None
+        self, system: System, layout: Slots, gain: Array, penalty: Array | None = None
     ) -> tuple[Array, Duals | None, Array | None]:
         if len(gain) <= system.pilot_symbols:
             return log_share(gain), None, None
         # Clusters are a mask, so no derivative is lost.
         system, layout, gain = jax.lax.stop_gradient((system, layout, gain))
-        duals = initial_duals(system, layout, gain, 0 if toll is None else toll > 0)
-        if toll is not None:
-            duals = duals._replace(penalty=at_slots(duals.layout, toll.T))
+        duals = initial_duals(system, layout, gain, 0 if penalty is None else penalty > 0)
+        if penalty is not None:
+            duals = duals._replace(penalty=at_slots(duals.layout, penalty.T))
         duals = dual_ascent(system, duals, _DUAL_ROUNDS, objective_of(self.objective))
         odds = self.scorer(system, duals, gain)
         return rounded_scores(system, duals, jax.lax.stop_gradient(odds), gain), duals, odds

@@ -1,4 +1,4 @@
-"""The user's training data: fixed networks, a function of a key, or a site.
+"""The user's training data: fixed networks, a survey, a function of a key, or a site.
 
 Each step's batch is made here and is an argument of the compiled step. So the data need not fit on
 a device, and a batch depends only on the seed and the step, which is all that resuming needs.
@@ -6,6 +6,7 @@ a device, and a batch depends only on the seed and the step, which is all that r
 
 import functools
 import hashlib
+import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -13,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cf_jax.channel.network import Network
+from cf_jax.channel.network import Network, only_ues
 from cf_jax.channel.stacks import stacks_by_size
 from cf_jax.errors import InputError
+from cf_jax.limits import check_count
 from cf_jax.models.config import Config
 from cf_jax.models.fit import OVERRIDES
 from cf_jax.parts import naming
@@ -57,7 +59,7 @@ class Data:
         raise NotImplementedError
 
 
-def data_from(system: System, networks: Any, site: Any) -> Data | None:
+def data_from(system: System, networks: Any, site: Any, num_ues: Any = None) -> Data | None:
     """The data that `train`'s arguments give, checked; `None` if the task is to draw its own."""
     if site is not None and networks is not None:
         raise InputError("give networks or a site to draw them on, not both")
@@ -69,13 +71,28 @@ def data_from(system: System, networks: Any, site: Any) -> Data | None:
     if callable(networks):
         return _Function(system, networks)
     if isinstance(networks, Network | Iterable) and not isinstance(networks, str):
-        return _Fixed(system, networks)
+        return _from_stacks(_checked_stacks(system, networks), num_ues)
     if networks is not None:
         raise InputError(
             "networks must be a list of networks, a stack of them or a function of a key; got "
             f"{type(networks).__name__}"
         )
     return None
+
+
+def _from_stacks(stacks: dict[Size, Network], num_ues: Any) -> Data:
+    (size, stack), *others = stacks.items()
+    if others or len(stack.gain_db) > 1:
+        return _Fixed(stacks)
+    counts = [size[0]] if num_ues is None else np.atleast_1d(num_ues).tolist()
+    if counts != [size[0]]:
+        return _Survey(size, stack, counts)
+    warnings.warn(
+        "with one network, validation sees only what training sees. If its UEs are the points of "
+        "a survey, give num_ues: each training network is then that many of them",
+        stacklevel=4,
+    )
+    return _Fixed(stacks)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
@@ -171,21 +188,55 @@ def _some_values(stack: Network) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
+def _digest(stacks: Iterable[Network]) -> str:
+    digest = hashlib.sha256()
+    for stack in stacks:
+        for name, array in vars(stack).items():
+            if array is not None:
+                single = array.astype(jnp.complex64 if array.dtype.kind == "c" else jnp.float32)
+                digest.update(f"{name}{array.shape}".encode() + single.tobytes())
+    return digest.hexdigest()[:16]
+
+
+class _Survey(Data):
+    """One large network, of whose UEs each sample takes K. A fifth of the UEs are held out."""
+
+    def __init__(self, size: Size, stack: Network, num_ues: list[int]) -> None:
+        self.network, self.points, self.hardware = _rows(stack, 0), size[0], _hardware([stack])
+        for count in num_ues:
+            check_count(
+                f"num_ues, at most half of {self.points:,} points,", count, self.points // 2
+            )
+        self.sizes = tuple((count, *size[1:]) for count in num_ues)
+        self.held_out = max([self.points // 5, *num_ues])
+        self.name = f"a survey of {self.points:,} points (SHA-256 {_digest([stack])})"
+        self.places = stack.ap_xy_m, stack.ue_xy_m
+
+    def batch(self, config: Config, step: int) -> Network:
+        pool = _shuffled(self.points, config.seed, 0)[self.held_out :]
+        num_ues = config.sizes[step % len(config.sizes)][0]
+        return self._choose([config.seed, BATCHES, step], pool, num_ues, config.batch_size)
+
+    def validation(self, config: Config) -> Network:
+        pool = _shuffled(self.points, config.seed, 0)[: self.held_out]
+        num_ues = validation_size(config)[0]
+        return self._choose([config.seed, HELD_OUT], pool, num_ues, VALIDATION_NETWORKS)
+
+    def _choose(self, seed: list[int], pool: np.ndarray, num_ues: int, count: int) -> Network:
+        random = np.random.RandomState(seed)
+        chosen = [only_ues(self.network, random.choice(pool, num_ues, False)) for _ in range(count)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
+
+
 class _Fixed(Data):
     """Some of the commonest size are held out. Each epoch takes the others in a new order."""
 
-    def __init__(self, system: System, networks: Any) -> None:
-        self.stacks, digest = _checked_stacks(system, networks), hashlib.sha256()
-        for stack in self.stacks.values():
-            for name, array in vars(stack).items():
-                if array is not None:
-                    single = array.astype(jnp.complex64 if array.dtype.kind == "c" else jnp.float32)
-                    digest.update(f"{name}{array.shape}".encode() + single.tobytes())
-        self.hardware = _hardware(self.stacks.values())
+    def __init__(self, stacks: dict[Size, Network]) -> None:
+        self.stacks, self.hardware = stacks, _hardware(stacks.values())
         counts = {size: len(stack.gain_db) for size, stack in self.stacks.items()}
         self.sizes, self.commonest = tuple(counts), max(counts, key=lambda size: counts[size])
         self.held_out = min(-(-counts[self.commonest] // 5), VALIDATION_NETWORKS)
-        self.name = f"{sum(counts.values()):,} networks (SHA-256 {digest.hexdigest()[:16]})"
+        self.name = f"{sum(counts.values()):,} networks (SHA-256 {_digest(stacks.values())})"
         self.places = self.stacks[self.commonest].ap_xy_m, self.stacks[self.commonest].ue_xy_m
 
     def batch(self, config: Config, step: int) -> Network:

@@ -64,9 +64,9 @@ def _loss(config: Config, weights: Weights, key: PRNGKeyArray, network: Network)
     else:
         measured = links_of(key, system, network, chosen, config.draws)
         loss = _links_error(system, workings.expected, measured, chosen)
-    if workings.prices is None:
+    if workings.duals is None:
         return loss
-    later = dual_ascent(system, workings.prices, _LABEL_ROUNDS, objective_of(config.objective))
+    later = dual_ascent(system, workings.duals, _LABEL_ROUNDS, objective_of(config.objective))
     cluster_error = optax.sigmoid_binary_cross_entropy(workings.odds, later.layout.live).mean()
     return loss + _CLUSTER_WEIGHT * cluster_error
 

@@ -160,9 +160,9 @@ def _sizes(
     if data is None:
         return task.sizes(system, num_ues, num_aps)
     # The task refuses what it cannot be run for, even where the data sets the sizes.
-    site_aps = None if data.sizes else data.places[0].shape[1]
+    site_aps = None if data.sizes is not None else data.places[0].shape[1]
     usual = task.sizes(system, num_ues, site_aps)
-    sizes = data.sizes or usual
+    sizes = usual if data.sizes is None else data.sizes
     for axis, (name, asked) in enumerate({"num_ues": num_ues, "num_aps": num_aps}.items()):
         found = {size[axis] for size in sizes}
         if asked is not None and set(np.atleast_1d(asked)) != found:

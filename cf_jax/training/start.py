@@ -74,7 +74,8 @@ def train(
         objective: `max_min`, `sum_se` or `proportional_fair`, for labels, loss and validation.
         amendments: Changes to the published recipe, which `docs/paper.md` lists.
         networks: Your own, in place of random ones: a list or a stack, of which a fifth, and at
-            most 24, are held out for validation; or a function from a key to a network.
+            most 24, are held out for validation; or a function from a key to a network; or, with
+            `num_ues`, one network whose UEs are a survey's points, of which each sample takes K.
         site: A radio map to draw the networks on, in place of `networks`.
         loss: `loss(key, system, network, allocation)`, a scalar for one network, such as
             `models.unsupervised_loss`. The weights kept are those that validate best on it.
@@ -91,7 +92,8 @@ def train(
         ```
     """
     with hosts.together():
-        folder, data = run_folder.local_folder(folder), data_from(system, networks, site)
+        folder = run_folder.local_folder(folder)
+        data = data_from(system, networks, site, num_ues)
         config = plan_run(
             model,
             recipe,

@@ -57,7 +57,7 @@ def mask_error(system: System, network: Network, logits: Array) -> Array:
 
 def _log_error(objective: str, power: Array, label: Array) -> Array:
     """How far `power` is from being in proportion to `label`."""
-    if objective == "max_min":
+    if objective_of(objective).equalises:
         return jnp.var(jnp.log(power + 1e-6) - jnp.log(label + 1e-6))
     # Other objectives may silence a UE, and how deep its silence is must not count.
     ours, theirs = (jnp.log(x / (greatest(x) + 1e-6) + _SILENT) for x in (power, label))

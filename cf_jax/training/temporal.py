@@ -48,7 +48,7 @@ class _Sample(NamedTuple):
 
 def _sample(key: PRNGKeyArray, config: Config, size: Size) -> _Sample:
     """UEs at any pace, with exact gains or with noisy and mostly stale ones. Some tracks hide their
-    positions, and some have gains that the `System`'s law does not explain."""
+    positions, and some have gains that the path-loss model does not explain."""
     rng, system, (num_ues, num_aps, _) = Sampler(key), config.system, size
 
     def log_uniform(least: float, most: float) -> Array:

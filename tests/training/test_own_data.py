@@ -33,6 +33,7 @@ def network_from(seed, num_ues=6):
 
 
 NETWORKS = [network_from(seed) for seed in range(30)]
+SURVEY = network_from(0, num_ues=50)
 
 
 def drawn(key):
@@ -161,6 +162,7 @@ def test_other_data_is_refused_on_resuming(quick, site, tmp_path):
         "list": ("networks", NETWORKS, stack, nudged),
         "function": ("networks", drawn, drawn, other),
         "site": ("site", site, site, moved),
+        "survey": ("networks", SURVEY, [SURVEY], network_from(1, 50)),
     }
     for name, (argument, first, same, different) in cases.items():
         train(name, **{argument: first})
@@ -183,6 +185,21 @@ def test_an_epoch_takes_each_network_once_and_none_that_is_held_out():
     assert sorted([*first, *held_out.gain_db[:, 0, 0]]) == sorted(x.gain_db[0, 0] for x in NETWORKS)
     assert sorted(first) == sorted(second)
     assert list(first) != list(second)
+
+
+def test_networks_from_a_survey_are_its_rows_and_a_fifth_of_them_is_held_out():
+    found, held_out = batches(data_from(SMALL, SURVEY, None, [5, 8]), 30, num_ues=[5, 8])
+    assert [x.gain_db.shape for x in found[:2]] == [(4, 5, 4), (4, 8, 4)]
+
+    def rows(stack):
+        return {tuple(row) for row in np.dstack([stack.ue_xy_m, stack.gain_db]).reshape(-1, 6)}
+
+    trained, validated = set().union(*map(rows, found)), rows(held_out)
+    assert (len(trained), len(validated)) == (40, 10)
+    assert trained | validated == set(map(tuple, np.hstack([SURVEY.ue_xy_m, SURVEY.gain_db])))
+    assert all(len(set(gains)) == 8 for gains in found[1].gain_db[..., 0])
+    with pytest.warns(UserWarning, match="points of a survey, give num_ues"):
+        assert data_from(SMALL, SURVEY, None).sizes == ((50, 4, True),)
 
 
 @pytest.mark.parametrize("function", [drawn, drawn_by_numpy, lambda _: network_from(None)])
@@ -225,6 +242,8 @@ def nan_updates(gradient, _):
         ({"networks": lambda key: np.ones((6, 4))}, "function <lambda>: expected a network"),
         ({"networks": lambda key: with_gains(np.nan)}, "function <lambda>.* NaN"),
         ({"num_ues": [5]}, r"num_ues is \[5\], but \[6\] in 30 networks"),
+        ({"networks": SURVEY, "num_ues": [26]}, "at most half of 50 points, is 26"),
+        ({"networks": SURVEY, "num_ues": []}, "num_ues is empty"),
         ({"ap_xy_m": APS}, "ap_xy_m cannot be given"),
         ({"site": "site.npz"}, "not both"),
         ({"site": "site.npz", "networks": None}, "load_site; got str"),
@@ -249,7 +268,11 @@ def test_bad_input_is_named_before_a_run_begins(changes, message, tmp_path):
 @pytest.mark.parametrize(
     ("model", "settings", "message"),
     [
-        ("cosformer", {"networks": [cf.Network(None, None, NETWORKS[0].gain_db)]}, "only gains"),
+        (
+            "cosformer",
+            {"networks": [cf.Network(None, None, NETWORKS[0].gain_db)] * 2},
+            "only gains",
+        ),
         ("edge-temporal", {"networks": NETWORKS}, "tracks that it draws itself"),
         ("edge", {"recipe": "any-system", "loss": inversion}, "draws its own systems"),
         ("edge-local", {"networks": NETWORKS}, "distributed"),

@@ -55,7 +55,7 @@ def test_the_bandwidth_changes_no_decision():
 def test_a_model_warns_of_unequal_hardware_unless_its_networks_had_it(field):
     network = dataclasses.replace(NETWORKS[0], **{field: HARDWARE[field]})
     plain, own = (
-        plan_run("cosformer", "default", SMALL, 0, data=data_from(SMALL, [each], None))
+        plan_run("cosformer", "default", SMALL, 0, data=data_from(SMALL, [each] * 2, None))
         for each in (NETWORKS[0], network)
     )
     check_fit(own, SMALL, network)
@@ -107,10 +107,10 @@ def test_the_loss_with_no_labels_sees_impairments_and_has_their_gradient():
 
     loss = partial(cf.models.unsupervised_loss, KEY, system, NETWORKS[0], objective="sum_se")
     both = jax.jit(jax.value_and_grad(lambda step: loss(allocation(step))))
-    (value, slope), (ahead, _), (behind, _) = map(both, (0.0, 0.02, -0.02))
+    (value, slope), (ahead, _), (behind, _) = np.array([both(x) for x in (0.0, 0.02, -0.02)])
     result = cf.evaluate(KEY, system, NETWORKS[0], allocation(0.0), 32)
     sums = (result.uplink_se + 1e-3).sum() * (result.downlink_se + 1e-3).sum()
-    assert value == pytest.approx(-np.log(sums), abs=1e-4)
+    assert value == pytest.approx(-np.log(float(sums)), abs=1e-4)
     assert slope == pytest.approx((ahead - behind) / 0.04, rel=0.02)
 
 

@@ -138,7 +138,7 @@ def test_a_damaged_checkpoint_is_kept_and_the_run_redone(run, whole):
 def test_a_run_lives_on_a_bucket_that_renames_no_folders(whole, tmp_path, monkeypatch):
     def as_gcsfuse(real):
         def rename(source, target):
-            if os.path.isdir(source) and os.listdir(source):
+            if tmp_path in Path(source).parents and os.path.isdir(source) and os.listdir(source):
                 raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
             real(source, target)
 
