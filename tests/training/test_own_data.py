@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import shutil
+import warnings
 
 import chex
 import jax
@@ -288,7 +289,7 @@ def test_a_model_refuses_what_it_cannot_learn_from(model, settings, message, tmp
         cf.train(tmp_path, model, SMALL, **settings)
 
 
-def test_the_command_takes_a_site_or_the_users_networks(site, tmp_path, monkeypatch):
+def test_the_command_takes_a_site_or_the_users_networks(site, tmp_path, monkeypatch, capsys):
     runs = []
     monkeypatch.setattr(loop, "run_in", lambda folder, run, weights: runs.append(run))
     site.save(tmp_path / "site.npz")
@@ -299,3 +300,17 @@ def test_the_command_takes_a_site_or_the_users_networks(site, tmp_path, monkeypa
     assert [run.config.sizes for run in runs] == [((7, 4, True),), ((6, 4, False),)]
     assert site.digest()[:16] in runs[0].config.data
     assert runs[1].config.loss == "unsupervised_loss"
+
+    gain_db = SURVEY.gain_db.copy()
+    gain_db[0], gain_db[1, 2] = np.nan, np.nan
+    tables = {"aps": ("x,y", APS), "gains": ("x,y,a,b,c,d", np.hstack([SURVEY.ue_xy_m, gain_db]))}
+    for name, (header, rows) in tables.items():
+        np.savetxt(tmp_path / f"{name}.csv", rows, delimiter=",", header=header, comments="")
+        command.append(f"--{name}={tmp_path / name}.csv")
+    assert main(command) == 2
+    with warnings.catch_warnings(action="always"):
+        assert main([*command, "--num-ues=5"]) == 0
+    told = capsys.readouterr().err
+    assert all(x in told for x in ("give --num-ues", "counts as no link", "kept 49 points"))
+    wanted_db = np.nan_to_num(gain_db[1:], nan=-np.inf)
+    np.testing.assert_allclose(runs[2].data.network.gain_db, wanted_db)
