@@ -19,7 +19,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     parser.description = (
         f"{parser.description} Unset numbers take the recipe's values. It trains on random "
         "networks, on --site, or on the setups in --network. With --aps alone, it draws UEs "
-        "around those APs. With --aps and a survey in --gains, a network is --num-ues of its points."
+        "around those APs. With --aps and a survey in --gains, it draws --num-ues of its points."
     )
     parser.add_argument("--model", choices=MODELS, required=True)
     parser.add_argument("--out", metavar="FOLDER", required=True, help="where the run is kept")
