@@ -98,7 +98,7 @@ def test_a_system_survives_the_folder_and_its_command(tmp_path, monkeypatch):
 
 
 def test_the_loss_with_no_labels_sees_impairments_and_has_their_gradient():
-    system = dataclasses.replace(RADIO, antennas=1, ue_quality=0.9, doppler=0.003)
+    system = dataclasses.replace(RADIO, antennas=1, ap_quality=0.9, doppler=0.003)
     start = Slope(-1.0)(system, NETWORKS[0])
 
     def allocation(step):
