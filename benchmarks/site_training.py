@@ -21,7 +21,6 @@ from cf_jax.models.config import model_folder
 _LINKS, _ROUNDS = ("uplink", "downlink"), (0, 4)
 _OTHERS = {
     "edge-positions": sites.ROWS["edge-positions"],
-    "dcc on the map": Setting("dcc"),
     "edge on the map": Setting(),
     "edge on the map of 4,000 points": Setting(points=4000),
 }
@@ -91,7 +90,7 @@ def _cell(row: dict[str, Any]) -> str:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.site_training", description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500, help="of each run; default 1500")
+    parser.add_argument("--steps", type=int, default=800, help="of each run; default 800")
     parser.add_argument("--networks", type=int, default=40, help="to score on; default 40")
     both = ["grid", "munich"]
     parser.add_argument("--places", nargs="+", choices=both, default=both, help="default both")
