@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -17,8 +18,11 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["CF_JAX_CACHE"] = os.environ["CF_JAX_TEST_CACHE"]
     # Unoptimised code compiles in half the time, and by the older code generator in a fifth.
-    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    older = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    older *= jax.__version_info__ < (0, 11)
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older
+    # Tracing makes millions of small objects, and looking for cycles among them takes a fifth of it.
+    gc.set_threshold(200_000, 50, 50)
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_compilation_cache_dir", os.environ["CF_JAX_CACHE"] + "/compiled")
