@@ -10,7 +10,7 @@ import cf_jax as cf
 if TYPE_CHECKING:
     import numpy as np
 
-    from cf_jax.files import Setup, Survey, Track
+    from cf_jax.files import Columns, Setup, Survey, Track
 
 # Each is a keyword of `read_setups`, which checks its value.
 _FILES = {
@@ -30,7 +30,7 @@ _OPTIONS = {
     "unheard": ("refuse|drop", "what becomes of a UE that no AP hears (default: refuse)"),
     "position_unit": (
         "UNIT",
-        "m, km, cm, mm, ft, in, yd, mi, or degrees in the order lat-lon or lon-lat",
+        "m, km, dm, cm, mm, ft, in, yd, mi, or degrees in the order lat-lon or lon-lat",
     ),
     "decimal": ("point|comma", "the decimal mark, for numbers such as 1,234"),
     "encoding": ("NAME", "the code page of text that is not Unicode, such as cp1251"),
@@ -122,11 +122,17 @@ def read(
         return None
     setups = cf.files.read_setups(system, seed=vars(args).get("seed", 0), **given)
     print(f"cf-jax: read {_summary(setups)}", file=sys.stderr)
-    for unused in (setups[0].ap_columns, setups[0].ue_columns) if name_unused else ():
-        if unused and unused.headings:
-            names = ", ".join(map(repr, unused.headings))
-            print(f"cf-jax: {unused.source}: did not use column {names:.300}", file=sys.stderr)
+    if name_unused:
+        _name_unused(setups[0].ap_columns, setups[0].ue_columns)
     return setups
+
+
+def _name_unused(*tables: "Columns | None") -> None:
+    for unused in tables:
+        if unused and (headings := unused.headings):
+            names = ", ".join(f"{heading[:60]!r}" for heading in headings[:50])
+            names += f" and {len(headings) - 50:,} more" * (len(headings) > 50)
+            print(f"cf-jax: {unused.source}: did not use column {names}", file=sys.stderr)
 
 
 def _summary(setups: "list[Setup]") -> str:
@@ -158,6 +164,7 @@ def read_track(args: argparse.Namespace, system: cf.System, site: Any = None) ->
         f"{known.max():.1f} dB",
         file=sys.stderr,
     )
+    _name_unused(track.ap_columns, track.ue_columns)
     return track
 
 
@@ -176,13 +183,15 @@ def read_survey(args: argparse.Namespace, system: cf.System) -> "Survey | None":
         f"{np.isnan(gain_db).sum():,} not measured and {np.isinf(gain_db).sum():,} with no path",
         file=sys.stderr,
     )
+    _name_unused(survey.ap_columns)
     return survey
 
 
 def read_aps(args: argparse.Namespace) -> "np.ndarray | None":
     """The positions in the table of `--aps`, or `None` if `args` names none."""
     given = _given(args, "--aps")
-    if other := sorted(given.keys() - {"aps", "position_unit", "decimal", "encoding"}):
+    known = {"aps", "aps_format", "position_unit", "decimal", "encoding"}
+    if other := sorted(given.keys() - known):
         raise cf.InputError(f"{flag(other[0])} has no effect on a table of APs alone")
     return cf.files.read_ap_positions(**given) if given else None
 

@@ -4,6 +4,9 @@
 writes.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from cf_jax.atomic import write_atomically
 from cf_jax.files.formats.columns import Columns
 from cf_jax.files.networks import read_ap_positions, read_setups
@@ -11,12 +14,14 @@ from cf_jax.files.networks.survey import read_survey
 from cf_jax.files.networks.tracks import read_track
 from cf_jax.files.origin import Origin
 from cf_jax.files.plans.columns import Requirements, read_requirements
-from cf_jax.files.plans.folder import SavedPlan, read_plan, write_plan
 from cf_jax.files.records import Outcome, SavedResults, Setup, Survey, Track
 from cf_jax.files.results import read_results, write_results
 from cf_jax.files.results.data_set import check_data_set_path, write_data_set
 from cf_jax.files.results.folder import check_destination
 from cf_jax.files.results.tracks import read_track_results, track_steps, write_track_results
+
+if TYPE_CHECKING:
+    from cf_jax.files.plans.folder import SavedPlan, read_plan, write_plan
 
 __all__ = [
     "Columns",
@@ -45,3 +50,10 @@ __all__ = [
     "write_results",
     "write_track_results",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # The planner's imports would slow down every other read.
+    if name in __all__:
+        return getattr(importlib.import_module("cf_jax.files.plans.folder"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

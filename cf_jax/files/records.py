@@ -73,7 +73,10 @@ class Setup:
 
 @dataclass(frozen=True)
 class Track:
-    """A `Setup` whose `network` has a leading axis of steps, with the time of each."""
+    """A `Setup` whose `network` has a leading axis of steps, with the time of each.
+
+    `ue_columns` has the rows of the file, and not one for each UE.
+    """
 
     network: Network
     ue: tuple[str, ...]
@@ -82,6 +85,8 @@ class Track:
     positions_only: bool = False
     read_as: str = field(default="", compare=False)
     origin: Origin = field(default=Origin(), compare=False, repr=False)
+    ap_columns: Columns | None = field(default=None, compare=False, repr=False)
+    ue_columns: Columns | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ue", tuple(map(str, self.ue)))
@@ -112,6 +117,7 @@ class Survey:
         ap: The APs' names.
         origin: Where the local metres lie in the files' own coordinates.
         read_as: What the files held, in words.
+        ap_columns: The other columns of the table of APs.
     """
 
     ap_xy_m: np.ndarray
@@ -120,6 +126,7 @@ class Survey:
     ap: tuple[str, ...]
     origin: Origin
     read_as: str
+    ap_columns: Columns | None = None
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import jax
 import numpy as np
@@ -26,6 +27,22 @@ def test_a_data_set_reads_back_as_networks(name, count, positions):
         write_data_set(name, SYSTEM, *stacks(outcomes), {})
     for setup, written in zip(read_setups(SYSTEM, network=name), outcomes, strict=True):
         jax.tree.map(assert_array_equal, setup.network, written.setup.network)
+
+
+@pytest.mark.parametrize("name", ["set.npz", "set.mat"])
+def test_a_data_set_holds_every_optional_field(name):
+    outcomes = [full_outcome(shift) for shift in range(2)]
+    networks, allocations, results = stacks(outcomes)
+    write_data_set(name, SYSTEM, networks, allocations, results, {})
+    for setup, written in zip(read_setups(SYSTEM, network=name), outcomes, strict=True):
+        jax.tree.map(partial(assert_allclose, atol=1e-5), setup.network, written.setup.network)
+    data = (
+        np.load(name)
+        if name == "set.npz"
+        else {k: np.transpose(v) for k, v in loadmat(name).items()}
+    )
+    assert_array_equal(data["pilot_mw"], allocations.pilot_mw)
+    assert_allclose(data["downlink_mbps"], 20 * results.downlink_se, rtol=1e-6)
 
 
 def test_a_data_set_opens_without_cf_jax():

@@ -254,7 +254,16 @@ def test_a_list_of_links_also_gives_its_ues_positions():
 
 
 @pytest.mark.parametrize(
-    "header", ["RSRP,RSSI", "SS-RSRP,NRxRSRP", "AP1 RSRP,AP1 RSSI", "serving RSRP,neighbour RSRP"]
+    "header",
+    [
+        "RSRP,RSSI",
+        "SS-RSRP,NRxRSRP",
+        "AP1 RSRP,AP1 RSSI",
+        "serving RSRP,neighbour RSRP",
+        "Level,NRxLev1",
+        "path1,path2",
+        "gain_mean,gain_min",
+    ],
 )
 def test_measures_are_not_aps(header):
     assert "measures, not different APs" in refusal(
@@ -262,10 +271,160 @@ def test_measures_are_not_aps(header):
     )
 
 
-@pytest.mark.parametrize("other", ["AP1 RTT(mm)", "NRxRSRQ", "Noise (dBm)", "AP1_SINR"])
+@pytest.mark.parametrize(
+    "other",
+    [
+        "AP1 RTT(mm)",
+        "NRxRSRQ",
+        "Noise (dBm)",
+        "AP1_SINR",
+        "rsrq0",
+        "Qual",
+        "Tx Power",
+        "Ec/Io",
+        "AP1_distance",
+    ],
+)
 def test_another_measure_is_left_out_whatever_its_values(other):
     for cells in (3100, 7800), (-140, 4200), (-95, -96):
         write("g.csv", "{},AP1 RSS,AP2 RSS\n{},-55,-72\n{},-69,-58\n".format(other, *cells))
         setup, said = run("--gains g.csv --transmit-dbm 20")
         assert (setup.ue, setup.network.gain_db[0].tolist()) == (("ue0", "ue1"), [-75, -92])
         assert f"left out column {other!r}" in said
+
+
+@pytest.mark.parametrize("name", ["power_t1_tx0_r0.npy", "power_t1_tx0_r0.mat", "bs.mat:power"])
+def test_receivers_with_no_path_keep_their_places(name):
+    power = np.float32([[NAN, NAN], [-90, -90], [-80, NAN]])
+    np.save(name, power) if name.endswith("npy") else savemat(name.split(":")[0], {"power": power})
+    savemat("power_t2_tx0_r0.mat", {"power": power * NAN})
+    write("third.txt", "-inf\nnan\n-70\n")
+    aps, ues = write("a.csv", "0,0\n9,0\n0,9\n"), write("u.csv", "1,1\n2,2\n3,3\n")
+    survey, _ = heard(
+        read_survey, gains=[name, "power_t2_tx0_r0.mat", "third.txt"], aps=aps, ues=ues
+    )
+    expected = [[-np.inf] * 3, [-86.99, -np.inf, NAN], [-80, -np.inf, -70]]
+    np.testing.assert_allclose(survey.gain_db, expected, atol=0.01)
+
+
+def test_paths_show_by_their_order_and_belong_to_one_set_of_receivers():
+    savemat("few.mat", {"power": [[-80.0, -90], [-70, -75]]})
+    savemat("paths.mat", {"power": [[-80.0, -90, -99]] * 4})
+    assert len(run("--gains few.mat:power")[0].ap) == 2
+    assert len(run("--gains paths.mat:power")[0].ap) == 1
+    assert "different receivers" in refusal(gains=["power_t1_tx0_r0.mat", "power_t1_tx0_r1.mat"])
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0), None])
+def test_the_cells_centres_show_a_maps_axes(order):
+    gain_db = -60.0 - np.arange(24).reshape(2, 3, 4)
+    centres = np.stack([*np.meshgrid(np.arange(4), np.arange(3)), np.ones((3, 4))], -1)
+    stored, count = (gain_db.transpose(order), 2) if order else (gain_db[0], 1)
+    np.savez("m.npz", path_gain=10 ** (stored / 10), cell_centers=centres, tx_pos=TX[:count])
+    network = run("--network m.npz")[0].network
+    assert network.ue_xy_m[6].tolist() == [2, 1]
+    np.testing.assert_allclose(network.gain_db[6], gain_db[:count, 1, 2], rtol=1e-6)
+
+
+def test_a_table_of_positions_and_gains_is_sampled():
+    rows = [f"{x},{x},0,{-60 - x},{-90 - x}" for x in range(9)] + ["9,,,-50,-50"]
+    write("g.csv", "\n".join(["time,x,y,quay,mill", *rows]))
+    line = f"--gains g.csv --aps {write('a.csv', APS)}"
+    network = follow(line, "--sample", "9")[0].network
+    np.testing.assert_array_equal(network.gain_db, [-90, -60] - network.ue_xy_m[:, :1])
+
+
+def test_positions_under_unknown_names_are_named():
+    np.savez("n.npz", gain_db=np.full((2, 4), -90.0), bs_coords=TX, ms_coords=RX)
+    assert "left out bs_coords (4 x 3), ms_coords (2 x 3)" in run("--network n.npz")[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("15,40,25\n180,95,20\n", ""),
+        ("15 180 30 9\n40 95 170 9\n25 25 25 25\n", ""),
+        ("x,15,180\ny,40,95\nz,25,25\n", ""),
+        ("15,180\n40,95\n", "--aps-format axes=xyz,ap"),
+        ("15,40,900\n180,95,2\n", "--aps-format axes=ap,xyz"),
+        ("name,x_dm,y_dm\na,150,400\nb,1800,950\n", ""),
+    ],
+)
+def test_text_of_x_y_and_z_either_way_round(text, flags):
+    setup, _ = run(f"--aps {write('a.txt', text)} --ues {write('u.csv', APS)} {flags}")
+    assert setup.network.ap_xy_m[:2].tolist() == [[15, 40], [180, 95]]
+
+
+@pytest.mark.parametrize(
+    "xyz", [[[15, 180], [40, 95], [0, 0]], [[15, 180, 3], [40, 95, 7], [0] * 3]]
+)
+def test_a_level_last_row_may_be_the_heights(xyz):
+    np.save("a.npy", xyz)
+    setup, _ = follow(f"--aps a.npy --ues {write('u.csv', APS)}", "--aps-format axes=xyz,ap")
+    assert setup.network.ap_xy_m[:2].tolist() == [[15, 40], [180, 95]]
+
+
+def test_a_unit_outside_the_headings_is_used_or_said():
+    np.savez("a.npz", ap_pos_mm=np.multiply(TX, 1000))
+    ues = write("u.csv", APS)
+    assert run(f"--aps a.npz:ap_pos_mm --ues {ues}")[0].network.ap_xy_m[0].tolist() == [15, 40]
+    for text in "# in mm\nx,y\n15000,40000\n", "x,y,unit\n15000,40000,mm\n":
+        setup, _ = follow(f"--aps {write('a.csv', text)} --ues {ues}", "--aps-format unit=mm")
+        assert setup.network.ap_xy_m.tolist() == [[15, 40]]
+
+
+def test_an_array_of_steps_is_a_track():
+    xy = np.float64([[[1, 2], [NAN, NAN]], [[3, 4], [5, 6]], [[7, 8], [9, 9]]])
+    np.save("t.npy", xy)
+    files = {"aps": write("a.csv", APS), "ues": "t.npy", "frame_rate": 10}
+    with pytest.raises(cf.InputError, match="axes=time,ue,xyz"):
+        read_track(SYSTEM, **files)
+    track, _ = heard(read_track, **files, ues_format="axes=time,ue,xyz")
+    assert (track.ue, track.time_s.tolist()) == (("ue0", "ue1"), [0, 0.1, 0.2])
+    np.testing.assert_array_equal(track.network.ue_xy_m[1:], xy[1:])
+    assert np.isinf(track.network.gain_db[0, 1]).all()
+
+
+def test_a_drive_test_is_one_phone_whatever_its_cell_and_starts_with_its_first_fix():
+    text = "Timestamp\tLongitude\tLatitude\tCellname\tOperatorname\tLevel\n" + "".join(
+        f"2031.05.04_09.00.0{n}\t{place}\t{cell}\tOp\t-90\n"
+        for n, (place, cell) in enumerate(
+            [("0\t0", "mill"), ("9.2\t47.1", "mill"), ("9.2015\t47.101", "quay")]
+        )
+    )
+    track, said = moving(text, APS_DEG)
+    assert (track.ue, track.time_s.tolist()) == (("ue0",), [0, 1]) and "no position" in said
+    assert track.ue_columns.headings == ("Cellname", "Operatorname", "Level")
+    survey, _ = heard(read_survey, aps="aps.csv", gains="u.txt", transmit_dbm=15)
+    np.testing.assert_array_equal(survey.gain_db, [[-105, NAN], [NAN, -105]])
+
+
+def test_pedestrians_that_come_before_their_frames_are_a_question():
+    text = "".join(f"{ue} {frame} {9 * ue + frame / 10} 5\n" for ue in (1, 2) for frame in range(4))
+    with pytest.raises(cf.InputError, match="ue=1 time=2 x=3 y=4"):
+        moving(text, frame_rate=25)
+    assert moving(text, frame_rate=25, ues_format="ue=1 time=2 x=3 y=4")[0].ue == ("1", "2")
+
+
+@pytest.mark.parametrize("clock", ["sec", "tick", "elapsed_s", "Zeit", "Global_Time"])
+def test_a_track_is_neither_a_crowd_nor_aps(clock):
+    track, _ = moving(f"{clock},agent,x,y\n0,1,5,5\n0,2,9,5\n1,1,6,5\n1,2,10,5\n")
+    assert track.ue == ("1", "2")
+    assert "is a track" in run("--aps aps.csv --ues u.txt")[1]
+    assert "is a track" in run("--aps u.txt --ues aps.csv")[1]
+
+
+def test_links_under_headings_in_any_language_are_a_question():
+    write("g.csv", "Gerät;Zelle;Pegel\na;N;-91\na;S;-98\nb;N;-92\nb;S;-88\nc;N;-70\n")
+    setup, _ = follow("--gains g.csv", r"--gains-format ue='.*?' ap='.*?' gain='.*?'")
+    assert (setup.ue, setup.ap) == (("a", "b", "c"), ("N", "S"))
+
+
+def test_aps_are_the_waypoints_beside_a_track_or_the_points_of_one_geometry():
+    mast = '<wpt lat="47.1" lon="9.2"><name>mill</name></wpt>'
+    both = GPX.replace("<trk>", mast + "<trk>")
+    track, _ = moving(both, both)
+    assert (track.ap, track.ue) == (("mill",), ("walk",))
+    points = json.dumps({"type": "MultiPoint", "coordinates": [[9.2, 47.1], [9.2015, 47.101]]})
+    ap_xy_m = moving(GPX, points)[0].network.ap_xy_m[0]
+    np.testing.assert_allclose(ap_xy_m, [[0, 0], [113.9, 111.2]], atol=0.1)

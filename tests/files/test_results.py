@@ -294,6 +294,20 @@ def test_every_optional_field_is_stored(quick, count, antennas):
     assert outcomes[0].to_dict()["downlink_se_error"] == [0.00625, 0.0125, 0.01875]
 
 
+def test_a_tracks_results_hold_every_optional_field(monkeypatch):
+    monkeypatch.setattr(tracks, "_draw", lambda *_: None)
+    system = System(los_phase="random", ue_quality=0.9, ap_quality=0.8, bandwidth_hz=1e8)
+    each = [(o.setup.network, o.allocation, o.result) for o in map(full_outcome, range(2))]
+    network, *decided = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+    write_track_results(OUT, system, Track(network, UE, AP, [0, 0.5]), *decided, {})
+    saved = tracks.read_track_results(OUT)
+    assert saved.system == system
+    found = saved.track.network, saved.allocation, saved.result
+    jax.tree.map(assert_array_equal, found, (network, *decided))
+    assert float(table("steps.csv")[0]["worst_uplink_mbps"]) == pytest.approx(110)
+    assert [table("ues.csv")[0][name] for name in ("pilot_mw", "ue_max_mw")] == ["9.1", "20.0"]
+
+
 def test_a_users_function_is_named_and_the_results_open(quick):
     def my_law(distance_m):
         return -40 - distance_m

@@ -103,6 +103,7 @@ def test_flags_reach_the_reader():
 def test_flags_reach_the_reader_of_aps():
     args = parse("--aps", write("aps.csv", "0,0\n2,1\n"), "--position-unit", "km")
     assert inputs.read_aps(args).tolist() == [[0, 0], [2000, 1000]]
+    assert inputs.read_aps(parse("--aps", "aps.csv", "--aps-format", "x=2", "y=1"))[1, 0] == 1
     assert inputs.read_aps(parse()) is None
     with pytest.raises(InputError, match=r"--decimal describes a file; give --aps$"):
         inputs.read_aps(parse("--decimal", "comma"))

@@ -68,7 +68,7 @@ def open_table(
         return table
     check_bytes(path, len(data), source.MAX_TABLE_BYTES)
     if is_text:
-        return text_table(path, data, encoding)
+        return text_table(path, data, encoding, kind)
     sheets = sheet_tables(path, data)
     if not sheets:
         raise InputError(f"{path} is empty")
@@ -112,8 +112,8 @@ def array_table(variable: Variable, values: np.ndarray, is_map: bool) -> Table:
     """A table with no header, of `values` that come from `variable`."""
     if values.ndim not in (1, 2):
         raise InputError(
-            f"{variable.path}: {variable} is not a table; give it to --network, or name its axes "
-            "with --gains-format, --aps-format or --ues-format axes=..."
+            f"{variable.path}: {variable} is not a table; give it to --network, or name its axes, "
+            "as in --gains-format axes=ap,y,x or, for a track, --ues-format axes=time,ue,xyz"
         )
     values = values.reshape(len(values), -1)
     cut = _ARRAY_ROWS if is_map and values.dtype.kind == "f" else len(values)

@@ -5,6 +5,7 @@ import unicodedata
 
 # What pandas, R, MATLAB and spreadsheets write for a missing value.
 MISSING = {"nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
+INFINITE = re.compile(r"[-+\u2212]?(inf|infinity|∞)", re.IGNORECASE)
 # Where a formula could start. A spreadsheet that splits at semicolons, tabs or line ends does not
 # see quotes that open in mid-cell, so each piece of a name is a cell of its own.
 FORMULA = re.compile(r"""(^|[;\t\r\n])(?='*[ "]*[-=+@\t\r\n])""")
@@ -75,6 +76,10 @@ def number(cell: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return number(cell) is not None
+
+
+def is_no_link(cell: str) -> bool:
+    return cell.casefold() in MISSING or bool(INFINITE.fullmatch(cell))
 
 
 def is_whole(cell: str) -> bool:

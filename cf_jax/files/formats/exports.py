@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from xml.parsers import expat
 
 from cf_jax.errors import InputError
@@ -14,20 +15,23 @@ from cf_jax.files.formats.source import check_table_size, notice, opening
 from cf_jax.files.formats.table import Row, Table
 
 _MOVERS = "vehicle", "person", "container"
+_GEOJSON = "FeatureCollection", "Feature", "MultiPoint", "Point"
 _AS_TABLE = "which is not read; write a table with the columns time, ue, x and y"
 _Records = Iterable[tuple[int, dict[str, str]]]
 
 
 def is_markup(text: str) -> bool:
-    start = r'\s*(\{\s*"|<[?!]|<[\w:-]+( [\w:]+=|>\s*<))|.*\n\{\s*"type"'
+    start = r'\s*((\[\s*)?\{\s*"|<[?!]|<[\w:-]+( [\w:]+=|>\s*<))|.*\n\{\s*"type"'
     return bool(re.match(start, text[:1000]))
 
 
-def markup_table(path: Path, text: str) -> Table:
+def markup_table(path: Path, text: str, kind: str) -> Table:
     """A row for each point. Its number is the line of XML, or that of the GeoJSON feature."""
     is_json = not text.lstrip().startswith("<")
     with opening(path, "JSON" if is_json else "XML"):
-        records = list(_features(path, json.loads(text))) if is_json else _elements(path, text)
+        records = (
+            list(_features(path, json.loads(text))) if is_json else _elements(path, text, kind)
+        )
     if not records:
         raise InputError(f"{path} has no points")
     return _table(str(path), records)
@@ -41,8 +45,8 @@ def _table(source: str, records: _Records) -> Table:
     return Table(source, [Row(0, header), *rows])
 
 
-def _features(path: Path, document: dict) -> Iterator[tuple[int, dict[str, str]]]:
-    if document.get("type") not in ("FeatureCollection", "Feature"):
+def _features(path: Path, document: Any) -> Iterator[tuple[int, dict[str, str]]]:
+    if isinstance(document, list) or document.get("type") not in _GEOJSON:
         raise InputError(f"{path} is JSON, but not GeoJSON; save the table as CSV or .xlsx")
     # The standard has only degrees, but a GIS names any other grid that it writes.
     in_degrees = re.search("^null$|CRS84|:432[06]|:42(58|69)", json.dumps(document.get("crs")))
@@ -51,17 +55,16 @@ def _features(path: Path, document: dict) -> Iterator[tuple[int, dict[str, str]]
         raise InputError(f"{path} is in Web Mercator, which stretches lengths; export it as WGS 84")
     others = []
     for place, feature in enumerate(document.get("features", [document]), 1):
-        geometry = feature.get("geometry") or {"type": "null"}
-        point = geometry.get("coordinates")
-        if geometry["type"] == "MultiPoint" and len(point) == 1:
-            point = point[0]
-        elif geometry["type"] != "Point":
+        geometry = feature.get("geometry", feature) or {"type": "null"}
+        if geometry["type"] not in ("Point", "MultiPoint"):
             others.append(f"feature {place} ({geometry['type']!s:.20})")
             continue
         record = {"id": feature["id"]} if "id" in feature else {}
         record |= {k: v for k, v in (feature.get("properties") or {}).items() if not axis_of(k)}
-        record |= dict(zip(axes, point, strict=False))
-        yield place, {_cell(key): _cell(value) for key, value in record.items()}
+        points = geometry["coordinates"]
+        for point in [points] if geometry["type"] == "Point" else points:
+            cells = record | dict(zip(axes, point, strict=False))
+            yield place, {_cell(key): _cell(value) for key, value in cells.items()}
     if others:
         notice(f"{path}: left out {len(others):,} that are not points, from {others[0]} on")
 
@@ -72,8 +75,8 @@ def _cell(value: object) -> str:
     return "" if value is None else clean(str(value).encode(errors="replace").decode())
 
 
-def _elements(path: Path, text: str) -> _Records:
-    """SUMO's floating car data, or GPX's track points, or else its waypoints and route points."""
+def _elements(path: Path, text: str, kind: str) -> _Records:
+    """SUMO's floating car data, or GPX. Of tracks and waypoints together, APs are the waypoints."""
     parser, stack = expat.ParserCreate(), []
     found: dict[str, list[tuple[int, dict[str, str]]]] = {"tracks": [], "places": []}
     names: list[dict[str, str]] = []
@@ -116,7 +119,10 @@ def _elements(path: Path, text: str) -> _Records:
     parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
     parser.Parse(text.lstrip(), True)
     if all(found.values()):
-        notice(f"{path}: read its tracks, and left out {len(found['places']):,} waypoint(s)")
+        other = "tracks" if kind == "ap" else "places"
+        what = "track point(s)" if kind == "ap" else "waypoint(s)"
+        notice(f"{path}: left out {len(found[other]):,} {what}")
+        found[other] = []
     titles = [clean(record.get("name", "")) for record in names]
     if not all(titles) or len(set(titles)) < len(titles):
         titles = [f"ue{place}" for place in range(len(titles))]

@@ -18,7 +18,8 @@ _AXES = {
 }
 _UNITS = {
     "m": "m|meters?|metres?",
-    "km": "km",
+    "km": "km|kilomet(?:er|re)s?",
+    "dm": "dm",
     "mm": "mm|millimet(?:er|re)s?",
     "cm": "cm|centimet(?:er|re)s?",
     "in": "in|inch|inches",
@@ -31,7 +32,7 @@ _FILLER = "|".join(
     [
         *KIND_WORDS.values(),
         "pos|position|coord|coordinate|loc|location|point|utm|gps|wgs84|in",
-        "vehicle|person|container",
+        "vehicle|person|container|cent(?:er|re)",
     ]
 )
 _HEADING = re.compile(
@@ -41,12 +42,12 @@ _HEADING = re.compile(
 _ANY_UNIT = "|".join([*_UNITS.values(), "[mun]?s|sec|seconds|utc|rad|db[mw]?|m?w|[kmg]?hz|mps|kmh"])
 # What else a column may be about. `serial` tells rows apart, but is the last choice for a name.
 _TOPICS = {
-    "time": "(date|gps|unix|sim|elapsed|timestep)?time(stamp|step)?|t|step|epoch|"
-    "frame(num|number|id|idx|index|no)?",
+    "time": "(date|data|gps|unix|utc|local|global|sim|elapsed|timestep)?time(stamp|step)?|t|step|"
+    "tick|epoch|elapsed|sec|seconds|zeit|temps|tiempo|frame(num|number|id|idx|index|no)?",
     "height": f"({_FILLER}|antenna|mast)*(z|height|alt|altitude|elevation)({_FILLER}|agl|asl)*",
     "serial": f"(cell|sector|node|point|tx|rx|transmitter|receiver)({_ID})?",
     "mover": "(veh|vehicle|car|bus|taxi|track|trajectory|agent|object|obj|person|ped|pedestrian|"
-    f"walker|phone|robot|drone|uav|tag|container)({_ID})?",
+    f"walker|phone|robot|drone|uav|tag|container|imsi|imei)({_ID})?",
     "gain": "(channel|path)?(gain|loss)(overnoise)?|db|pl",
     "power": "(rx|received)?(power|signal|lev|level|rssi?|(ss)?rsrp|rscp)(strength|level)?",
     "other": "dist(ance)?([23]d)?|range|floor|building|room|date|speed|heading|azimuth|bearing|"
@@ -54,13 +55,18 @@ _TOPICS = {
 }
 # What a heading may say was measured, among other words. Only the first four give a gain.
 _MEASURES = {
-    "RSRP": r"\w{0,4}rsrp",
-    "RSSI": r"\w{0,4}rssi|rss",
-    "RSCP": r"\w{0,4}rscp|\w{0,2}rxlev(el)?",
+    "RSRP": r"\w{0,4}rsrp\d*",
+    "RSSI": r"(\w{0,4}rssi|rss)\d*",
+    "RSCP": r"(\w{0,4}rscp|\w{0,2}rxlev(el)?)\d*",
     "path gain": "pathloss|pathgain",
-    "other": r"\w{0,4}(rsrq|cqi|si?nr|ec[in]o|rtt|bitrate|throughput|arfcn)|td?oa|ao[ad]|mcs|bler|"
-    "noise|interference|txpower|mm|[mun]s|[km]bps|mhz",
+    "other": r"\w{0,4}(rsrq|cqi|si?nr|ec[in]o|rtt|bitrate|throughput|arfcn|qual|quality)\d*|td?oa|"
+    "ao[ad]|mcs|bler|noise|interference|txpower|pu[sc]ch|dist|distance|mm|[mun]s|[km]bps|mhz",
 }
+# Words that tell one measure from another, or one path from another, but no AP from another.
+_VAGUE = (
+    r"dbm?|ss|csi|lte|nr|5g|serving|p?cell|neighbou?r\d*|best|mean|avg|average|median|min|max|std"
+)
+_NO_AP = re.compile(r"(path|ray)\d+|n(cell)?(rx)?(lev|level|rsrp)\d*|(gain)?(best|mean|median)")
 RECEIVED = re.compile(r"dbm|rssi|rsrp|(?<![a-z])rss(?![a-z])|(rx|received).?power", re.IGNORECASE)
 
 
@@ -78,17 +84,20 @@ def parts_of(heading: str) -> list[str]:
 def measure_of(heading: str) -> tuple[str | None, bool]:
     """The key of `_MEASURES` that a heading such as `AP1 RSS (dBm)` holds, and whether its other
     words could name an AP."""
-    parts = re.findall(r"[^\W_]+", re.sub("over.?noise", "", heading.casefold()))
+    text = re.sub(r"over.?noise|(?<=\btx)\W(?=power)|(?<=\bec)/", "", heading.casefold())
+    parts, may_name = re.findall(r"[^\W_]+", text), not _NO_AP.fullmatch(words(heading))
     for measure, form in reversed(_MEASURES.items()):
         if len(rest := [part for part in parts if not re.fullmatch(form, part)]) < len(parts):
-            vague = r"dbm?|ss|csi|lte|nr|5g|serving|cell|neighbou?r\d*|best|mean|avg|min|max"
-            return measure, not all(re.fullmatch(vague, part) for part in rest)
-    return None, True
+            numbered = any(part[-1].isdigit() for part in parts if part not in rest)
+            return measure, may_name and (
+                numbered or not all(re.fullmatch(_VAGUE, p) for p in rest)
+            )
+    return None, may_name
 
 
 def is_cell_heading(heading: str) -> bool:
     """Whether a column under `heading` may say which cell or sector a row is about."""
-    cell = "(serving)?(cell|sector)|pci|[eg]nb|[eg]nodeb|bssid|mast|tower|beacon|gateway|anchor"
+    cell = "(serving)?(cell|sector)|pci|[eg]nb|[eg]nodeb|bssid|mast|tower|beacon|gateway|anchor|trp"
     return bool(re.fullmatch(f"({cell})({_ID}|{_NAME})?", words(heading)))
 
 
@@ -118,6 +127,12 @@ def axis_of(heading: str) -> str | None:
     """`x`, `y`, `lon` or `lat`, if `heading` names a coordinate."""
     match = _HEADING.fullmatch(words(heading))
     return next(axis for axis in _AXES if match[axis]) if match else None
+
+
+def axis_pairs(header: list[str]) -> list[tuple[str, str]]:
+    """The pairs of coordinates that `header` names, degrees first."""
+    axes = set(map(axis_of, header))
+    return [pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= axes]
 
 
 def unit_of(heading: str) -> str | None:

@@ -13,18 +13,19 @@ from cf_jax.files.formats.cells import (
     UNCALCULATED,
     clean,
     counts_up,
+    is_no_link,
     is_number,
     quoted,
     words,
 )
-from cf_jax.files.formats.headings import axis_of, is_name_heading, parts_of
+from cf_jax.files.formats.headings import axis_pairs, is_name_heading, parts_of
 from cf_jax.files.formats.source import check_map_size, notice
 
 # A header is looked for this far down.
 PREAMBLE_ROWS = 100
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|average|mean")
 _UNIT = re.compile(
-    r"[(\[]?([mck]?m|ft|in|yd|mi|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?"
+    r"[(\[]?([mcdk]?m|ft|in|yd|mi|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?"
 )
 
 
@@ -55,8 +56,8 @@ class Table:
         tail: If `rows` are only the first, `tail(table, columns, decimal, dtype)` yields the rest
             in pieces: an array of those columns where that is quick, and else a table.
         kind: `ap`, `ue` or `gain`, as in the flag of its layout.
-        unit: The `--gain-unit` that an array's name shows.
-        is_matrix: Whether it is known to hold only gains, with a row for each UE.
+        unit: The `--gain-unit` or `--position-unit` that an array's name shows.
+        is_matrix: Whether it is an array whose axes are settled: a row is a UE, or a point.
     """
 
     source: str
@@ -195,8 +196,7 @@ class Table:
     def coordinates_at(self) -> int | None:
         """The place in `rows` of a header that names both coordinates, if there is one."""
         for place, row in enumerate(self.rows[:PREAMBLE_ROWS]):
-            axes = set(map(axis_of, row.cells))
-            if axes >= {"x", "y"} or axes >= {"lon", "lat"}:
+            if axis_pairs(row.cells):
                 return place
         return None
 
@@ -233,7 +233,7 @@ class Table:
         for start, row in enumerate(self.rows):
             if self.is_aside(row):
                 continue
-            if len(row.filled) > 1 or is_number(row.filled[0]):
+            if len(row.filled) > 1 or is_number(row.filled[0]) or is_no_link(row.filled[0]):
                 return start
             # Padded with empty cells, a title looks just like a name that lacks its numbers.
             if len(row.cells) > 1 and " " not in row.filled[0]:

@@ -27,10 +27,10 @@ _COMMENT = re.compile(r"[#%]+( |$)|//")
 _DECORATION = re.compile(r'^("?sep=.*|```.*|(?=.*---)[-=+|: ]+)$', re.MULTILINE | re.IGNORECASE)
 
 
-def text_table(path: Path, data: bytes, encoding: str | None) -> Table:
+def text_table(path: Path, data: bytes, encoding: str | None, kind: str = "") -> Table:
     text = decode(path, data, encoding)
     if exports.is_markup(text):
-        return exports.markup_table(path, text)
+        return exports.markup_table(path, text, kind)
     check_table_size(path, cells=text.count("\n") + max(map(text.count, _SEPARATORS[:-1])))
     if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1:] in ("}", ">"):
         raise InputError(f"{path} is JSON or markup, not a table; save it as CSV or .xlsx")

@@ -86,7 +86,7 @@ def read_setups(
         ues_format: The same for `ues`.
         gains_format: The same for the gains, as in `"ue=1 ap=sector gain=5"` or `"axes=ap,y,x"`.
         sample: Keep this many UEs, drawn at random from those in range. The files may then be as
-            large as a survey.
+            large as a survey, and `gains` may hold the positions as a survey's does.
         seed: Fixes that draw.
 
     Returns:
@@ -116,8 +116,9 @@ def read_found(
         if any(file is not None for file in (aps, ues, gains)):
             raise InputError("--network holds a whole network; give no --aps, --ues or --gains too")
         return read_workspace(path_of(network), system, options)
-    placed = options.reads == "survey" and ues is None
-    check_tables(aps, ues, gains := paths_of(gains), options)
+    gains = paths_of(gains)
+    placed = options.is_map and bool(gains) and aps is not None and ues is None
+    check_tables(aps, ues, gains, options, placed)
     if aps is None and not gains:
         raise InputError("give --aps and --ues, --gains, or --network")
     table = read_gains(gains, system, options, placed) if gains else None
@@ -141,11 +142,17 @@ def read_found(
     return found
 
 
-def check_tables(aps: Any, ues: Any, gains: list[Path], options: Options) -> None:
-    """Refuse half of the positions, and options for a table that is not there."""
+def check_tables(
+    aps: Any, ues: Any, gains: list[Path], options: Options, placed: bool = False
+) -> None:
+    """Refuse half of the positions, and options for a table that is not there.
+
+    If the gains are `placed`, their rows hold the UEs' positions.
+    """
     options.refuse("names a variable in the file given to --network", "gain_variable")
-    if (aps is None) != (ues is None) and options.reads != "survey":
-        raise InputError(f"positions need both tables; --{'ues' if aps else 'aps'} is missing")
+    if (aps is None) != (ues is None) and not placed:
+        way = ". If --gains is a map with positions, give --sample N" * bool(aps and gains)
+        raise InputError(f"positions need both tables; --{'ues' if aps else 'aps'} is missing{way}")
     if not gains:
         options.refuse(
             "describes the table of --gains", "gains_format", "missing", "transmit_dbm", "columns"

@@ -8,12 +8,16 @@ import numpy as np
 
 from cf_jax.errors import InputError
 from cf_jax.files.formats import array_table
+from cf_jax.files.formats.headings import unit_of
 from cf_jax.files.formats.source import notice
-from cf_jax.files.formats.table import Table
+from cf_jax.files.formats.table import Row, Table
 from cf_jax.files.formats.variables import Variable, Workspace
 from cf_jax.files.networks.options import Options
 
 CELL_CENTRES = "cell_centers", "cell_centres"
+# The name of a file of one transmitter's paths to one set of receivers.
+DEEPMIMO = re.compile(r"power_t\d+_tx\d+_r(\d+)")
+_HIGHEST_M = 40
 # The axes of a grid count UEs, row by row, and a track's steps are its setups.
 _ALIKE = {"x": "ue", "y": "ue", "z": "ue", "time": "setup", "xy": "xyz"}
 
@@ -57,11 +61,24 @@ def stated_positions(
 
 def position_table(kind: str, options: Options, _: Workspace, variable: Variable) -> Table:
     """An array as a table with a row for each point."""
+    return replace(
+        _position_table(variable, kind, options), unit=unit_in_name(variable), is_matrix=True
+    )
+
+
+def unit_in_name(variable: Variable) -> str | None:
+    """The unit of a name such as `ap_pos_mm`. In one such as `ue_in`, that is a mere word."""
+    return unit if (unit := unit_of(variable.field)) in ("mm", "cm", "dm", "km", "ft") else None
+
+
+def _position_table(variable: Variable, kind: str, options: Options) -> Table:
     stated = stated_positions(variable, kind, options)
     values, layout = stated.numbers(), options.layout(kind)
+    is_log = kind == "ue" and options.reads == "track"
+    if stated.axes and is_log and re.search("time|setup", layout.get("axes", "")):
+        return _log(variable, values)
     if stated.axes and len(values) == 1:
         values = values[0]
-    is_log = kind == "ue" and options.reads == "track"
     named = {"x", "lat", kind} & layout.keys() or (options.name_column or "").isdigit()
     if is_log or named or np.iscomplexobj(values) or values.ndim not in (1, 2):
         return array_table(variable, values, options.is_map)
@@ -74,6 +91,17 @@ def position_table(kind: str, options: Options, _: Workspace, variable: Variable
     if "z" not in layout:
         notice_heights(variable, kind)
     return replace(table, roles={"x": 0, "y": 1} | ({} if "z" in layout else {"unused": 2}))
+
+
+def _log(variable: Variable, values: np.ndarray) -> Table:
+    """`[step, ue, coordinate]` as a track's table."""
+    steps, count, size = values.shape
+    table = array_table(variable, values.reshape(-1, size), False)
+    labels = ([str(step), f"ue{ue}"] for step, ue in np.ndindex(steps, count))
+    rows = [Row(r.number, r.cells + more) for r, more in zip(table.rows, labels, strict=True)]
+    return replace(
+        table, rows=[Row(0, [*["x", "y", "z", *[""] * size][:size], "step", "ue"]), *rows]
+    )
 
 
 def notice_heights(variable: Variable, kind: str) -> None:
@@ -91,13 +119,14 @@ def _is_turned(variable: Variable, values: np.ndarray, kind: str) -> bool:
         return True
     if rows == 3 and variable.field in ("tx_position", "rx_position"):  # QuaDRiGa's are 3 x N.
         return True
-    by_row, by_column = _ends_in_heights(values), _ends_in_heights(turned)
+    by_row = ends_in_heights(values) or (columns == 3 and not values[:, 2].any())
+    by_column, is_level = ends_in_heights(turned), rows == 3 and not np.ptp(values[2])
     if columns == 3 and _is_numbered(values):
         doubt = by_row and rows > 2 and np.ptp(values[:, 2]) == 0
     elif columns == 3 and rows > 3:  # It may hold a time or a name, x and y.
         doubt = (np.diff(values[:, 0]) >= 0).all() and 2 * np.ptp(values[:, 2]) > np.ptp(turned[1])
     else:
-        doubt = not by_row and (by_column or (columns == 3 and rows == 2))
+        doubt = not by_row and (by_column or (columns == 3 and (rows == 2 or is_level)))
     if doubt:
         way = "x=2 y=3 if the last two columns are the position"
         way = way if rows > 3 or _is_numbered(values) else f"axes=xyz,{kind} if a column is"
@@ -105,6 +134,11 @@ def _is_turned(variable: Variable, values: np.ndarray, kind: str) -> bool:
             f"{variable.path}: nothing shows where x and y are in {variable}. Give "
             f"--{kind}s-format axes={kind},xyz if a row is x, y and any z, or "
             f"--{kind}s-format {way}"
+        )
+    if is_level and columns == 2 and 0 <= values[2, 0] <= _HIGHEST_M:
+        notice(
+            f"{variable.path}: read three points; if the last row holds the heights of two, give "
+            f"--{kind}s-format axes=xyz,{kind}"
         )
     return False
 
@@ -114,12 +148,14 @@ def _is_numbered(values: np.ndarray) -> bool:
     return len(values) > 1 and values[0, 0] in (0, 1) and not np.ptp(counts)
 
 
-def _ends_in_heights(values: np.ndarray) -> bool:
+def ends_in_heights(values: np.ndarray) -> bool:
     """Whether the last of three columns is low and level beside the others."""
     if values.shape[1] != 3:
         return False
     span, z = np.ptp(values[:, :2], axis=0).max(), values[:, 2]
-    return bool(z.min() >= 0 and 0 < z.max() <= min(span / 2.5, 40) and np.ptp(z) <= span / 8)
+    return bool(
+        z.min() >= 0 and 0 < z.max() <= min(span / 2.5, _HIGHEST_M) and np.ptp(z) <= span / 8
+    )
 
 
 def stated_gains(space: Workspace, gains: Variable, options: Options) -> tuple[Variable, Options]:
@@ -129,15 +165,15 @@ def stated_gains(space: Workspace, gains: Variable, options: Options) -> tuple[V
     """
     axes, unit, what = options.layout("gain").get("axes"), options.gain_unit, ""
     if axes is None and options.gain_rows != "ue":
-        grid = [centres.shape[:2] for centres in space.find(*CELL_CENTRES)]
+        grid = [centres.shape[:-1] for centres in space.find(*CELL_CENTRES)]
         is_sionnas = gains.name in ("path_gain", "rss")
-        if len(gains.shape) == 3 and (is_sionnas or gains.shape[1:] in grid):
-            axes, what = "ap,y,x", "a Sionna radio map (transmitter, y, x), with a UE in each cell"
+        shapes = {"ap,y,x": gains.shape[1:], "y,x,ap": gains.shape[:-1], "y,x": gains.shape}
+        shapes["ap,ue"] = gains.shape[1:]  # The cells of a mesh.
+        fits = [k for k, v in shapes.items() if v in grid and len(v) == 1 + ("x" in k)]
+        axes = next(iter(fits), "ap,y,x" if is_sionnas and len(gains.shape) == 3 else None)
+        if axes:
+            what = f"a radio map ({axes}), with a UE in each cell"
             unit = unit or ("linear" if is_sionnas else None)
-        elif is_sionnas and (*gains.shape[1:], 3) in grid:
-            axes, what, unit = "ap,ue", "a Sionna radio map of a mesh", unit or "linear"
-        elif len(gains.shape) == 3 and gains.shape[:2] in grid:
-            axes, what = "y,x,ap", "a radio map (y, x, transmitter), with a UE in each cell"
     if axes is None and _holds_paths(gains):
         axes, what = "ue,path", "DeepMIMO's power in dBW on each path, and summed the paths"
     if axes is None:
@@ -156,13 +192,15 @@ def stated_gains(space: Workspace, gains: Variable, options: Options) -> tuple[V
 
 def _holds_paths(gains: Variable) -> bool:
     """DeepMIMO 4 lists each receiver's paths from the strongest on, and pads them with NaN."""
-    if not (gains.is_called("power") and gains.numeric and len(gains.shape) == 2):
+    if not (gains.numeric and len(gains.shape) == 2):
         return False
-    if re.search(r"power_t\d+_tx\d+_r\d+", gains.path.name):
-        return True
+    if DEEPMIMO.search(gains.path.name) or not gains.is_called("power"):
+        return bool(DEEPMIMO.search(gains.path.name))
     values = np.real(gains.numbers())
     ranked = np.where(np.isnan(values), -np.inf, values)
-    return bool(np.isnan(values).any() and (ranked[:, 1:] <= ranked[:, :-1]).all())
+    # The gains of a few APs may fall from left to right by chance.
+    telling = np.isnan(values).any() or len(values) * math.lgamma(values.shape[1] + 1) > 5
+    return bool(telling and (ranked[:, 1:] <= ranked[:, :-1]).all())
 
 
 def _sum(by_path: Variable, options: Options) -> np.ndarray:

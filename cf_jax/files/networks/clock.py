@@ -88,7 +88,7 @@ def _unit_s(table: Table, column: int, values: np.ndarray) -> float:
 
 def is_counter(heading: str) -> bool:
     """Whether a heading of times says that they are counted, not measured."""
-    return bool(re.search("frame|step(?!time)", words(heading)))
+    return bool(re.search("frame|tick|step(?!time)", words(heading)))
 
 
 def _of_day(match: re.Match[str]) -> float | None:

@@ -1,6 +1,7 @@
 """Which variables of a workspace hold the network, by the names that published code gives them."""
 
 import dataclasses
+import re
 
 from cf_jax.errors import InputError
 from cf_jax.files.formats.nested import INDEX, flattened
@@ -90,6 +91,12 @@ def find_positions(space: Workspace, named: list[str | None]) -> tuple[list[Vari
             sure = False
         places += found[:1]
     return places, sure
+
+
+def maybe_positions(space: Workspace, gains: Variable | None) -> list[Variable]:
+    """The arrays whose names hint at positions."""
+    arrays = (v for v in space.variables if v.numeric and not v.is_scalar and v is not gains)
+    return [v for v in arrays if re.search("pos|loc|coord|xy", v.field, re.IGNORECASE)]
 
 
 def find_gains(

@@ -85,6 +85,8 @@ def _sampled(found: Found, system: System, options: Options) -> Found:
     if "gain_db" in found.arrays:
         faintest_db = system.noise_dbm + FAINTEST_OVER_NOISE_DB
         heard = (found.arrays["gain_db"].max(2) >= faintest_db).all(0)
+    if "ue_xy_m" in found.arrays:
+        heard &= np.isfinite(found.arrays["ue_xy_m"]).all((0, 2))
     if heard.sum() < (count := options.sample or 0):
         raise InputError(
             f"--sample is {count:,}, but {found.source} has {heard.sum():,} UEs in range"

@@ -5,10 +5,11 @@ import re
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import MISSING, counts_up, is_number, is_whole, words
+from cf_jax.files.formats.cells import counts_up, is_no_link, is_number, is_whole, words
 from cf_jax.files.formats.headings import (
     KIND_WORDS,
     axis_of,
+    axis_pairs,
     grids,
     is_name_heading,
     measure_of,
@@ -21,7 +22,6 @@ from cf_jax.files.networks.gains import STRONGEST_DB
 from cf_jax.files.networks.options import Options
 from cf_jax.files.networks.rows import holds_gains
 
-INFINITE = re.compile(r"[-+\u2212]?(inf|infinity|∞)", re.IGNORECASE)
 # A cell that was meant to be a gain, or a spreadsheet's error in place of one.
 _SPOILT = re.compile(r"[-\u2212(] ?[\d.]|#[a-z]|[\d.,]+ ?(-|db)$", re.IGNORECASE)
 
@@ -51,8 +51,8 @@ def header_at(table: Table, in_db: bool, wanted: list[str]) -> int | None:
 
 
 def _could_be_header(row: Row, in_db: bool) -> bool:
-    values = [cell for cell in row.cells[1:] if cell]
-    if values and all(c.casefold() in MISSING or INFINITE.fullmatch(c) for c in values):
+    values = [cell for cell in row.cells[1:] or row.cells if cell]
+    if values and all(map(is_no_link, values)):
         return False
     numbers = [cell for cell in row.cells if is_number(cell) or _SPOILT.match(cell)]
     if not numbers or (is_name_heading(row.cells[0]) and "-" not in "".join(numbers)):
@@ -104,8 +104,9 @@ def gain_columns(
     """The columns of gains and those left out. `values` has NaN for text and for markers."""
     places = {column for grid in grids(table.header) for column in grid}
     axes = [axis_of(table.heading(column)) for column in range(table.width)]
-    for pair in ({"x", "y"}, {"lon", "lat"}):
-        places |= {column for column, axis in enumerate(axes) if axis in pair and pair <= set(axes)}
+    places |= {
+        c for pair in axis_pairs(table.header) for c, axis in enumerate(axes) if axis in pair
+    }
     in_db, compass = unit in (None, "db"), {"south", "west"} & set(map(words, table.header))
     finite = [(-1 if unit == "loss-db" else 1) * each[np.isfinite(each)] for each in values.T]
     weak = sum(each.min(initial=0) < -50 for each in finite) if in_db or unit == "loss-db" else 0
@@ -162,9 +163,7 @@ def gain_columns(
 
 
 def _is_text(cell: str) -> bool:
-    return bool(cell) and not (
-        is_number(cell) or cell.casefold() in MISSING or INFINITE.fullmatch(cell)
-    )
+    return bool(cell) and not (is_number(cell) or is_no_link(cell))
 
 
 def _is_remarks(cells: list[str]) -> bool:

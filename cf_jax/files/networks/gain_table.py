@@ -9,12 +9,12 @@ import numpy as np
 
 from cf_jax.errors import InputError
 from cf_jax.files.formats import open_table
-from cf_jax.files.formats.cells import MISSING, number, quoted, words
+from cf_jax.files.formats.cells import INFINITE, MISSING, number, quoted, words
 from cf_jax.files.formats.columns import left_over, only_rows
 from cf_jax.files.formats.headings import (
     KIND_WORDS,
     RECEIVED,
-    axis_of,
+    axis_pairs,
     grids,
     name_rank,
     topic_of,
@@ -69,7 +69,8 @@ def gains_by_row(
     others = [c for c in range(rest.width) if c != ap and any(rest.column(c))]
     gain = _one(table, links.gain_of_links(rest, options) or others)
     names, places = links.numbered(table, ap)
-    return Gains(table.source, *_listed(table, gain, system, options), None, names, "ue"), places
+    gains = Gains(table.source, *_listed(table, gain, system, options), None, names, "ue")
+    return replace(gains, unused=left_over(rest, {ap, gain}, options.decimal)), places
 
 
 def _one(table: Table, columns: list[int]) -> int:
@@ -79,8 +80,7 @@ def _one(table: Table, columns: list[int]) -> int:
 
 
 def _has_positions(table: Table) -> bool:
-    axes = {*map(axis_of, table.header), *table.roles}
-    return axes >= {"x", "y"} or axes >= {"lon", "lat"}
+    return bool(axis_pairs([*table.header, *table.roles]))
 
 
 def _points(table: Table, options: Options) -> tuple[Points, list[int]]:
@@ -112,7 +112,11 @@ def _matrix(
 
 def opened(path: Path, options: Options, several: bool) -> tuple[Table, list[str], bool]:
     """The table under its header, the text above that, and whether its gains are negative."""
-    any_array = several or bool(options.columns or options.gains_format) or "power_t" in path.name
+    any_array = (
+        several
+        or bool(options.columns or options.gains_format)
+        or bool(arrays.DEEPMIMO.search(path.name))
+    )
     from_array, roles = partial(arrays.gain_table, options), options.roles("gain")
     whole = open_table(path, "gain", options.encoding, from_array, any_array, options.is_map)
     if not whole.is_matrix:
@@ -132,7 +136,9 @@ def _columns(
     table: Table, titles: list[str], in_db: bool, options: Options, placed: bool, several: bool
 ) -> _Columns:
     points, places = _points(table, options) if placed else (None, [])
-    if options.reads == "survey":  # Its points were visited at several times, and need no names.
+    if (
+        placed or options.reads == "survey"
+    ):  # Its points were visited at several times, and need no names.
         table = replace(table, roles=dict.fromkeys(["time", *["ue"] * placed]) | table.roles)
         table = replace(table, roles=table.roles | dict(zip("xy", places, strict=False)))
     if table.is_matrix:
@@ -167,8 +173,8 @@ def _columns(
     if len(columns) == 1 and what and left_out[1:] and not several:
         raise InputError(
             f"{table.source} holds one transmitter's {what}, in column {label}. Give --gains one "
-            "such file for each AP, or one table with a column for each AP; for this AP alone, "
-            f"give --columns {label}"
+            "such file for each AP. If a column names each row's AP, give --gains-format "
+            f"ap=COLUMN; for one AP alone, give --columns {label}"
         )
     named = name_column(table, "ue", options, names, [], [])
     if left_out := [c for c in left_out if c not in (named, *table.roles.values())]:
@@ -186,7 +192,7 @@ def _values(table: Table, columns: list[int], options: Options) -> np.ndarray:
         cells = [[row.cells[column] for column in columns] for row in piece.rows]
         values, spelt = np.array([list(map(number, row)) for row in cells], float), []
         for row, place in np.argwhere(np.isnan(values)).tolist():
-            if choose.INFINITE.fullmatch(cell := cells[row][place]):
+            if INFINITE.fullmatch(cell := cells[row][place]):
                 values[row, place] = -np.inf if cell[0] in "-\u2212" else np.inf
             elif cell.casefold() in MISSING:
                 spelt.append((row, place))
@@ -226,6 +232,8 @@ def _unit_named(heading: str) -> str | None:
 def _one_for_each_ap(paths: list[Path], system: System, options: Options, placed: bool) -> Gains:
     if options.gain_rows == "ap":
         raise InputError("with several files a row is a UE, so --gain-rows ap cannot hold")
+    if len({found[1] for p in paths if (found := arrays.DEEPMIMO.search(p.name))}) > 1:
+        raise InputError("DeepMIMO's files in --gains are for different receivers; keep one _r000")
     parts: list[_Columns] = []
     for path in paths:
         part = _columns(*opened(path, options, several=True), options, placed, several=True)
@@ -300,7 +308,7 @@ def _links(
     aps, ap_of = links.numbered(table, ap, loose=placed)
     if (
         ue is None
-        and options.reads != "survey"
+        and not (placed or options.reads == "survey")
         and "ue" not in table.roles
         and not options.name_column
     ):
@@ -325,7 +333,7 @@ def _links(
         gain_db[np.isnan(gain_db)] = -np.inf
     unused = left_over(table, {*used, *table.roles.values()}, options.decimal)
     if placed and unused.headings:
-        notice(f"{table.source}: left out column {', '.join(map(quoted, unused.headings[:12]))}")
+        notice(f"{table.source}: left out column {', '.join(map(quoted, unused.headings))}")
     unused = only_rows(unused, np.unique(ue_of, return_index=True)[1])
     points = points if placed else None
     return Gains(table.source, gain_db, read_as, ues, aps, "ue", False, points, unused)

@@ -9,6 +9,7 @@ from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import words
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.variables import Variable, Workspace
+from cf_jax.files.networks.finding import GAIN_UNITS
 
 
 @dataclass(frozen=True)
@@ -73,22 +74,23 @@ def fit_together(
 
 
 def choose(
-    space: Workspace, gains: Variable, fits: list[GainLayout], known: bool, named: bool
+    space: Workspace, gains: Variable, fits: list[GainLayout], named: bool, placed: bool
 ) -> GainLayout:
     """The layout that the workspace points to, else the textbook's.
 
-    That is assumed only for a `known` name, or for a MATLAB variable that the user has `named`.
+    That is assumed only for a known name, or for a MATLAB variable that the user has `named`.
     """
-    pilots = space.find("pilotIndex")
+    pilots, known = space.find("pilotIndex"), gains.is_called(*GAIN_UNITS)
     lengths = [size for size in pilots[0].shape if size > 1] if pilots else []
     hints = [(1, space.scalar("K")), (1, lengths[0] if lengths else None), (2, space.scalar("L"))]
     for axis, count in hints:
         fits = [layout for layout in fits if layout.sizes[axis] == count] or fits
-    layout = fits[0]
+    layout, is_cube = fits[0], len(gains.shape) == 3
     if len(fits) > 1 and not (known or (named and space.matlab)):
         raise InputError(
             f"{space.path}: nothing shows whether a row of {gains} is a UE or an AP; "
-            "give --gain-rows ue or --gain-rows ap"
+            + ("name its axes, as in --gains-format axes=setup,ap,ue or axes=ap,y,x; or " * is_cube)
+            + "give --gain-rows ue or --gain-rows ap"
         )
     if len(fits) > 1:
         notice(
@@ -96,8 +98,8 @@ def choose(
             "if a row is a UE, give --gain-rows ue"
         )
     elif (
-        len(gains.shape) == 3
-        and not (gains.cells or gains.axes)
+        is_cube
+        and not (gains.cells or gains.axes or placed)
         and (not known or space.bare or (space.matlab and layout.setups_first))
     ):
         way = "if it is a map for each AP, give --gains-format axes=ap,y,x"

@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import quoted
+from cf_jax.files.formats.cells import is_number, quoted
 from cf_jax.files.formats.headings import axis_of, is_cell_heading, name_rank, topic_of
 from cf_jax.files.formats.source import check_map_size, notice
 from cf_jax.files.formats.table import Table, as_name, repeated
@@ -23,6 +23,7 @@ def ap_column(table: Table, options: Options) -> int | None:
     if len(gain_of_links(table, options)) == 1:
         # A `cell` may also be one of a grid, which no two rows share.
         cells = [c for c, heading in enumerate(table.header) if is_cell_heading(heading)]
+        cells = [c for c in cells if any(table.column(c))]
         named += [c for c in cells if _groups_rows(table, c) or options.reads == "survey"]
     return next((column for column in named[:1] if not holds_gains(table.column(column))), None)
 
@@ -60,15 +61,21 @@ def refuse_unnamed_links(table: Table, gain: int) -> None:
     headings = {c: table.heading(c) for c in range(min(table.width, 24)) if c != gain}
     plain = [c for c, h in headings.items() if topic_of(h) not in ("time", "other", "height")]
     plain = [c for c in plain if not axis_of(headings[c]) and _groups_rows(table, c)]
-    plain.sort(key=lambda column: -len(set(table.column(column))))
+    plain.sort(key=lambda c: (is_cell_heading(headings[c]), -len(set(table.column(c)))))
     for ue, ap in itertools.permutations(plain, 2):
         pairs = set(zip(table.column(ue), table.column(ap), strict=True))
-        if (_may_name(headings[ue]) or not table.header) and len(pairs) == len(table.rows):
+        # Under unknown headings, two columns of numbers may be the indices of a grid.
+        has_text = not all(map(is_number, min(pairs))) and not any(
+            _may_name(headings[c]) for c in plain
+        )
+        if (_may_name(headings[ue]) or has_text or not table.header) and len(pairs) == len(
+            table.rows
+        ):
             ue, ap, gain = map(table.label, (ue, ap, gain))
             raise InputError(
                 f"{table.source} seems to have a row for each link. If {ue} is the UE and {ap} the "
-                f"AP, give --gains-format ue={ue} ap={ap} gain={gain}; if all rows are one AP's, "
-                "give --gains-format ap=none ue=none"
+                f"AP, give --gains-format ue={ue} ap={ap} gain={gain}, or else swap them; if all "
+                "rows are one AP's, give --gains-format ap=none ue=none"
             )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cf_jax.errors import InputError
 from cf_jax.files.formats.cells import UNCALCULATED, number, quoted, words
-from cf_jax.files.formats.headings import name_rank, topic_of
+from cf_jax.files.formats.headings import is_cell_heading, name_rank, topic_of
 from cf_jax.files.formats.source import notice
 from cf_jax.files.formats.table import Table, as_name, repeated
 from cf_jax.files.networks.clock import is_counter, seconds
@@ -17,7 +17,7 @@ from cf_jax.files.networks.rows import holds_gains
 
 _TIME = re.compile(
     r"(elapsed|time(stamp)?(in)?|t)?((nano|micro|milli)?sec(ond)?s?|millis|min(ute)?s?|hours?)"
-    r"|(time|t)(h|in[mun]?s)|ts|zeit|temps|tiempo|tempo"
+    r"|(time|t)(h|in[mun]?s)|ts|tempo"
 )
 _SAVED_AS_FLOAT = re.compile(r"\d\.\d{6,18}e\+0\d")
 # A UE has left if its next row is this many of the usual gaps away.
@@ -74,10 +74,23 @@ def with_columns(table: Table, options: Options, timing: Timing) -> Table:
         fits = (y == 4 or table.width == 4) and not (np.nan_to_num(values[:, :2]) % 1).any()
         eth = {"time": 0, "ue": 1, "x": 2, "y": y}
         if fits and roles.items() <= eth.items() and (timing.frame_rate or len(roles) == 2):
+            if len(roles) < 2 and 2 * _stride_m(values, 1, 0, y) < _stride_m(values, 0, 1, y):
+                raise InputError(
+                    f"{table.source} seems to have the UE first and then the frame. Say which with "
+                    f"--ues-format ue=1 time=2 x=3 y={y + 1}, or time=1 ue=2 x=3 y={y + 1}"
+                )
             if len(roles) < 2 or y == 4:
                 notice(f"{table.source}: read columns 1, 2, 3 and {y + 1} as frame, UE, x and y")
             roles = eth
     return replace(table, roles=roles).with_roles({}, table.kind)
+
+
+def _stride_m(values: np.ndarray, clock: int, who: int, y: int) -> float:
+    """The usual way from one row of a UE to its next, if these columns are the time and the UE."""
+    rows = values[np.lexsort((values[:, clock], values[:, who]))]
+    steps = np.diff(rows, axis=0)
+    steps = steps[steps[:, who] == 0]
+    return float(np.median(np.hypot(steps[:, 2], steps[:, y]))) if len(steps) > 2 else np.nan
 
 
 def read_log(table: Table, options: Options, timing: Timing, ap: int | None = None) -> Log:
@@ -142,6 +155,8 @@ def _who(table: Table, clock: int, time_s: np.ndarray, ap: int | None) -> int | 
             or column in (clock, *table.roles.values())
             or holds_gains(cells)
             or not any(cells)
+            or is_cell_heading(heading)
+            or re.match("operator|network", words(heading))
         ):
             continue
         # A plain `id` or `name` that never repeats is that of the row.
@@ -157,7 +172,8 @@ def _who(table: Table, clock: int, time_s: np.ndarray, ap: int | None) -> int | 
     if 2 * len(series) <= len(time_s):
         raise InputError(
             f"{table.source} has several rows at one time, and no column that says which UE each "
-            "is: head it ue, or name it with --name-column"
+            "is: head it ue, or name it with --name-column. If all are one UE's, give "
+            f"--{table.kind}s-format ue=none"
         )
     notice(f"{table.source}: read all rows as one UE's; if not, give --name-column")
     return None

@@ -11,7 +11,7 @@ import numpy as np
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_SEED, MAX_UES, check_count
 
-METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+METRES = {"m": 1.0, "km": 1000.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
 METRES |= {"ft": 0.3048, "in": 0.0254, "yd": 0.9144, "mi": 1609.344}
 _CHOICES = {
     "gain_rows": ("ue", "ap"),

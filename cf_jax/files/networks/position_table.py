@@ -1,5 +1,6 @@
 """A table of AP or UE positions: which columns hold them, in what unit, under what names."""
 
+import itertools
 import re
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from cf_jax.files.formats.cells import (
     counts_up,
     degrees,
     is_number,
+    number,
     quoted,
     words,
 )
@@ -22,19 +24,22 @@ from cf_jax.files.formats.columns import is_blank, left_over, lengths
 from cf_jax.files.formats.headings import (
     KIND_WORDS,
     axis_of,
+    axis_pairs,
     grids,
     is_cell_heading,
     name_rank,
     topic_of,
     unit_of,
 )
-from cf_jax.files.formats.source import TooLargeError
+from cf_jax.files.formats.source import TooLargeError, notice
 from cf_jax.files.formats.table import PREAMBLE_ROWS, Row, Table, repeated
 from cf_jax.files.networks import arrays, hardware
 from cf_jax.files.networks.coordinates import Points
 from cf_jax.files.networks.options import METRES, Options
 from cf_jax.files.networks.rows import name_column, names_in, names_ues
 from cf_jax.limits import MAX_APS, MAX_UES
+
+_UNIT_HEADINGS = "unit", "units", "einheit"
 
 
 def read_aps(paths: list[Path], options: Options) -> Points:
@@ -96,15 +101,57 @@ def opened(path: Path, kind: str, options: Options) -> tuple[Table, bool]:
     whole = open_table(
         path, kind, options.encoding, from_array, True, options.is_map and kind == "ue"
     )
-    if whole.separator or whole.rows[0].number == 0:
-        options.refuse_roles(f"is for arrays, and {path} is a table", kind, "axes")
+    whole = whole if whole.is_matrix else _by_row(whole, kind, options)
     if not {"x", "lat"} & roles.keys():
         exports.refuse_waypoints(whole)
         whole = _without_complex(exports.sumo_table(whole))
     header_at = whole.coordinates_at()
     found = whole.headed_at(roles.values()), header_at, _unknown_header_at(whole)
     table = whole.below(next((place for place in found if place is not None), None))
+    if not (options.position_unit or "unit" in options.layout(kind)):
+        _notice_unit(whole, table, kind)
     return table.with_roles(roles, kind), header_at is not None
+
+
+def _by_row(table: Table, kind: str, options: Options) -> Table:
+    """`table` with a row for each point, if the user or the table says that a column is one."""
+    axes, rows = options.layout(kind).get("axes"), [r for r in table.rows if not r.comment]
+    if axes not in (None, f"{kind},xyz", f"xyz,{kind}", f"{kind},xy", f"xy,{kind}"):
+        raise InputError(f"--{kind}s-format axes= of a table is {kind},xyz or xyz,{kind}")
+    if axes is None and len(rows) <= 4 and not options.roles(kind):
+        labels = [row.cells[0] for row in rows]
+        is_labelled = table.coordinates_at() is None and {"x", "y"} <= set(labels)
+        is_wide = len(rows) == 3 and min(len(row.cells) for row in rows) > 3
+        by_column = is_wide and options.reads != "track" and _is_xyz([r.cells for r in rows])
+        if is_labelled or by_column:
+            axes = f"xyz,{kind}"
+            notice(f"{table.source}: read each column as a point; see --{kind}s-format axes=")
+    if axes and axes.startswith("xy"):
+        columns = itertools.zip_longest(*(row.cells for row in rows), fillvalue="")
+        table = replace(table, rows=[Row(n, list(cells)) for n, cells in enumerate(columns, 1)])
+    bare = axes and all(map(is_number, table.rows[0].cells))
+    return replace(table, roles={"x": 0, "y": 1}) if bare else table
+
+
+def _is_xyz(coordinates: list[list[str]]) -> bool:
+    """Whether three lists of cells are clearly x, y and a height, and not a time, x and y."""
+    values = np.array([list(map(number, row)) for row in zip(*coordinates, strict=False)], float)
+    counted = len(values) > 2 and (np.diff(values[:, 0]) > 0).all() and np.ptp(values[:, 2]) > 0
+    return np.isfinite(values).all() and arrays.ends_in_heights(values) and not counted
+
+
+def _notice_unit(whole: Table, table: Table, kind: str) -> None:
+    """A title or a column may name a unit that the headings of x and y do not."""
+    above = [row for row in whole.rows[:PREAMBLE_ROWS] if row.number < table.rows[0].number]
+    cells = [cell for row in above if row.cells != table.header for cell in row.cells]
+    cells += [table.column(c)[0] for c, h in enumerate(table.header) if words(h) in _UNIT_HEADINGS]
+    said = re.search(r"(?<![\w/])(mm|cm|km|ft)(?![\w/])", " ".join(cells))
+    axes = [heading for heading in table.header if axis_of(heading)]
+    if said and not any(unit_of(h) or axis_of(h) in ("lon", "lat") for h in axes):
+        notice(
+            f"{table.source} speaks of {said[0]}, but its positions were read as metres; if they "
+            f"are not, give --{kind}s-format unit={said[0]}"
+        )
 
 
 def coordinates(
@@ -126,7 +173,7 @@ def coordinates(
         return columns, "lat-lon" if axes[0] == "lat" and "x" in table.roles else "lon-lat"
     if len(units := {unit_of(table.heading(column)) for column in columns} - {None}) > 1:
         raise InputError(f"{table.source}: x and y are in different units; give both in one")
-    return columns, next(iter(units), None)
+    return columns, next(iter(units), None if table.kind == "gain" else table.unit)
 
 
 def points_in(
@@ -140,11 +187,19 @@ def points_in(
     else:
         parse = partial(lengths, columns=columns, decimal=options.decimal, blanks=blanks)
     values = table.numbers(columns, parse, options.decimal)
+    if blanks:
+        values[no_fix(values, unit or options.position_unit)] = np.nan
     known = np.isfinite(values).all(1)
     if not (known.any() if blanks else known.all()) or np.isinf(values).any():
         raise table.refuse(int(known.argmin()), columns[0], "a position")
     has_grid = len(grids(table.header)) == 1 or {"x", "y"} <= set(map(axis_of, table.header))
     return Points(table.source, values, unit, has_grid=has_grid)
+
+
+def no_fix(values: np.ndarray, unit: str | None) -> np.ndarray:
+    """The rows of 0, 0 among degrees from elsewhere, which a logger writes until it has a fix."""
+    elsewhere = unit in ("lon-lat", "lat-lon") and (np.abs(values) > 3).any()
+    return ~values.any(1) & elsewhere
 
 
 def _without_complex(table: Table) -> Table:
@@ -192,8 +247,7 @@ def _unknown_header_at(table: Table) -> int | None:
 
 def _headed_columns(table: Table, kind: str, options: Options) -> list[int]:
     axes = list(map(axis_of, table.header))
-    pairs = [pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= set(axes)]
-    if not pairs:
+    if not (pairs := axis_pairs(table.header)):
         raise InputError(f"{table.source}: the unit under a coordinate is no length and no degrees")
     # Beside degrees, x and y are often a map's own grid in some other unit.
     filled = {axis for column, axis in enumerate(axes) if any(table.column(column))}
@@ -226,12 +280,16 @@ def _bare_columns(table: Table, kind: str, options: Options) -> list[int]:
         for column in range(table.width)
         if 2 * sum(degrees(cell) is not None for cell in table.column(column)) >= len(table.rows)
         and name_rank(table.heading(column), "ap") is None
+        and topic_of(table.heading(column)) != "time"
         and column not in table.roles.values()
     ]
     if len(columns) > 2 and counts_up(table.column(columns[0])):
         columns = columns[1:]
-    if len(columns) == 3 and len(table.rows) > 2 and len(set(table.column(columns[2]))) == 1:
-        height = columns.pop()  # A common height. Under a heading, `hardware` speaks of it.
+    if len(columns) == 3 and (
+        (len(table.rows) > 2 and len(set(table.column(columns[2]))) == 1)
+        or (not table.header and _is_xyz([table.column(c) for c in columns]))
+    ):
+        height = columns.pop()  # Under a heading, `hardware` speaks of it.
         if not table.header:
             hardware.notice_height(table, height, kind)
     if len(columns) != 2 and len(grids(table.header)) == 1:

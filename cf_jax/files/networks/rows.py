@@ -28,20 +28,21 @@ def name_column(
     whole = (c for c in sure + maybe if all(table.column(c)) and not repeated(table.column(c)))
     column = next(whole, None)
     who = [c for c in range(table.width) if names_ues(table.heading(c))]
-    if clocks and (column is None or any(repeated(table.column(c)) for c in who)):
-        refuse_track(table, f", or {_numbering(table)} to read each row as a UE")
-    if column is not None or not sure:
+    who = [c for c in who if repeated(list(filter(None, table.column(c))))]
+    if (column is None and (who or kind == "ue")) or (who and kind == "ue"):
+        refuse_track(table, f", or {_numbering(table)} to read each row as one {kind.upper()}")
+    if column is not None or not (sure or (who and kind == "ue")):
         return column
-    cells = list(filter(None, table.column(sure[0])))
-    rank = name_rank(table.heading(sure[0]), kind)
-    shared = 2 * len(set(cells)) <= len(cells) or rank == 4
+    column = (sure or who)[0]
+    cells, rank = list(filter(None, table.column(column))), name_rank(table.heading(column), kind)
+    shared = 2 * len(set(cells)) <= len(cells) or rank == 4 or not sure
     if repeated(cells) and shared and not (kind == "ue" and rank in (0, 2, 3)):
         notice(
-            f"{table.source}: column {table.label(sure[0])} repeats, so the rows are numbered; "
+            f"{table.source}: column {table.label(column)} repeats, so the rows are numbered; "
             f"--{table.kind}s-format {kind}=COLUMN picks another"
         )
         return None
-    return sure[0]
+    return column
 
 
 def names_in(table: Table, column: int | None, kind: str) -> tuple[str, ...] | None:

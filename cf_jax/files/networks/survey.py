@@ -69,7 +69,9 @@ def read_survey(
     with np.errstate(over="ignore"):  # Numbers such as -1e308 stand for no path.
         gain_db = gain_db.reshape(-1, gain_db.shape[-1]).astype(np.float32, copy=False)
     ap, read_as = found.ap or default_names("ap", gain_db.shape[1]), ", ".join(found.read_as)
-    survey = Survey(ap_xy_m[0], xy_m.reshape(-1, 2), gain_db, ap, found.origin, read_as)
+    survey = Survey(
+        ap_xy_m[0], xy_m.reshape(-1, 2), gain_db, ap, found.origin, read_as, found.ap_columns
+    )
     if (placed := np.isfinite(survey.xy_m).all(1)).all():
         return survey
     notice(f"{found.source}: left out {(~placed).sum():,} point(s) with no position")

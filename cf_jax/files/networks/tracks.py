@@ -15,8 +15,8 @@ from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB, Network, rounding_m
 from cf_jax.channel.ranges import warn_for_paths
 from cf_jax.channel.tracks import check_length
 from cf_jax.errors import InputError
-from cf_jax.files.formats.cells import quoted
-from cf_jax.files.formats.columns import is_blank
+from cf_jax.files.formats.cells import number, quoted
+from cf_jax.files.formats.columns import is_blank, left_over
 from cf_jax.files.formats.source import blaming, notice
 from cf_jax.files.formats.table import Table
 from cf_jax.files.networks import (
@@ -158,12 +158,15 @@ def _of_positions(
     table = with_columns(table, options, timing)
     rest = table if headed or "x" in table.roles else _without_clock(table, options, timing)
     columns, unit = position_table.coordinates(rest, headed, "ue", options)
-    rows = [row for row in table.rows if not all(is_blank(row.cells[c]) for c in columns)]
+    places = np.array([[number(row.cells[c]) for c in columns] for row in table.rows], float)
+    lost = position_table.no_fix(places, unit or options.position_unit)
+    rows = [row for row, gone in zip(table.rows, lost, strict=True) if not gone]
+    rows = [row for row in rows if not all(is_blank(row.cells[c]) for c in columns)]
     if 0 < len(rows) < len(table.rows):
         notice(f"{table.source}: left out {len(table.rows) - len(rows):,} row(s) with no position")
         table = replace(table, rows=rows)
     log = read_log(table, options, timing)
-    others, _ = hardware.read(table, "ue", unit or options.position_unit, options)
+    others, used = hardware.read(table, "ue", unit or options.position_unit, options)
     ue = replace(position_table.points_in(table, columns, unit, options), others=others)
     ap_xy_m, xy_m, origin, read_as = to_metres(ap, ue, options.position_unit)
     values = np.column_stack([xy_m, *ue.others.values()])
@@ -178,7 +181,9 @@ def _of_positions(
     arrays |= {"ue_xy_m": moved[..., :2]} | {
         name: moved[..., 2 + place] for place, name in enumerate(ue.others)
     }
-    return Found(table.source, arrays, log.names, ap.names, [read_as], origin=origin), here, step_s
+    found = Found(table.source, arrays, log.names, ap.names, [read_as], origin=origin)
+    unused = left_over(table, {*columns, *log.columns, *used}, options.decimal)
+    return replace(found, ap_columns=ap.columns, ue_columns=unused), here, step_s
 
 
 def _without_clock(table: Table, options: Options, timing: Timing) -> Table:
@@ -209,7 +214,7 @@ def _of_gains(
         link = slice(None) if ap is None else slice(ap[stretch[0]], ap[stretch[0]] + 1)
         gain_db[at, log.ue[stretch[0]], link] = rows.gain_db[latest]
     found = Found(table.source, {"gain_db": gain_db}, log.names, rows.ap, [rows.read_as])
-    return found, None, step_s
+    return replace(found, ue_columns=rows.unused), None, step_s
 
 
 def _track(system: System, found: Found, logged: np.ndarray | None, step_s: float) -> Track:
@@ -245,7 +250,8 @@ def _track(system: System, found: Found, logged: np.ndarray | None, step_s: floa
     fields: dict[str, Any] = {"ap_xy_m": None, "ue_xy_m": None} | jax.device_put(stack)
     read_as, times = ", ".join(found.read_as), step_s * np.arange(steps)
     positions_only = found.positions_only or not given
-    return Track(Network(**fields), ue, ap, times, positions_only, read_as, found.origin)
+    about = found.origin, found.ap_columns, found.ue_columns
+    return Track(Network(**fields), ue, ap, times, positions_only, read_as, *about)
 
 
 def _path_gains_db(system: System, arrays: dict[str, np.ndarray]) -> np.ndarray:

@@ -17,7 +17,12 @@ from cf_jax.files.formats.source import (
 )
 from cf_jax.files.formats.variables import Variable, Workspace
 from cf_jax.files.networks import finding
-from cf_jax.files.networks.arrays import notice_heights, stated_gains, stated_positions
+from cf_jax.files.networks.arrays import (
+    notice_heights,
+    stated_gains,
+    stated_positions,
+    unit_in_name,
+)
 from cf_jax.files.networks.coordinates import Points, to_metres
 from cf_jax.files.networks.finding import GAIN_UNITS, NAMES, OTHERS
 from cf_jax.files.networks.found import Found
@@ -44,6 +49,11 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
         space = finding.around_gains(space, options.gain_variable, named)
         places, sure = finding.find_positions(space, named)
         gains = finding.find_gains(space, options.gain_variable, places, sure)
+        if not places and (unknown := finding.maybe_positions(space, gains)):
+            notice(
+                f"{path}: left out {', '.join(map(str, unknown[:6]))}; name any positions with "
+                "--aps-format variable=NAME and --ues-format variable=NAME"
+            )
         if len(places) == 1:
             notice(f"{path}: left out {places.pop().name}, as positions need both APs and UEs")
         if gains and gains.field.startswith("PL_array") and not (places or options.gains_format):
@@ -76,9 +86,7 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
                 if set(sizes[1:]) <= set(other.shape):
                     notice(f"{path}: left out {other}; if it holds gains, give --gain-variable")
         else:
-            layout = choose(
-                space, gains, fits, gains.is_called(*GAIN_UNITS), bool(options.gain_variable)
-            )
+            layout = choose(space, gains, fits, bool(options.gain_variable), bool(places))
             sizes = layout.sizes
             arrays["gain_db"], *read_as = _gain_db(
                 space, gains, layout, system, options, bool(places)
@@ -105,11 +113,14 @@ def read_workspace(path: Path, system: System, options: Options) -> Found:
         )
     if placed:
         for place, stack, kind in zip(places, xy, ("ap", "ue"), strict=True):
-            layout = options.layout(kind)
-            if (z := layout.get("z")) not in (None, "none", *["3"] * (stack.shape[2] == 3)):
+            if (z := options.layout(kind).get("z")) not in (
+                None,
+                "none",
+                *["3"] * (stack.shape[2] == 3),
+            ):
                 raise InputError(f"{path}: {place} has no coordinate {z} for --{kind}s-format z=")
             if z == "3":
-                scale = METRES.get(layout.get("unit") or options.position_unit or "m", 1.0)
+                scale = METRES.get(_unit(place, kind, options) or options.position_unit or "m", 1.0)
                 arrays[f"{kind}_height_m"] = scale * stack[..., 2]
             elif z is None and stack.shape[2] == 3:
                 notice_heights(place, kind)
@@ -130,9 +141,13 @@ def _in_metres(
         for rounding in space.find(f"{kind}_rounding_m") if space.find(*VERSIONS) else ():
             if rounding.shape == place.shape:
                 stack = stack + rounding.numbers()
-        unit = options.layout(kind).get("unit", "m" if place.name.endswith("_xy_m") else None)
-        points.append(Points(str(space.path), stack[..., :2], unit))
+        points.append(Points(str(space.path), stack[..., :2], _unit(place, kind, options)))
     return to_metres(points[0], points[1], options.position_unit)
+
+
+def _unit(place: Variable, kind: str, options: Options) -> str | None:
+    named = "m" if place.name.endswith("_xy_m") else unit_in_name(place)
+    return options.layout(kind).get("unit", named)
 
 
 def _say_where(
