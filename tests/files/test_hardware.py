@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+import cf_jax as cf
 from cf_jax.files import read_setups, read_track
-from tests.files.helpers import SYSTEM, heard, read_one, refusal, write
+from tests.files.helpers import SYSTEM, heard, read_one, refusal, workbook, write
 
 PLAIN = "name,x,y\na,0,0\nb,90,0\n"
 
@@ -87,3 +88,18 @@ def test_positions_far_from_the_origin_keep_their_precision_on_a_track():
     network = read_track(SYSTEM, aps=write("a.csv", aps), ues=write("u.csv", ues)).network
     exact_m = np.float64(network.ue_xy_m) + np.float64(network.ue_rounding_m)
     np.testing.assert_allclose(exact_m[:, 0, 0], [90010.003, 90010.004], rtol=0, atol=1e-7)
+
+
+def test_a_row_of_units_may_hold_watts_and_money():
+    aps = write("a.csv", "name,x,y,Max power,cost\n,m,m,W,$\nmill,0,0,0.5,900\n")
+    (setup,), _ = heard(read_setups, aps=aps, ues=write("u.csv", "5,5\n"))
+    assert setup.network.ap_max_mw.tolist() == [500]
+    assert setup.ap_columns.numbers("cost").tolist() == [900]
+
+
+def test_a_workbooks_text_with_a_point_may_be_thousands():
+    aps = workbook("a.xlsx", APs=[["x", "y", "cost"], [0, 0, "1.200"], [9, 9, 900]])
+    files = {"aps": aps, "ues": write("u.csv", "5,5\n")}
+    with pytest.raises(cf.InputError, match="--decimal"):
+        read_one(**files).ap_columns.numbers("cost")
+    assert read_one(**files, decimal="comma").ap_columns.numbers("cost").tolist() == [1200, 900]

@@ -331,7 +331,7 @@ def test_a_table_of_positions_and_gains_is_sampled():
     write("g.csv", "\n".join(["time,x,y,quay,mill", *rows]))
     line = f"--gains g.csv --aps {write('a.csv', APS)}"
     network = follow(line, "--sample", "9")[0].network
-    np.testing.assert_array_equal(network.gain_db, [-90, -60] - network.ue_xy_m[:, :1])
+    np.testing.assert_array_equal(network.gain_db, [-90, -60] - np.asarray(network.ue_xy_m[:, :1]))
 
 
 def test_positions_under_unknown_names_are_named():
@@ -342,7 +342,7 @@ def test_positions_under_unknown_names_are_named():
 @pytest.mark.parametrize(
     ("text", "flags"),
     [
-        ("15,40,25\n180,95,20\n", ""),
+        ("15,40,25\n180,95,25\n", ""),
         ("15 180 30 9\n40 95 170 9\n25 25 25 25\n", ""),
         ("x,15,180\ny,40,95\nz,25,25\n", ""),
         ("15,180\n40,95\n", "--aps-format axes=xyz,ap"),

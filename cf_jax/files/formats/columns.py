@@ -39,7 +39,9 @@ class Columns:
             return cell if isinstance(cell, StoredNumber) else cell.strip(strip + " ")
 
         rows = [replace(row, cells=list(map(bare, row.cells))) for row in table.rows]
-        return lengths(replace(table, rows=rows), [column], self._decimal, blanks=True)[:, 0]
+        table = replace(table, rows=rows)
+        # A workbook would have stored 1.200 as a number, had its author meant a decimal point.
+        return lengths(table, [column], self._decimal, True, guess=bool(table.separator))[:, 0]
 
     def at(self, row: int, heading: str) -> str:
         """Where a cell is in the file, for a message."""
@@ -70,11 +72,11 @@ def is_blank(cell: str) -> bool:
 
 
 def lengths(
-    table: Table, columns: list[int], decimal: str | None, blanks: bool = False
+    table: Table, columns: list[int], decimal: str | None, blanks: bool = False, guess: bool = True
 ) -> np.ndarray:
     """Lengths can run to thousands, so `1,234` is read as the other cells show it should be.
 
-    With `blanks`, a missing value is NaN.
+    With `blanks`, a missing value is NaN. If no cell shows it, the separator is left to `guess`.
     """
     cells = [row.cells[column] for row in table.rows for column in columns]
     found = [{"stored": float(c)} if isinstance(c, StoredNumber) else readings(c) for c in cells]
@@ -90,7 +92,9 @@ def lengths(
             raise table.refuse(row, column, "a number")
         mark = next(iter(options))
         if len(set(options.values())) > 1:
-            mark = decimal or (None if shown else _usual_mark(cell, cells, table.separator))
+            mark = decimal or (
+                None if shown or not guess else _usual_mark(cell, cells, table.separator)
+            )
         if mark is None:
             raise InputError(
                 f"{table.at(row, column)}: {quoted(cell)} may be {options['point']:g} or "

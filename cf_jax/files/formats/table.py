@@ -25,7 +25,8 @@ from cf_jax.files.formats.source import check_map_size, notice
 PREAMBLE_ROWS = 100
 _TOTAL = re.compile(r"(grand)?totals?|sum|summe|gesamt|average|mean")
 _UNIT = re.compile(
-    r"[(\[]?([mcdk]?m|ft|in|yd|mi|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text)?[)\]]?"
+    r"[(\[]?([mcdk]?m|ft|in|yd|mi|feet|met(er|re)s?|deg(rees?)?|°|dbm?|-|units?|text|"
+    r"m?[sw]|[kmg]b(it)?(ps|/s)|[$€£]|eur|usd)?[)\]]?"
 )
 
 

@@ -126,7 +126,8 @@ def _is_turned(variable: Variable, values: np.ndarray, kind: str) -> bool:
     elif columns == 3 and rows > 3:  # It may hold a time or a name, x and y.
         doubt = (np.diff(values[:, 0]) >= 0).all() and 2 * np.ptp(values[:, 2]) > np.ptp(turned[1])
     else:
-        doubt = not by_row and (by_column or (columns == 3 and (rows == 2 or is_level)))
+        doubt = not by_row and (by_column or (columns == 3 and rows == 2))
+        doubt = doubt or (is_level and columns == 3 and np.ptp(values[:, 2]) > 0)
     if doubt:
         way = "x=2 y=3 if the last two columns are the position"
         way = way if rows > 3 or _is_numbered(values) else f"axes=xyz,{kind} if a column is"

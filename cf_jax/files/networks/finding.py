@@ -96,7 +96,8 @@ def find_positions(space: Workspace, named: list[str | None]) -> tuple[list[Vari
 def maybe_positions(space: Workspace, gains: Variable | None) -> list[Variable]:
     """The arrays whose names hint at positions."""
     arrays = (v for v in space.variables if v.numeric and not v.is_scalar and v is not gains)
-    return [v for v in arrays if re.search("pos|loc|coord|xy", v.field, re.IGNORECASE)]
+    hint = r"(?i)(pos|positions?|(?<!al)loc(s|ations?)?|coord[a-z]*|xyz?)(_[a-z]{1,2})?$"
+    return [variable for variable in arrays if re.search(hint, variable.field)]
 
 
 def find_gains(

@@ -136,7 +136,7 @@ def _by_row(table: Table, kind: str, options: Options) -> Table:
 def _is_xyz(coordinates: list[list[str]]) -> bool:
     """Whether three lists of cells are clearly x, y and a height, and not a time, x and y."""
     values = np.array([list(map(number, row)) for row in zip(*coordinates, strict=False)], float)
-    counted = len(values) > 2 and (np.diff(values[:, 0]) > 0).all() and np.ptp(values[:, 2]) > 0
+    counted = (np.diff(values[:, 0]) > 0).all() and np.ptp(values[:, 2]) > 0
     return np.isfinite(values).all() and arrays.ends_in_heights(values) and not counted
 
 
