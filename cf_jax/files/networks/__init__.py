@@ -212,7 +212,7 @@ def read_ap_positions(
     return to_metres(points, points, position_unit)[0]
 
 
-def path_of(name: File) -> Path:
+def path_of(name: Any) -> Path:
     return Path(expanduser(name))
 
 

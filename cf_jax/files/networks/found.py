@@ -81,7 +81,9 @@ def _check_size(num_ues: int, num_aps: int, system: System) -> None:
 
 def _sampled(found: Found, system: System, options: Options) -> Found:
     """`found` with a random few of its UEs, from those that some AP hears in every setup."""
-    heard = np.ones(found.arrays.get("gain_db", found.arrays.get("ue_xy_m", ())).shape[1], bool)
+    heard = np.ones(
+        found.arrays["gain_db" if "gain_db" in found.arrays else "ue_xy_m"].shape[1], bool
+    )
     if "gain_db" in found.arrays:
         faintest_db = system.noise_dbm + FAINTEST_OVER_NOISE_DB
         heard = (found.arrays["gain_db"].max(2) >= faintest_db).all(0)

@@ -71,11 +71,11 @@ def refuse_unnamed_links(table: Table, gain: int) -> None:
         if (_may_name(headings[ue]) or has_text or not table.header) and len(pairs) == len(
             table.rows
         ):
-            ue, ap, gain = map(table.label, (ue, ap, gain))
+            ue, ap, value = map(table.label, (ue, ap, gain))
             raise InputError(
                 f"{table.source} seems to have a row for each link. If {ue} is the UE and {ap} the "
-                f"AP, give --gains-format ue={ue} ap={ap} gain={gain}, or else swap them; if all "
-                "rows are one AP's, give --gains-format ap=none ue=none"
+                f"AP, give --gains-format ue={ue} ap={ap} gain={value}, or else swap them; if "
+                "all rows are one AP's, give --gains-format ap=none ue=none"
             )
 
 

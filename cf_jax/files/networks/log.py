@@ -72,7 +72,7 @@ def with_columns(table: Table, options: Options, timing: Timing) -> Table:
         # ETH's obsmat.txt has x, z and y, and then the velocity, with 0 for each z.
         y = 4 if table.width == 8 and not values[:, [3, 6]].any() else 3
         fits = (y == 4 or table.width == 4) and not (np.nan_to_num(values[:, :2]) % 1).any()
-        eth = {"time": 0, "ue": 1, "x": 2, "y": y}
+        eth: dict[str, int | None] = {"time": 0, "ue": 1, "x": 2, "y": y}
         if fits and roles.items() <= eth.items() and (timing.frame_rate or len(roles) == 2):
             if len(roles) < 2 and 2 * _stride_m(values, 1, 0, y) < _stride_m(values, 0, 1, y):
                 raise InputError(

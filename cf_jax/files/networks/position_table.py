@@ -137,13 +137,13 @@ def _is_xyz(coordinates: list[list[str]]) -> bool:
     """Whether three lists of cells are clearly x, y and a height, and not a time, x and y."""
     values = np.array([list(map(number, row)) for row in zip(*coordinates, strict=False)], float)
     counted = (np.diff(values[:, 0]) > 0).all() and np.ptp(values[:, 2]) > 0
-    return np.isfinite(values).all() and arrays.ends_in_heights(values) and not counted
+    return bool(np.isfinite(values).all()) and arrays.ends_in_heights(values) and not counted
 
 
 def _notice_unit(whole: Table, table: Table, kind: str) -> None:
     """A title or a column may name a unit that the headings of x and y do not."""
     above = [row for row in whole.rows[:PREAMBLE_ROWS] if row.number < table.rows[0].number]
-    cells = [cell for row in above if row.cells != table.header for cell in row.cells]
+    cells = [cell for row in above for cell in row.cells if cell not in table.header]
     cells += [table.column(c)[0] for c, h in enumerate(table.header) if words(h) in _UNIT_HEADINGS]
     said = re.search(r"(?<![\w/])(mm|cm|km|ft)(?![\w/])", " ".join(cells))
     axes = [heading for heading in table.header if axis_of(heading)]
@@ -199,7 +199,7 @@ def points_in(
 def no_fix(values: np.ndarray, unit: str | None) -> np.ndarray:
     """The rows of 0, 0 among degrees from elsewhere, which a logger writes until it has a fix."""
     elsewhere = unit in ("lon-lat", "lat-lon") and (np.abs(values) > 3).any()
-    return ~values.any(1) & elsewhere
+    return np.logical_and(~values.any(axis=1), elsewhere)
 
 
 def _without_complex(table: Table) -> Table:

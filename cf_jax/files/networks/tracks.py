@@ -207,7 +207,9 @@ def _of_gains(
     step_s, _, stays = _schedule(log, groups, timing, int(num_aps))
     # A measurement holds from the first step that is not before it: no step shows the future.
     known = np.ceil(log.time_s / step_s - _EARLY).astype(int)
-    stays = [(r, np.arange(known[r[0]], max([known[r[0]], *at[-1:]]) + 1)) for r, at in stays]
+    stays = [
+        (r, np.arange(int(known[r[0]]), int(max([known[r[0]], *at[-1:]])) + 1)) for r, at in stays
+    ]
     gain_db = np.full((max(at[-1] for _, at in stays) + 1, len(log.names), num_aps), -np.inf)
     for stretch, at in stays:
         latest = stretch[np.searchsorted(known[stretch], at, "right") - 1]
