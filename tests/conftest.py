@@ -21,7 +21,7 @@ def pytest_configure(config):
     older = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     older *= jax.__version_info__ < (0, 11)
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older
-    # Tracing makes millions of small objects, and looking for cycles among them takes a fifth of it.
+    # Tracing makes millions of small objects, and looking for cycles among them is slow.
     gc.set_threshold(200_000, 50, 50)
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")

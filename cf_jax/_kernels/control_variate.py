@@ -1,7 +1,7 @@
-"""A control variate for centralised operation: a stand-in for each UE's luck, of known mean.
+"""A control variate for centralised operation: each UE's approximate MSE, of known mean.
 
 Most of a UE's sampling noise is the fading of its own channel. By the deterministic equivalent (see
-`equivalent`) its SINR in a draw is about
+`asymptotic`) its SINR in a draw is about
 
     q = p sum_l h_l^H T_l h_l,        T_kl = (Z_l + sum_{i != k} p_i Phi_il / (1 + d_ki))^-1,
 
@@ -62,7 +62,7 @@ class Products(NamedTuple):
 
 @jax.jit
 def control(csi: CsiStatistics, design: Design) -> Control:
-    """Each UE's stand-in, for combiners of this design."""
+    """Each UE's control variate, for combiners of this design."""
     size, power_mw = len(csi.estimate_root), design.power_mw
     spanned = materialised(scaled(csi.spanned, jnp.sqrt(power_mw)[None, None, :, None]))
     weight = _equivalent(matmul(spanned, adjoint(spanned)), csi, design)

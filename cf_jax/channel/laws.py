@@ -1,4 +1,4 @@
-"""Applying a `System`'s path-loss law, built in or the user's own, and checking what comes out."""
+"""Applying a `System`'s path-loss model, built in or the user's own, and checking its output."""
 
 import inspect
 from collections.abc import Callable
@@ -14,12 +14,12 @@ from cf_jax.numerics.tracing import is_traced
 from cf_jax.parts import refuse_nan
 from cf_jax.system import System, part_name
 
-_SIGN = "A law returns gain in dB (about -100), not loss and not a linear gain"
+_SIGN = "A path-loss model returns gain in dB (about -100), not loss and not a linear gain"
 _PROBE_M = np.array([[3.0, 10, 30], [100, 300, 1000]])
 
 
 def traits_of(system: System) -> path_loss.Traits:
-    """The range, states and shadowing that go with the law. A user's has `log_distance`'s."""
+    """The range, states and shadowing that go with the model. A user's has `log_distance`'s."""
     name = system.path_loss if isinstance(system.path_loss, str) else ""
     return path_loss.TRAITS.get(name, path_loss.Traits())
 
@@ -27,7 +27,7 @@ def traits_of(system: System) -> path_loss.Traits:
 def law_gain_db(
     system: System, distance_m: Any, ap_height_m: Any, ue_height_m: Any, **changes: Any
 ) -> Any:
-    """The law at `[ue, ap]` distances, with any of its keywords changed from the `System`'s."""
+    """The model at `[ue, ap]` distances, with any of its keywords changed from the `System`'s."""
     if isinstance(system.path_loss, str):
         law = getattr(path_loss, system.path_loss)
         known = vars(system) | {"ap_height_m": ap_height_m, "ue_height_m": ue_height_m} | changes
@@ -45,7 +45,7 @@ def _own_gain_db(system: System, law: Callable[..., Any], distance_m: Any) -> An
     refuse_nan(system, "path_loss", gain_db)
     if not is_traced(gain_db):
         return gain_db
-    # These values are hidden, but a law that is wrong at every distance can still be caught.
+    # These values are hidden, but a model that is wrong at every distance can still be caught.
     with jax.ensure_compile_time_eval():
         probe_db = _called(law, np.resize(_PROBE_M, distance_m.shape))
     if not is_traced(probe_db) and probe_db.size >= _PROBE_M.size and not (probe_db < 0).any():
@@ -58,7 +58,7 @@ def _called(law: Callable[..., Any], distance_m: Any) -> Any:
     who, traced = f"the path_loss {part_name(law)}", is_traced(distance_m)
     try:
         with np.errstate(all="ignore"):
-            # A copy, because a law written with NumPy may write into it.
+            # A copy, because a model written with NumPy may write into it.
             gain_db = law(distance_m if traced else np.array(distance_m, np.float64))
     except InputError:
         raise
@@ -89,6 +89,6 @@ def _refuse_amplifying(system: System, gain_db: np.ndarray, distance_m: np.ndarr
     if callable(system.path_loss) and distance_m[ue, ap] > 1:
         raise InputError(f"{found}. {_SIGN}")
     raise InputError(
-        f"{found}: too close for this law. Check that the positions are in metres, and the "
+        f"{found}: too close for this model. Check that the positions are in metres, and the "
         "height of the AP above the UE (height_m, or ap_height_m and ue_height_m)"
     )

@@ -152,7 +152,7 @@ def random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int
     """One drop: UEs uniform on the square, APs as `system.ap_layout` says, and shadowed gains."""
     check_size(num_ues, num_aps, system.antennas)
     warn_for_area(system)
-    # Outside `jit`, a user's law may be written with NumPy, and its values can be checked.
+    # Outside `jit`, a user's model may be written with NumPy, and its values can be checked.
     draw = _random_network if callable(system.path_loss) else _compiled_random_network
     return draw(key, system, int(num_ues), int(num_aps))
 

@@ -1,7 +1,7 @@
-"""Path-loss laws: from the distance in three dimensions, in metres, to gain in dB.
+"""Path-loss models: from the distance in three dimensions, in metres, to gain in dB.
 
 A `System` fills in each keyword from its field of that name, and the heights from the network.
-To add a law, write its function here and give it a row of defaults in `system.py`. It needs
+To add a model, write its function here and give it a row of defaults in `system.py`. It needs
 a row in `TRAITS` only if it has a stated range, two states or its own kind of shadowing.
 
 >>> print(f"{umi(100.0, carrier_ghz=5, link_state='blocked'):.1f}")
@@ -106,7 +106,7 @@ def _inh_chance(x: Any) -> Any:
 
 
 class LineOfSight(NamedTuple):
-    """A law's second state. Its shadowing is relative to the blocked link's, which `System` has."""
+    """A model's LoS state. Its shadowing is relative to the NLoS link's, which `System` has."""
 
     chance: Callable[[Any], Any]  # of the distance along the ground
     shadowing: float

@@ -1,4 +1,4 @@
-"""Warnings for a path-loss law that is used outside its stated range."""
+"""Warnings for a path-loss model that is used outside its stated range."""
 
 import warnings
 from typing import Any

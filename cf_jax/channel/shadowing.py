@@ -36,7 +36,7 @@ def draw_gains(
     ue_xy_m: Float[Array, "ue 2"],
     sampler: Sampler | None = None,
 ) -> tuple[Float[Array, "ue ap"], Float[Array, "ue ap"] | None]:
-    """Shadowed gains in dB and, if the law has two states, each link's Rician factor."""
+    """Shadowed gains in dB and, if the model has two states, each link's Rician factor."""
     sampler = sampler or _ONE_DROP
     traits, paths = traits_of(system), paths_between(system, ap_xy_m, ue_xy_m)
     links, reach_m = (system, ue_xy_m, len(ap_xy_m)), system.shadowing_distance_m

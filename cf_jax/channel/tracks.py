@@ -56,7 +56,7 @@ def random_track(
     stride_m = step_s * check_array("speed_mps", speed_mps, shape, "float32", 1e4)
     warn_for_area(system)
     sizes = int(num_ues), int(num_aps), int(steps)
-    # Outside `jit`, a user's law may be written with NumPy, and its values can be checked.
+    # Outside `jit`, a user's model may be written with NumPy, and its values can be checked.
     if callable(system.path_loss) and not is_traced(key, system, stride_m):
         shadow_key, ap_xy_m, ue_xy_m = _positions(key, system, stride_m, *sizes)
         each = [_moment(shadow_key, system, ap_xy_m, xy_m) for xy_m in ue_xy_m]
