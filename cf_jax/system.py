@@ -135,9 +135,10 @@ class System:
         _register_pytree()
         values = vars(self)
         kept = {name for name in values if values[name] is getattr(_original or System, name)}
+        values |= _built_in_names(self)
         values |= _model_defaults(self, _original, kept)
         values |= {spec.name: _checked(spec, values[spec.name]) for spec in fields(self)}
-        values |= _built_in_names(self) | _data_lengths(self, kept)
+        values |= _data_lengths(self, kept)
         _check_block(self)
         _check_choices(self)
 
@@ -238,7 +239,9 @@ def _built_in_names(system: System) -> dict[str, str]:
         part, module = getattr(system, spec.name), PARTS.get(spec.name)
         if module and callable(part):
             choices = spec.metadata["choices"]
-            choices = _COMBINERS[system.operation] if spec.name == "combiner" else choices
+            choices = (
+                _COMBINERS.get(str(system.operation), ()) if spec.name == "combiner" else choices
+            )
             built_in = vars(importlib.import_module(module))
             names.update((spec.name, name) for name in choices if built_in.get(name) is part)
     return names

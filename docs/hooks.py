@@ -26,6 +26,8 @@ import cf_jax as cf
 from cf_jax.cli.arguments import build_parser
 
 DOCS = Path(__file__).parent
+# Their functions are variants of one stage, and share the arguments in the module's docstring.
+VARIANTS = "cf.combiners", "cf.estimators", "cf.path_loss"
 _NAME_LINE = re.compile(r"^::: (cf\.[\w.]+)$", re.MULTILINE)
 _EQUATION = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](?=</\2>)', re.DOTALL)
 
@@ -74,6 +76,14 @@ def _entry(name: str) -> str:
         return f"- `{name} = {thing!r}`\n"
     path = f"{thing.__module__}.{thing.__qualname__}"
     return f"[](){{#{name}}}\n\n::: {path}\n    options: {{heading: {name}, toc_label: {name}}}\n"
+
+
+def _entries(line: str) -> str:
+    entries = list(map(_entry, _names_of_line(line)))
+    if line in VARIANTS:
+        options = f"{{heading: {line}, toc_label: {line}, members: false}}"
+        entries.insert(0, f"::: {resolve(line).__name__}\n    options: {options}\n")
+    return "\n".join(entries)
 
 
 def _table(headings: list[str], rows: Iterable[list[str]]) -> str:
@@ -154,7 +164,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    markdown = _NAME_LINE.sub(lambda x: "\n".join(map(_entry, _names_of_line(x[1]))), markdown)
+    markdown = _NAME_LINE.sub(lambda x: _entries(x[1]), markdown)
     for line, table in {
         "<!-- system -->": system_table,
         "<!-- commands -->": command_tables,

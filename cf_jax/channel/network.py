@@ -132,9 +132,19 @@ def _only(network: Network, axis: str, index: Any) -> Network:
 
 
 def without_ues(network: Network, ues: Any) -> Network:
-    """The network without these UEs: indices, or a mask that is true for each one to leave out.
+    """The network without some of its UEs. The rest keep their order.
 
-    The rest keep their order. `ues` sets a shape, so `jit` cannot trace it.
+    Args:
+        network: One network, or a stack of them.
+        ues: Indices, or a mask that is true for each UE to leave out. It sets a shape, so `jit`
+            cannot trace it.
+
+    Returns:
+        The smaller `Network`.
+
+    Example:
+        >>> without_ues(make_network(System(), gain_db=[[-90], [-100]]), [0]).gain_db.tolist()
+        [[-100.0]]
     """
     _check_type(network)
     return only_ues(network, checks.other_ues(ues, network.gain_db.shape[-2]))
@@ -149,7 +159,21 @@ def shadowed_network(
 
 
 def random_network(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int = 16) -> Network:
-    """One drop: UEs uniform on the square, APs as `system.ap_layout` says, and shadowed gains."""
+    """One random setup: UEs uniform on the square, and gains with shadowing.
+
+    Args:
+        key: A JAX random key.
+        system: Its `area_m`, `ap_layout`, path loss and shadowing apply.
+        num_ues: K.
+        num_aps: L.
+
+    Returns:
+        A `Network`. `jax.vmap` over keys gives a stack of them.
+
+    Example:
+        >>> random_network(jax.random.key(0), System(), 6, 4).gain_db.shape
+        (6, 4)
+    """
     check_size(num_ues, num_aps, system.antennas)
     warn_for_area(system)
     # Outside `jit`, a user's model may be written with NumPy, and its values can be checked.
@@ -190,6 +214,9 @@ def make_network(
     the mean in dB over the states. Gains alone give uncorrelated fading.
 
     Args:
+        system: Its path loss gives the gains that are not given.
+        ap_xy_m: `[ap, 2]`, positions in metres.
+        ue_xy_m: `[ue, 2]`.
         gain_db: `[ue, ap]`, about -100 and not divided by noise; `-inf` is no link.
         correlation: `[ue, ap, n, n]`, of the scattered part. It replaces `system.fading`.
         line_of_sight: `[ue, ap, n]`, the mean. Both are relative to the link's gain, so trace plus

@@ -4,8 +4,21 @@ A `System` fills in each keyword from its field of that name, and the heights fr
 To add a model, write its function here and give it a row of defaults in `system.py`. It needs
 a row in `TRAITS` only if it has a stated range, two states or its own kind of shadowing.
 
->>> print(f"{umi(100.0, carrier_ghz=5, link_state='blocked'):.1f}")
--107.9
+Args:
+    distance_m: Distances, in an array of any shape.
+    gain_at_1m_db: The gain at one metre.
+    path_loss_exponent: The gain falls by ten times this in dB for each decade of distance.
+    carrier_ghz: The carrier frequency.
+    ap_height_m: The AP's height above the ground.
+    ue_height_m: The UE's height above the ground.
+    link_state: `line_of_sight`, `blocked`, or `random` for the mean in dB over both.
+
+Returns:
+    Gains in dB, in the shape of `distance_m`.
+
+Example:
+    >>> print(f"{umi(100.0, carrier_ghz=5, link_state='blocked'):.1f}")
+    -107.9
 """
 
 import math

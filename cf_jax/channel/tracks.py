@@ -46,8 +46,23 @@ def random_track(
     """Moving UEs, as a `Network` whose arrays all have a leading axis of steps.
 
     UEs start uniform on the square, turn gradually, and bounce off its edges unless those wrap
-    around. Shadowing and link states depend on the place alone. `speed_mps` is one number, or
-    one for each UE.
+    around. Shadowing and link states depend on the place alone.
+
+    Args:
+        key: A JAX random key.
+        system: As in `random_network`.
+        num_ues: K.
+        num_aps: L.
+        steps: How many moments.
+        step_s: The time between them.
+        speed_mps: One speed, or one for each UE.
+
+    Returns:
+        The track, which `follow` takes.
+
+    Example:
+        >>> random_track(jax.random.key(0), System(), 6, 4, steps=3).ue_xy_m.shape
+        (3, 6, 2)
     """
     check_size(num_ues, num_aps, system.antennas)
     check_length(steps, num_ues, num_aps)

@@ -28,8 +28,9 @@ def unseen_share(
     received = (gain_over_noise(system, network) * power_mw[:, None]).T
     antennas, decodes = has_antenna(system, network).sum(1), serves.T
     if system.operation == "centralised":
-        cluster = serves.astype(jnp.float32)
-        received = cluster @ received / jnp.maximum(cluster.sum(1, keepdims=True), 1)
+        # The geometric mean over the cluster's APs.
+        cluster = serves / jnp.maximum(serves.sum(1, keepdims=True), 1)
+        received = jnp.exp(cluster.astype(jnp.float32) @ jnp.log(received + 1e-6))
         antennas, decodes = (serves * antennas[None]).sum(1), jnp.eye(len(serves), dtype=bool)
     # From here on, a row is a receiver.
     received = lax.stop_gradient(received)

@@ -96,10 +96,14 @@ def link_statistics(
         A `Links`, whose `uplink` and `downlink` go to `sinr` or to a solver.
 
     Example:
-        ```python
-        links = cf.link_statistics(key, system, network, allocation)
-        best = cf.max_min_power(*links.uplink)
-        ```
+        >>> import cf_jax as cf
+        >>> system = System(operation="distributed", combiner="mr")
+        >>> network = cf.make_network(system, gain_db=[[-100.0]])
+        >>> one = np.ones(1)
+        >>> allocation = Allocation(np.ones((1, 1), bool), np.zeros(1, int), 100 * one, 200 * one)
+        >>> links = link_statistics(jax.random.key(0), system, network, allocation)
+        >>> print(f"{sinr(links.uplink, allocation.uplink_mw)[0]:.1f}")
+        3.8
     """
     check_count("draws", draws, MAX_DRAWS)
     allocation = _scorable(system, network, allocation, method)

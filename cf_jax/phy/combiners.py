@@ -1,12 +1,22 @@
 """Step 4: receive combiners, which also shape the precoders (textbook, sections 5.1 and 5.2).
 
-Each has the type of a user's own combiner, for one realisation, with noise 1:
-
-    (estimate [ue, ap, n], error_covariance [ue, ap, n, n], serves [ue, ap], design_mw [ue])
-        -> [ue, ap, n]
-
 Below, h is an estimate, C its error covariance, p a design power, and D_k keeps UE k's APs. To add
-a combiner, write it here and list it in `CENTRALISED` or `DISTRIBUTED`.
+a combiner, write it here and list it in `CENTRALISED` or `DISTRIBUTED`. Each has the type of a
+user's own, and works on one realisation, with noise 1.
+
+Args:
+    estimate: `[ue, ap, n]`, the channel estimates.
+    error_covariance: `[ue, ap, n, n]`, of their errors.
+    serves: `[ue, ap]`, the clusters.
+    design_mw: `[ue]`, the uplink powers to design for.
+
+Returns:
+    The combiners, `[ue, ap, n]`, at any scale.
+
+Example:
+    >>> h, c = jnp.array([[[1 + 0j, 1j]]]), jnp.zeros((1, 1, 2, 2), "complex64")
+    >>> print(f"{local_mmse(h, c, jnp.array([[True]]), jnp.array([2.0]))[0, 0, 1].imag:.2f}")
+    0.20
 """
 
 from collections.abc import Callable

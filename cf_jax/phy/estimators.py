@@ -1,11 +1,22 @@
-"""Step 3: channel estimators. Each has the type of a user's own:
+"""Step 3: channel estimators.
 
-    (statistics, pilots) -> (estimate, error_covariance [ue, ap, n, n])
+To add an estimator, write it here and list it in `ESTIMATORS`. Each has the type of a user's own,
+and is called once for all coherence blocks.
 
-It is called once, with the `ChannelStatistics` and the `Pilots`. Its `estimate` is a function that
-is then called for each coherence block, and maps a `Block` to the estimates `[ue, ap, n]`.
+Args:
+    statistics: The `ChannelStatistics`.
+    pilots: The `Pilots`.
 
-To add an estimator, write it here and list it in `ESTIMATORS`.
+Returns:
+    A function from one `Block` to its estimates `[ue, ap, n]`, and the covariance of their errors,
+    `[ue, ap, n, n]`.
+
+Example:
+    >>> one = jnp.ones((1, 1, 1, 1), "complex64")
+    >>> pilots = Pilots(jnp.array([0]), jnp.array([0.9]), jnp.array([3.0]), one[0])
+    >>> estimate, error_covariance = mmse(ChannelStatistics(one, 0 * one[0]), pilots)
+    >>> print(f"{error_covariance.real.item():.2f}")
+    0.10
 """
 
 from collections.abc import Callable

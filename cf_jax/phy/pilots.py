@@ -58,11 +58,14 @@ def received_pilots(key: PRNGKeyArray, system: System, pilots: Pilots, channel: 
     Every UE's distortion falls on every pilot, and is the same signal at all APs.
     """
     noise_key, ue_key = jax.random.split(key)
-    count = system.pilot_symbols if system.pilots == "shared" else len(channel)
-    sent = jax.nn.one_hot(pilots.index, count, dtype=jnp.float32).T * pilots.amplitude[None]
+    index, count = pilots.index, system.pilot_symbols
+    if system.pilots == "ideal" or len(index) < count:
+        # Only pilots that are sent need a row. Each takes the number of its first UE.
+        index, count = (index[:, None] == index[None]).argmax(1), len(index)
+    sent = jax.nn.one_hot(index, count, dtype=jnp.float32).T * pilots.amplitude[None]
     noise = complex_normal(noise_key, (count, *channel.shape[1:]))
     if not has_ideal_hardware(system):
         u, a, q = system.ue_quality, receiver_quality(system), pilots.power_mw
         sent = sent + root(a * (1 - u) * q)[None] * complex_normal(ue_key, sent.shape)
         noise *= jnp.sqrt(1 + (1 - a) * jnp.tensordot(q, squared_modulus(channel), 1))[None]
-    return (jnp.tensordot(sent + 0j, channel, 1) + noise)[pilots.index]
+    return (jnp.tensordot(sent + 0j, channel, 1) + noise)[index]

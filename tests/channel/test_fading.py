@@ -174,6 +174,7 @@ def test_a_bad_choice_of_ues_is_refused(ues, cause):
         cf.without_ues(FULL, ues)
 
 
+@pytest.mark.filterwarnings("ignore:path_loss three_slope is stated for carrier_ghz")
 @pytest.mark.parametrize("law", ["three_slope", "umi"])
 def test_gradients_equal_finite_differences_and_stay_finite(law):
     # A long wave, so that a finite step can follow the phase.

@@ -30,8 +30,8 @@ def test_every_public_name_is_on_one_page():
     assert listed == Counter(public), "give each name one line `::: cf.NAME` in docs/reference"
 
 
-def missing_from_docstring(function):
-    text = re.sub(r"(?m)^Example:$", "Examples:", inspect.getdoc(function) or "")
+def missing_from_docstring(function, documented_in=None):
+    text = re.sub(r"(?m)^Example:$", "Examples:", inspect.getdoc(documented_in or function) or "")
     parsed = griffe.Docstring(text).parse("google", warnings=False)
     sections = {section.kind.value: section.value for section in parsed}
     signature = inspect.signature(function)
@@ -46,7 +46,9 @@ def missing_from_docstring(function):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_documents_its_arguments_its_result_and_an_example(name):
-    assert missing_from_docstring(hooks.resolve(name)) == []
+    module = name.rpartition(".")[0]
+    shared = hooks.resolve(module) if module in hooks.VARIANTS else None
+    assert missing_from_docstring(hooks.resolve(name), shared) == []
 
 
 def test_what_a_docstring_lacks_is_found():

@@ -120,7 +120,10 @@ def test_impairments_have_a_gradient():
 
 def test_memory_does_not_grow_with_the_draws():
     def planned(draws):
-        score = jax.jit(lambda key: cf.evaluate(key, SMALL, rician(1), ALLOCATION, draws, "direct"))
+        system = dataclasses.replace(SMALL, combiner="mr")
+        score = jax.jit(
+            lambda key: cf.evaluate(key, system, rician(1), ALLOCATION, draws, "direct")
+        )
         return score.lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
     assert planned(2**20) < 1.1 * planned(2**11)
@@ -131,10 +134,13 @@ def test_an_unknown_method_is_refused():
         cf.evaluate(KEY, SMALL, rician(1), ALLOCATION, method="fast")
 
 
-def test_pilots_that_no_ue_sends_take_no_memory_in_the_kernels():
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_pilots_that_no_ue_sends_take_no_memory(method):
     def planned(pilot_symbols):
-        system = dataclasses.replace(SMALL, pilot_symbols=pilot_symbols, coherence_symbols=2000)
-        score = jax.jit(lambda key: cf.evaluate(key, system, rician(1), ALLOCATION, 32))
-        return score.lower(KEY).compile().memory_analysis().temp_size_in_bytes
+        system = dataclasses.replace(
+            DISTRIBUTED, pilot_symbols=pilot_symbols, coherence_symbols=2000
+        )
+        links = jax.jit(lambda x: cf.link_statistics(KEY, system, rician(1), x, 16, method))
+        return links.lower(ALLOCATION).compile().memory_analysis().temp_size_in_bytes
 
     assert planned(1000) < 1.1 * planned(10)

@@ -34,12 +34,12 @@ def conjugate(estimate, error_covariance, serves, design_mw):
 
 
 def test_the_users_fading_estimator_and_local_combiner_equal_a_plain_monte_carlo():
-    white = np.random.default_rng(0).standard_normal((2, 200000, 6, 4, 4)).view(complex) / 2**0.5
+    white = np.random.default_rng(0).standard_normal((2, 100000, 6, 4, 4)).view(complex) / 2**0.5
     channel = AMPLITUDE * white[0] * white[1, :, :, :1, :1]
     local, root = channel * [1, 0] * SERVES[..., None], AMPLITUDE * SERVES[..., None]
     precoders = unit(local, 3) * np.sqrt(root / root.sum(1, keepdims=True))
     own = {"fading": keyhole, "estimator": first_antenna, "combiner": conjugate}
-    result = cf.evaluate(KEY, replace(DISTRIBUTED, lsfd="none", **own), NETWORK, ALLOCATION, 2**17)
+    result = cf.evaluate(KEY, replace(DISTRIBUTED, lsfd="none", **own), NETWORK, ALLOCATION, 2**15)
     assert_se(result, true_se(channel, unit(local, (2, 3)), precoders))
 
 

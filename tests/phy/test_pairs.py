@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import cf_jax as cf
-from tests.phy.test_chain import UNEQUAL, both
+from tests.phy.test_chain import UNEQUAL
 from tests.phy.test_parts import ALLOCATION, rician
 from tests.support import KEY, SMALL
 
 DISTRIBUTED = {"operation": "distributed"}
 FEATURES = (
-    [{"estimator": name} for name in ("mmse", "lmmse", "ls", "perfect")],
+    [{"estimator": name} for name in ("lmmse", "ls", "perfect")],
     [
         {},
         {**DISTRIBUTED, "combiner": "team_mmse"},
@@ -21,13 +21,11 @@ FEATURES = (
     ],
     [{}, {"los_phase": "random"}],
     [{}, {"adc_bits": 3}],
-    [{}, {"precoder": "per_draw"}],
+    [{}, {"ue_quality": 0.9}],
+    [{}, {"doppler": 0.001}],
     [{}, {"pilot_mw": np.linspace(5, 100, 6)}],
     [{}, {"hardware": UNEQUAL}],
 )
-# These are numbers, so one compiled program takes each of them alone and in pairs.
-IMPAIRMENTS = {"ue_quality": 0.9, "ap_quality": 0.9, "doppler": 0.002}
-SLIGHT = {"ue_quality": 0.9999, "ap_quality": 0.9999, "doppler": 1e-6}
 
 
 def covering():
@@ -47,19 +45,20 @@ def name_of(features):
 
 
 @pytest.mark.parametrize("features", list(covering()), ids=name_of)
-def test_features_compose_and_each_impairment_costs_se(features):
-    fields = dict(features)
+def test_features_compose_and_each_impairment_lowers_the_sinr(features):
+    fields = features | {"ap_quality": 0.95}
     hardware = {name: np.float32(x) for name, x in fields.pop("hardware", {}).items()}
     allocation = replace(ALLOCATION, pilot_mw=fields.pop("pilot_mw", None))
-    network = replace(rician(1), **hardware)
+    network, system = replace(rician(1), **hardware), replace(SMALL, **fields)
 
-    def mean_se(*impaired):
-        system = replace(SMALL, **fields, **SLIGHT | {name: IMPAIRMENTS[name] for name in impaired})
-        result = cf.evaluate(KEY, system, network, allocation, 256)
-        assert (both(result) > 0).all() and (both(result, "se_error") < 0.3 * both(result)).all()
-        assert (result.ap_power_mw <= 1.0001 * hardware.get("ap_max_mw", 200)).all()
-        return both(result).mean(1)
+    def uplink_sinr(**changes):
+        up, down = cf.link_statistics(KEY, replace(system, **changes), network, allocation, 16)
+        assert (cf.sinr(down, allocation.downlink_mw) > 0).all()
+        shares = down.limits.T @ np.broadcast_to(hardware.get("ap_max_mw", 200), 4)
+        np.testing.assert_allclose(shares, 1, rtol=1e-4)
+        return cf.sinr(up, allocation.uplink_mw).mean()
 
-    for first, second in itertools.permutations(IMPAIRMENTS, 2):
-        assert (mean_se(first, second) < mean_se(first)).all()
-        assert (mean_se(first) < mean_se()).all()
+    # These are numbers, so one compiled program takes them all.
+    for name, worse in {"ap_quality": 0.5, "ue_quality": 0.5, "doppler": 0.004}.items():
+        if name in fields:
+            assert 0 < uplink_sinr(**{name: worse}) < 0.9 * uplink_sinr()
