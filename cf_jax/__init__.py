@@ -12,10 +12,16 @@ if TYPE_CHECKING:
     from cf_jax.channel.tracks import random_track
     from cf_jax.comparison import Comparison, Scheme, cellular, compare
     from cf_jax.comparison.solver import beside_solver
+    from cf_jax.control.energy import energy_objective
     from cf_jax.control.feedback import feedback_power
     from cf_jax.control.least_power import least_power
     from cf_jax.control.max_min import Solution, max_min_power
-    from cf_jax.control.objectives import objective_value, proportional_fair_power, sum_se_power
+    from cf_jax.control.objectives import (
+        objective_scores,
+        objective_value,
+        proportional_fair_power,
+        sum_se_power,
+    )
     from cf_jax.control.outage import hopeless_ues
     from cf_jax.control.power import assign_power
     from cf_jax.evaluation.costs import PowerModel, energy_efficiency, fronthaul_load
@@ -62,6 +68,7 @@ __all__ = [
     "coverage",
     "draw_channels",
     "energy_efficiency",
+    "energy_objective",
     "evaluate",
     "feedback_power",
     "fit_site",
@@ -76,6 +83,7 @@ __all__ = [
     "make_network",
     "max_min_power",
     "meet_demands",
+    "objective_scores",
     "objective_value",
     "plan",
     "proportional_fair_power",
@@ -109,6 +117,8 @@ _HOME = {
     "max_min_power": "control.max_min",
     "proportional_fair_power": "control.objectives",
     "sum_se_power": "control.objectives",
+    "energy_objective": "control.energy",
+    "objective_scores": "control.objectives",
     "objective_value": "control.objectives",
     "assign_power": "control.power",
     "count_changes": "policies.changes",

@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 from rich.table import Table
 
+from cf_jax.names import score_unit
+
 __all__ = ["print_comparison", "print_table", "progress_bar"]
 
 
@@ -70,6 +72,7 @@ def print_comparison(
         "Relative": None if reference is None else "relative_{}",
         "Mean SE": "mean_{}_se",
         "Mean Mb/s": "mean_{}_mbps",
+        "UEs unmet": "unmet_ues",
     }
     for link in "uplink", "downlink":
         # Rows that an earlier release stored have no rates.
@@ -86,7 +89,7 @@ def print_comparison(
         print()
     note = "SE in b/s/Hz, with 95% confidence intervals."
     if not plain:
-        note += f" Score: the value of {objective}."
+        note += f" Score: the value of {objective}, in {score_unit(objective)}."
     if reference is not None:
         note += f" Relative: the {'worst SE' if plain else 'score'} over that of {reference}."
     print(_printable(note))

@@ -27,6 +27,11 @@ def declared(source: str, table: str) -> tuple[str, ...]:
     raise LookupError(f"{source} has no table {table}")
 
 
+def score_unit(objective: str) -> str:
+    """The unit of an objective's value."""
+    return "Mbit/J" if objective == "energy_efficiency" else "b/s/Hz"
+
+
 CLASSICAL = ("all-aps", "dcc", "textbook-dcc", "small-cell")
 SHIPPED = ("cosformer", "edge", "edge-positions")
 POLICIES = (*CLASSICAL, "joint", *SHIPPED)

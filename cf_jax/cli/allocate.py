@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import cf_jax as cf
-from cf_jax.cli import choices, inputs, programs
+from cf_jax.cli import choices, inputs, power_model, programs
 from cf_jax.files import Outcome, Setup, check_destination, write_results
 from cf_jax.files.records import plain
 from cf_jax.limits import MAX_DRAWS, check_count, check_size
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     site = choices.read_site(args)
     setups, is_random = _read(args, system, site)
     name = args.policy or _default(system, setups[0].positions_only and site is None)
-    policy = resolve(name, system, site=site, **choices.settings(args))
+    policy = resolve(name, system, site=site, **choices.options(args))
     policy.refuse_without_track()
     if not is_random or site is not None:
         choices.say_unused(args, setups[0], policy.reads_positions)
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     if left_out:
         setups = [_without(setup, hopeless) for setup in setups]
         weights = jax.tree.map(lambda each: np.delete(each, hopeless), weights)
-    policy = resolve(name, system, weights=weights, site=site, **choices.settings(args))
+    policy = resolve(name, system, weights=weights, site=site, **choices.options(args))
     policy.check_system()
     for setup in setups:
         policy.check_network(setup.network)
@@ -54,6 +54,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
         allocation, result, figures = scored(setup.network)
         policy.check_allocation(setup.network, allocation)
         outcomes.append(Outcome(setup, allocation, result))
+        power_model.warn_if_unmet(args, system, setup.ue, result)
         figures = _checked(name, system, allocation, figures)
         about = {"policy": name, "objective": args.objective, "bandwidth_hz": system.bandwidth_hz}
         for link in "uplink", "downlink":
@@ -64,7 +65,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
 
     if args.out is not None:
         settings = {"policy": name} | {key: vars(args)[key] for key in _SETTINGS}
-        settings |= choices.settings(args) | {"left_out_ues": left_out}
+        settings |= choices.settings(args) | {"left_out_ues": left_out} | power_model.given(args)
         settings |= choices.site_record(args, site, not setups[0].positions_only)
         write_results(args.out, system, outcomes, settings)
     if args.json:

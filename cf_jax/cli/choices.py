@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 import cf_jax as cf
-from cf_jax.cli import inputs
+from cf_jax.cli import inputs, power_model
 from cf_jax.policies.knowledge import Knowledge
 
 T = TypeVar("T", "cf.files.Setup", "cf.files.Track")
@@ -29,11 +29,16 @@ def settings(args: argparse.Namespace, *others: str) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
+def options(args: argparse.Namespace, *others: str) -> dict[str, Any]:
+    """`settings`, with the objective as `load_policy` takes it."""
+    return settings(args, *others) | {"objective": power_model.objective(args)}
+
+
 def scheme(args: argparse.Namespace, name: str, system: cf.System) -> Any:
     """For `compare`: the policy `name`, with the pilots and the links that the flags ask for."""
     policy: Any = name
     if args.serve_no_path:
-        given = args.draws, args.objective, args.weights
+        given = args.draws, power_model.objective(args), args.weights
         policy = cf.load_policy(name, system, None, *given, serve_no_path=True)
     rules = args.pilot_rule, args.pilot_power
     return cf.Scheme(policy, None, None, *rules) if any(rules) else policy

@@ -7,7 +7,7 @@ import json
 import jax
 
 import cf_jax as cf
-from cf_jax.cli import choices, inputs
+from cf_jax.cli import choices, inputs, power_model
 from cf_jax.console import print_comparison
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count
 from cf_jax.policies.knowledge import Knowledge
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
         num_aps=args.num_aps,
         networks=networks,
         power=args.power or usual,
-        objective=args.objective,
+        objective=power_model.objective(args),
         weights=args.weights,
         reference=None if args.no_reference else "all-aps",
         draws=args.draws,

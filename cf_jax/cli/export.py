@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import cf_jax as cf
-from cf_jax.cli import choices, inputs
+from cf_jax.cli import choices, inputs, power_model
 from cf_jax.files import check_data_set_path, write_data_set
 from cf_jax.limits import MAX_DRAWS, MAX_NETWORKS, check_count, check_size
 from cf_jax.numerics.memory import check_memory
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
         num_aps=args.num_aps,
         networks=networks,
         power="own" if solved else args.power,
-        objective=args.objective,
+        objective=power_model.objective(args),
         weights=args.weights,
         reference=None,
         draws=args.draws,
@@ -63,7 +63,11 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     (stack,), (allocations,), (results,) = found.networks, found.allocations, found.results
     if short := np.count_nonzero(found.measures[0]["unserved_ues"]):
         warnings.warn(f"{args.policy} leaves a UE without an AP in {short} networks", stacklevel=1)
-    settings = {name: vars(args)[name] for name in _SETTINGS} | choices.settings(args)
+    settings = (
+        {name: vars(args)[name] for name in _SETTINGS}
+        | choices.settings(args)
+        | power_model.given(args)
+    )
     write_data_set(args.out, system, stack, allocations, results, settings)
     size = "{networks} networks of {num_ues} UEs and {num_aps} APs".format(**found.rows[0])
     print(f"Wrote {size} to {args.out}", file=sys.stderr)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import cf_jax as cf
-from cf_jax.cli import choices, inputs
+from cf_jax.cli import choices, inputs, power_model
 from cf_jax.cli.report import print_track
 from cf_jax.cli.seats import Seats
 from cf_jax.console import progress_bar
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     if args.out is not None:
         check_destination(args.out, track=True)
     site, settings = choices.read_site(args), choices.settings(args, "margin_db", "handover_cost")
-    follower = cf.load_follower(args.policy, system, site=site, **settings)
+    follower = cf.load_follower(args.policy, system, site=site, **settings | choices.options(args))
     track, is_random = _read(args, system, site, place)
     if not is_random or site is not None:
         choices.say_unused(args, track, follower.reads_positions)
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     about = {"policy": args.policy, **settings, "seed": args.seed, "score_draws": args.score_draws}
     about |= {"method": args.method, "hopeless_ues": hopeless, "drop_hopeless": args.drop_hopeless}
     about |= {} if args.symbol_us is None else {"symbol_us": args.symbol_us}
-    about |= choices.site_record(args, site, not track.positions_only)
+    about |= choices.site_record(args, site, not track.positions_only) | power_model.given(args)
     if args.out is not None:
         write_track_results(args.out, system, track, allocation, result, about)
     summary: dict[str, Any] = {name: int(steps[name].sum()) for name in _CHANGES}

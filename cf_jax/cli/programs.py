@@ -17,6 +17,7 @@ from jaxtyping import Array
 import cf_jax as cf
 from cf_jax.channel.ranges import warn_for_area
 from cf_jax.channel.tracks import present
+from cf_jax.cli import power_model
 from cf_jax.cli.compiling import Programs
 from cf_jax.cli.padding import padded_count, resized
 from cf_jax.limits import too_large_to_solve
@@ -61,7 +62,16 @@ def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.
     system, programs, seed = policy.system, Programs(), np.uint32(args.seed)
     by_solver = policy.uses_solver and policy.feedback is None and policy.knowledge.site is None
     deciding = "decide", _digest(name) if isinstance(policy, Learned) else ""
-    scoring = "score", by_solver, args.objective, args.draws, args.score_draws, args.method
+    objective, model = power_model.objective(args), power_model.read(args)
+    scoring = (
+        "score",
+        by_solver,
+        repr(objective),
+        repr(model),
+        args.draws,
+        args.score_draws,
+        args.method,
+    )
 
     def decide(seed: Array, policy: Policy, network: cf.Network) -> Any:
         loaded = with_weights(policy, name)
@@ -74,9 +84,9 @@ def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.
             result = cf.evaluate(fresh, system, network, own, args.score_draws, args.method)
             best = result if by_solver else None
         else:
-            options = args.draws, args.score_draws, args.objective, weights, args.method
+            options = args.draws, args.score_draws, objective, weights, args.method
             result, best = cf.beside_solver(solve, fresh, system, network, own, *options)
-        return vars(result), _figures(args.objective, system, network, weights, own, result, best)
+        return vars(result), _figures(objective, model, system, network, weights, own, result, best)
 
     def scored(network: cf.Network) -> Scored:
         num_ues, num_aps = network.gain_db.shape
@@ -121,7 +131,8 @@ def _with_ues(policy: Policy, count: int) -> Policy:
 
 
 def _figures(
-    objective: str,
+    objective: Any,
+    model: cf.PowerModel,
     system: cf.System,
     network: cf.Network,
     weights: Any,
@@ -132,16 +143,17 @@ def _figures(
     here = present(network.gain_db)
     weights = here.astype(jnp.float32) if weights is None else weights
     figures = {
-        "fronthaul_load": cf.fronthaul_load(system, own)._asdict(),
-        "bits_per_joule": cf.energy_efficiency(system, own, result).bits_per_joule,
+        "fronthaul_load": cf.fronthaul_load(system, own, network)._asdict(),
+        "bits_per_joule": cf.energy_efficiency(system, own, result, model, network).bits_per_joule,
     }
     for link in "uplink", "downlink":
-        ours, solvers = getattr(result, f"{link}_se"), getattr(best, f"{link}_se", None)
+        solvers = getattr(best, f"{link}_se", None)
         worst = None if solvers is None else jnp.where(here, solvers, jnp.inf).min()
         figures[f"solver_worst_{link}_se"] = worst
-        for prefix, se in ("", ours), ("solver_", solvers):
-            value = None if se is None else cf.objective_value(objective, se, weights)
-            figures[f"{prefix}{link}_score"] = value
+    for prefix, each in ("", result), ("solver_", best):
+        scores = each and cf.objective_scores(objective, system, network, own, each, weights)
+        names = f"{prefix}uplink_score", f"{prefix}downlink_score"
+        figures |= zip(names, scores or (None, None), strict=True)
     return figures
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cf_jax.console import print_table
+from cf_jax.names import score_unit
 
 _LINKS = "uplink", "downlink"
 _MOST_STEPS, _WIDTH = 12, 100
@@ -65,7 +66,7 @@ def _print_scores(record: dict[str, Any], args: argparse.Namespace) -> None:
         for prefix, label in labels.items()
         if record[f"{prefix}uplink_score"] is not None
     ]
-    print_table([f"{title}, b/s/Hz", "Uplink", "Downlink"], rows, 1)
+    print_table([f"{title}, {score_unit(args.objective)}", "Uplink", "Downlink"], rows, 1)
     if len(rows) < len(labels):
         print("The network is too large for the solver, so there is no comparison with it.")
 

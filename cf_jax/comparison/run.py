@@ -18,6 +18,7 @@ from cf_jax.comparison.schemes import Scheme
 from cf_jax.comparison.scores import Comparison, Measures
 from cf_jax.comparison.stages import Stages
 from cf_jax.console import progress_bar
+from cf_jax.control.energy import Energy
 from cf_jax.control.method import checked_method
 from cf_jax.control.outage import hopeless_ues
 from cf_jax.control.problem import checked_weights
@@ -54,7 +55,7 @@ def compare(
     num_aps: int | None = None,
     networks: int | Network | Sequence[Network] = 200,
     power: str | Sequence[str] | Mapping[str, str | Sequence[str]] = "own",
-    objective: str = "max_min",
+    objective: str | Energy = "max_min",
     weights: Any = None,
     reference: str | None = "all-aps",
     draws: int = SOLVER_DRAWS,
@@ -151,7 +152,7 @@ def compare(
     every = (row for size in sorted(found) for row in found[size])
     rows, measures, results, kept, allocations = map(list, zip(*every, strict=True))
     more = (kept, allocations) if keep else ()
-    return Comparison(rows, objective, weights, reference, measures, results, *more)
+    return Comparison(rows, str(objective), weights, reference, measures, results, *more)
 
 
 def _rows(
@@ -258,7 +259,7 @@ def _run(
                 raise InputError(
                     f"{label} overflowed at K={group.num_ues}: check the gains and powers"
                 )
-            measures = stages.measures(chosen.serves, result)
+            measures = stages.measures(given[1], chosen, result)
             parts[label].append(_Scored(measures, result, chosen if keep else None))
         show(int(index[-1]) + 1)
     if unfinished:

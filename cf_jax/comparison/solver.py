@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.comparison.batches import taken
+from cf_jax.control.energy import Energy
 from cf_jax.control.objectives import objective_of
-from cf_jax.control.power import assign_power, best_powers
+from cf_jax.control.power import assign_power
 from cf_jax.control.problem import checked_weights
 from cf_jax.evaluation.scoring import (
     LEAST_DRAWS,
@@ -38,7 +39,7 @@ def beside_solver(
     allocation: Allocation,
     draws: int = SOLVER_DRAWS,
     score_draws: int = SCORE_DRAWS,
-    objective: str = "max_min",
+    objective: str | Energy = "max_min",
     weights: Any = None,
     method: str = "auto",
 ) -> tuple[Result, Result]:
@@ -84,7 +85,7 @@ def _beside_solver(
     allocation: Allocation,
     draws: int,
     score_draws: int,
-    objective: str,
+    objective: str | Energy,
     weights: Any,
     method: str,
 ) -> tuple[Result, Result]:
@@ -111,15 +112,12 @@ def _in_one_loop(
     network: Network,
     allocation: Allocation,
     draws: int,
-    objective: str,
+    objective: str | Energy,
     weights: Any,
 ) -> tuple[Result, Result]:
     both = jax.lax.map(lambda key: simulate(key, system, network, allocation, draws, both_se), keys)
     (solving, _), (scoring, replicates) = taken(both, 0), taken(both, 1)
-    best = result_of(
-        system,
-        network,
-        scoring.links,
-        *best_powers(solving.links, objective_of(objective, weights)),
-    )
+    goals = objective_of(objective, weights).on(system, network, allocation.serves)
+    powers = (goal.solve(link).power_mw for goal, link in zip(goals, solving.links, strict=True))
+    best = result_of(system, network, scoring.links, *powers)
     return with_errors(system, network, allocation, scoring, replicates, draws), best

@@ -14,8 +14,9 @@ from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.comparison.batches import mapped, mapped_afresh, stacked, taken
 from cf_jax.comparison.networks import DECIDE, SCORE, key_for
 from cf_jax.comparison.scores import LINKS
+from cf_jax.control.energy import Energy
 from cf_jax.control.method import Decision, Method, checked_method
-from cf_jax.control.objectives import objective_value
+from cf_jax.control.objectives import objective_scores
 from cf_jax.control.power import choose_powers
 from cf_jax.control.rules import EXPONENTS, fractional
 from cf_jax.evaluation.scoring import evaluate
@@ -38,7 +39,7 @@ class Stages:
 
     key: PRNGKeyArray
     system: System
-    objective: str
+    objective: str | Energy
     weights: Any
     draws: int
     score_draws: int
@@ -96,11 +97,18 @@ class Stages:
         function = Partial(_scorer(self.score_draws, self.method), self.key, self.system)
         return mapped(function, numbers, networks, self._alike(networks, chosen))
 
-    def measures(self, serves: Any, result: Result) -> dict[str, np.ndarray]:
+    def measures(
+        self, networks: Network, chosen: Allocation, result: Result
+    ) -> dict[str, np.ndarray]:
         """What a row holds the means of, for each network of a batch."""
         se = {link: getattr(result, f"{link}_se") for link in LINKS}
         mhz = self.system.bandwidth_hz / 1e6
-        scores = jax.device_get(_values(self.objective, se, self.weights))
+        serves, goal = chosen.serves, self.objective
+        scored = self.system, self.weights, networks, self._alike(networks, chosen), result
+        scores = dict(zip(LINKS, jax.device_get(_scores(goal, *scored)), strict=True))
+        unmet = (
+            goal.unmet(self.system, result) if isinstance(goal, Energy) and goal.demands else None
+        )
         return {
             **{f"worst_{link}_se": se[link].min(1) for link in LINKS},
             **{f"mean_{link}_se": se[link].mean(1) for link in LINKS},
@@ -109,6 +117,7 @@ class Stages:
             **{f"{link}_score": scores[link] for link in LINKS},
             **{f"worst_{link}_mbps": mhz * se[link].min(1) for link in LINKS},
             **{f"mean_{link}_mbps": mhz * se[link].mean(1) for link in LINKS},
+            **({} if unmet is None else {"unmet_ues": unmet.sum(1)}),
         }
 
     def _alike(self, networks: Network, chosen: Allocation) -> Allocation:
@@ -161,5 +170,5 @@ def _scorer(draws: int, method: str) -> Callable[..., Result]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _values(objective: str, se: dict[str, Array], weights: Any) -> dict[str, Array]:
-    return jax.tree.map(jax.vmap(lambda each: objective_value(objective, each, weights)), se)
+def _scores(objective: str | Energy, system: System, weights: Any, *batch: Any) -> Any:
+    return jax.vmap(functools.partial(objective_scores, objective, system, weights=weights))(*batch)

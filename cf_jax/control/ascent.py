@@ -53,7 +53,7 @@ def ascend(value: Value, concave: bool, link: Link, weights: Array | None) -> So
     in the log SINRs, which leaves only one."""
     weights = jnp.ones_like(link.signal) if weights is None else weights / weights.max()
     weights = jnp.where(link.signal != 0, weights, 0)
-    starts = _starts(link, weights)
+    starts = starts_of(link, weights)
     powers, gaps = jax.vmap(partial(_climb, value, link, weights))(starts[: 1 if concave else None])
     values = jax.vmap(lambda power: log_value(value, weights, log_sinr(link, weights, power)))
     best = jnp.argmax(jnp.nan_to_num(values(powers), nan=-jnp.inf))
@@ -62,7 +62,7 @@ def ascend(value: Value, concave: bool, link: Link, weights: Array | None) -> So
     return Solution(power, least, gap, (gap <= 10 * _TOLERANCE) & jnp.isfinite(least))
 
 
-def _starts(link: Link, weights: Array) -> Float[Array, "start ue"]:
+def starts_of(link: Link, weights: Array) -> Float[Array, "start ue"]:
     """Equal shares of a limit; UEs favoured by their SE alone; only the best; a mix; and each
     UE heard at the level of the noise."""
     most = 1 / jnp.maximum(link.limits.max(0), 1e-30)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from cf_jax.control.energy import efficient_split
 from cf_jax.control.objectives import Objective
 from cf_jax.control.repeat import repeat_while
 from cf_jax.control.rules import total_and_share
@@ -54,6 +55,8 @@ def downlink_powers(
 ) -> tuple[Float[Array, " ue"], Float[Array, "ue ap"], Bool[Array, ""]]:
     """Search for the split, then solve for the powers with that split. Gives the powers, each AP's
     share of them, and whether both converged."""
+    if objective.costs is not None:
+        return efficient_split(system, serves, local, objective.costs, objective.weights)
     moments, coherent = local.downlink, system.transmission == "coherent"
 
     def search(copilots: int) -> Split:

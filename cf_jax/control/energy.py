@@ -17,12 +17,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cf_jax.channel.network import Network
+from cf_jax.channel.tracks import present
 from cf_jax.control.ascent import starts_of
 from cf_jax.control.dense import solve_positive
 from cf_jax.control.max_min import Solution, max_min_power
 from cf_jax.control.rules import total_and_share
 from cf_jax.errors import InputError
-from cf_jax.evaluation.costs import USUAL_MODEL, PowerModel, antennas_of, efficiency
+from cf_jax.evaluation.costs import USUAL_MODEL, PowerModel, antennas_of, check_model, efficiency
 from cf_jax.numerics.safe import ratio
 from cf_jax.numerics.tracing import full_precision, is_traced
 from cf_jax.phy.allocation import Result
@@ -58,6 +59,24 @@ class Energy(NamedTuple):
     def __str__(self) -> str:
         return "energy_efficiency"
 
+    @property
+    def demands(self) -> dict[str, tuple[float, ...]]:
+        """By link, for those that have any."""
+        both = {"uplink": self.uplink_mbps, "downlink": self.downlink_mbps}
+        return {link: mbps for link, mbps in both.items() if is_traced(mbps) or any(mbps)}
+
+    def check(self, system: System) -> None:
+        """Refuse a demand on a link that carries no data."""
+        check_model(system, self.model)
+        for link, mbps in self.demands.items():
+            if not is_traced(mbps, symbols := getattr(system, f"{link}_symbols")) and not symbols:
+                raise InputError(f"the {link} demands cannot be met, since {link}_symbols is 0")
+
+    def unmet(self, system: System, result: Result) -> Bool[np.ndarray, "*batch ue"]:
+        """Which UEs are short of a demand."""
+        up, down = (system.bandwidth_hz / 1e6 * x for x in (result.uplink_se, result.downlink_se))
+        return np.less(up, self.uplink_mbps) | np.less(down, self.downlink_mbps)
+
     def costs(self, system: System, network: Network, serves: Array) -> tuple[Costs, Costs]:
         """For the uplink and the downlink. Consumption is linear, so these are its slopes."""
         num_ues, num_aps = serves.shape
@@ -77,8 +96,8 @@ class Energy(NamedTuple):
                 )
             se_per_nat = getattr(system, f"{link}_prelog") / np.log(2)
             se = jnp.array(mbps) * (1 + self.margin) * 1e6 / system.bandwidth_hz
-            # An absent UE of a track has no AP, and no demand.
-            nats = (se / jnp.maximum(se_per_nat, 1e-9)).clip(max=_GREATEST_NATS) * serves.any(1)
+            nats = (se / jnp.maximum(se_per_nat, 1e-9)).clip(max=_GREATEST_NATS)
+            nats *= present(network.gain_db)
             values = fixed_w, w_per_mw, w_per_se * se_per_nat, jnp.expm1(nats)
             return Costs(*(jnp.asarray(value, jnp.float32) for value in values))
 
@@ -252,7 +271,9 @@ def efficient_split(
 
     ue = jnp.arange(len(serves))
     share = total_and_share(jnp.abs(local.downlink.mean[ue, ue]) * serves, serves)[1]
-    merits, *rounds = lax.scan(alternate, (share, jnp.ones_like(share[:, 0])), length=_SPLIT_ROUNDS)[1]
+    merits, *rounds = lax.scan(
+        alternate, (share, jnp.ones_like(share[:, 0])), length=_SPLIT_ROUNDS
+    )[1]
     power_mw, share, converged = (each[merits.argmax()] for each in rounds)
     return power_mw, share, converged
 

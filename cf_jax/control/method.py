@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cf_jax.control.energy import Energy
 from cf_jax.control.objectives import MAX_MIN, Objective, objective_of
 from cf_jax.errors import InputError
 from cf_jax.limits import MAX_DRAWS, SOLVER_DRAWS, check_count
@@ -44,7 +45,7 @@ class Decision(NamedTuple):
 def checked_method(
     power: str,
     draws: int,
-    objective: str,
+    objective: str | Energy,
     weights: Any,
     exponent: Any = None,
     rounds: Any = None,
@@ -75,7 +76,9 @@ def checked_method(
     return Method(power, int(draws), goal, exponent, *reports)
 
 
-def _checked_reports(power: str, objective: str, rounds: Any, error_db: Any) -> tuple[Any, Any]:
+def _checked_reports(
+    power: str, objective: str | Energy, rounds: Any, error_db: Any
+) -> tuple[Any, Any]:
     if power != "feedback":
         if rounds is not None or error_db is not None:
             name = "report_error_db" if rounds is None else "rounds"
@@ -106,7 +109,8 @@ def check_decision(system: System, decision: Decision) -> None:
     refuse_nan(system, "combiner", decision.allocation)
     if not is_traced(decision.converged) and not decision.converged:
         warnings.warn(
-            "the power solver did not converge, so its powers may be short of the best",
+            "the power solver did not converge, so its powers may be short of the best, "
+            "or of the demands if there are any",
             RuntimeWarning,
             stacklevel=3,
         )

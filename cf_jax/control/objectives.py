@@ -13,12 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cf_jax.channel.network import Network
 from cf_jax.control.ascent import Value, ascend, log_value
+from cf_jax.control.energy import Costs, Energy, efficient_power
 from cf_jax.control.max_min import Solution, max_min_power
 from cf_jax.control.problem import checked_problem, checked_weights, without_derivative
 from cf_jax.errors import InputError
 from cf_jax.numerics.tracing import is_traced
+from cf_jax.phy.allocation import Allocation, Result
 from cf_jax.phy.sinr import Link
+from cf_jax.system import System
 
 _STATIC = {"static": True}
 
@@ -51,6 +55,20 @@ class Objective:
     # Whether its optimum gives every UE the same SE over weight, as that of max-min does.
     equalises: bool = field(default=False, metadata=_STATIC)
     weights: Float[Array, " ue"] | None = None
+    # For bits per joule. `function` then only guides searches, and `on` adds one link's `costs`.
+    energy: Energy | None = None
+    costs: Costs | None = None
+
+    def on(self, system: System, network: Network, serves: Array) -> "list[Objective]":
+        """The objective for the uplink's solver and for the downlink's, on these clusters."""
+        if self.energy is None:
+            return [self, self]
+        return [replace(self, costs=each) for each in self.energy.costs(system, network, serves)]
+
+    def check(self, system: System) -> None:
+        """Refuse what this radio cannot do."""
+        if self.energy is not None:
+            self.energy.check(system)
 
     def among(self, counted: Bool[Array, " ue"]) -> "Objective":
         """The same objective, for the `counted` UEs alone."""
@@ -85,6 +103,9 @@ class Objective:
             f"the {self.name} solver has no derivative, though that of max_min has. To hold its "
             "powers fixed, put jax.lax.stop_gradient on what the solver or the policy is given"
         )
+        if self.energy is not None:
+            assert self.costs is not None, "bits per joule need Objective.on"
+            return efficient_power(*without_derivative((self.costs, link, weights), cause))
         return ascend(self.function, self.concave, *without_derivative((link, weights), cause))
 
 
@@ -92,12 +113,17 @@ OBJECTIVES = {
     "max_min": Objective("max_min", _least, concave=True, equalises=True),
     "sum_se": Objective("sum_se", _sum),
     "proportional_fair": Objective("proportional_fair", _geometric_mean, concave=True),
+    "energy_efficiency": Objective("energy_efficiency", _sum, energy=Energy()),
 }
 MAX_MIN = OBJECTIVES["max_min"]
 
 
-def objective_of(name: str, weights: Any = None, num_ues: int | None = None) -> Objective:
+def objective_of(name: str | Energy, weights: Any = None, num_ues: int | None = None) -> Objective:
     """The objective of this name with these weights, or an error that says what is wrong."""
+    if isinstance(name, Energy):
+        # A search for the sum of SE would starve UEs that have demands.
+        function = _geometric_mean if name.demands else _sum
+        return replace(objective_of(str(name), weights, num_ues), function=function, energy=name)
     if not isinstance(name, str) or name not in OBJECTIVES:
         raise InputError(f"objective must be one of {', '.join(OBJECTIVES)}; got {name!r}")
     return replace(OBJECTIVES[name], weights=checked_weights(weights, num_ues))
@@ -121,9 +147,44 @@ def objective_value(
         >>> float(objective_value("proportional_fair", np.array([1.0, 4.0])).round(3))
         2.0
     """
+    if objective_of(objective).energy is not None:
+        raise InputError("energy_efficiency is no function of the SEs alone: use objective_scores")
     se = jnp.asarray(se)
     weights = checked_weights(weights, se.shape[-1], jnp.result_type(jnp.float32, se))
     return replace(objective_of(objective), weights=weights).value(se)
+
+
+def objective_scores(
+    objective: str | Energy,
+    system: System,
+    network: Network,
+    allocation: Allocation,
+    result: Result,
+    weights: Float[Array, " ue"] | None = None,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The value of any objective for one allocation, as `compare` scores it.
+
+    Args:
+        objective: A name, or an `energy_objective`.
+        system: The radio's parameters.
+        network: One network.
+        allocation: Its clusters say which APs are on.
+        result: What `evaluate` made of it.
+        weights: `[ue]`; 1 each by default.
+
+    Returns:
+        The uplink's value and the downlink's: in Mbit/J for `energy_efficiency`, and else b/s/Hz.
+
+    Example:
+        ```python
+        up, down = cf.objective_scores("energy_efficiency", system, network, allocation, result)
+        ```
+    """
+    goal = objective_of(objective, weights, len(network.gain_db))
+    if goal.energy is None:
+        return goal.value(result.uplink_se), goal.value(result.downlink_se)
+    serves = jnp.asarray(allocation.serves, bool)
+    return goal.energy.scores(system, network, serves, result, goal.weights)
 
 
 def sum_se_power(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cf_jax.channel.network import Network, check_network, gain_over_noise
 from cf_jax.control import rules
 from cf_jax.control.distributed import downlink_powers, uplink_powers
+from cf_jax.control.energy import Energy
 from cf_jax.control.method import (
     Decision,
     Method,
@@ -46,7 +47,7 @@ def assign_power(
     allocation: Allocation,
     power: str = "solver",
     draws: int = SOLVER_DRAWS,
-    objective: str = "max_min",
+    objective: str | Energy = "max_min",
     weights: Float[Array, " ue"] | None = None,
     exponent: float | None = None,
     rounds: int | None = None,
@@ -58,7 +59,8 @@ def assign_power(
         power: `solver`, one of the rules `equal`, `fractional` and `scalable`, or `feedback`,
             which corrects the allocation's own powers from simulated reports of the SINRs.
         draws: How many channel draws the statistics may use.
-        objective: What the solver maximises: `max_min`, `sum_se` or `proportional_fair`.
+        objective: What the solver maximises: `max_min`, `sum_se`, `proportional_fair`,
+            `energy_efficiency`, or an `energy_objective` with demands.
         weights: Each UE's weight in the objective.
         exponent: For `fractional` and `scalable`, the power to which gains are raised on both
             links, in place of the rule's own.
@@ -68,6 +70,7 @@ def assign_power(
     method = checked_method(power, draws, objective, weights, exponent, rounds, report_error_db)
     check_network(system, network)
     checked_weights(method.objective.weights, len(network.gain_db))
+    method.objective.check(system)
     warn_if_rule_ignores(method)
     decision = _assign(
         key, system, network, checked_allocation(system, network, allocation), method
@@ -96,34 +99,42 @@ def _by_solver(
     key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
 ) -> Decision:
     last = Decision(allocation, jnp.bool_(True))
+    goals = method.objective.on(system, network, allocation.serves)
     if system.operation == "distributed":
-        last = _distributed(key, system, network, allocation, method)
+        last = _distributed(key, system, network, allocation, method.draws, goals)
     if needs_refining(system, network):
         links_at = links_near(key, system, network, last.allocation, method.draws)
 
         def refine(_: Array, now: Decision) -> Decision:
-            return _solve(system, links_at(now.allocation), now.allocation, method.objective)
+            return _solve(system, links_at(now.allocation), now.allocation, goals)
 
         new, converged = jax.lax.fori_loop(0, _REFINEMENTS, refine, last)
         return Decision(new, converged & last.converged)
     if system.operation == "distributed":
         return last
     links = links_of(key, system, network, allocation, method.draws)
-    return _solve(system, links, allocation, method.objective)
+    return _solve(system, links, allocation, goals)
 
 
-def _solve(system: System, links: Links, allocation: Allocation, objective: Objective) -> Decision:
-    up, down = map(objective.solve, links)
+def _solve(
+    system: System, links: Links, allocation: Allocation, goals: list[Objective]
+) -> Decision:
+    up, down = map(Objective.solve, goals, links)
     new = dataclasses.replace(allocation, uplink_mw=up.power_mw, downlink_mw=down.power_mw)
     return Decision(new, _where_data(system, up.converged, down.converged))
 
 
 def _distributed(
-    key: PRNGKeyArray, system: System, network: Network, allocation: Allocation, method: Method
+    key: PRNGKeyArray,
+    system: System,
+    network: Network,
+    allocation: Allocation,
+    draws: int,
+    goals: list[Objective],
 ) -> Decision:
-    local = local_statistics(key, system, network, allocation, method.draws)
-    uplink_mw, up = uplink_powers(system, local, method.objective)
-    downlink_mw, share, down = downlink_powers(system, allocation.serves, local, method.objective)
+    local = local_statistics(key, system, network, allocation, draws)
+    uplink_mw, up = uplink_powers(system, local, goals[0])
+    downlink_mw, share, down = downlink_powers(system, allocation.serves, local, goals[1])
     new = dataclasses.replace(
         allocation, uplink_mw=uplink_mw, downlink_mw=downlink_mw, downlink_share=share
     )

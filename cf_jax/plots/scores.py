@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cf_jax.comparison import Comparison
 from cf_jax.errors import InputError
+from cf_jax.names import score_unit
 from cf_jax.plots.axes import LITERAL, finish, given_or_new
 from cf_jax.plots.looks import style
 from cf_jax.system import part_name
@@ -18,8 +19,13 @@ _SCORES = {
     "max_min": "Worst {} SE",
     "sum_se": "Sum of {} SE",
     "proportional_fair": "Geometric mean of {} SE",
+    "energy_efficiency": "Energy efficiency of the {}",
 }
-_COUNTS = {"links": "AP-UE links", "unserved_ues": "UEs with no AP"}
+_COUNTS = {
+    "links": "AP-UE links",
+    "unserved_ues": "UEs with no AP",
+    "unmet_ues": "UEs short of their demands",
+}
 
 
 def se_distribution(se: Mapping[str, Any] | Comparison, *, ax: Axes | None = None) -> Axes:
@@ -177,7 +183,10 @@ def _measure(comparisons: list[Comparison], measure: str | None) -> tuple[str, s
         if any(each.objective != first.objective for each in comparisons):
             raise InputError(f"scores of different objectives share no axis: try mean_{link}_se")
         weighted = "" if first.weights is None else ", weighted"
-        return measure, f"{_SCORES[first.objective].format(link)}{weighted} (b/s/Hz)"
+        return (
+            measure,
+            f"{_SCORES[first.objective].format(link)}{weighted} ({score_unit(first.objective)})",
+        )
     what = "rate (Mb/s)" if measure.endswith("_mbps") else "SE (b/s/Hz)"
     return measure, _COUNTS.get(measure, f"{measure.split('_')[0].capitalize()} {link} {what}")
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from cf_jax.channel.network import Network
 from cf_jax.control.cluster_rules import CLUSTER_RULES
+from cf_jax.control.energy import Energy
 from cf_jax.control.method import Method, checked_method
 from cf_jax.errors import InputError
 from cf_jax.limits import SOLVER_DRAWS
@@ -34,7 +35,7 @@ def load_policy(
     system: System,
     power: str | None = None,
     draws: int = SOLVER_DRAWS,
-    objective: str = "max_min",
+    objective: str | Energy = "max_min",
     weights: Float[Array, " ue"] | None = None,
     model: Any = None,
     *,
@@ -58,8 +59,8 @@ def load_policy(
             Clusters and pilots stay, and with `solver` so does `design_mw`. `feedback` corrects the
             policy's own powers from simulated reports of the SINRs on the true network.
         draws: How many channel realisations a solver may use.
-        objective: What the solver and `joint` maximise: `max_min`, `sum_se` or
-            `proportional_fair`.
+        objective: What the solver and `joint` maximise: `max_min`, `sum_se`, `proportional_fair`,
+            `energy_efficiency`, or an `energy_objective` with demands.
         weights: Each UE's weight in the objective.
         model: For a folder trained with your own Flax module, a module that is built alike.
         site: A `Site`. The policy then reads only the UEs' positions, and takes its gains from the
@@ -110,7 +111,7 @@ def check_policy(
     network: Network,
     allocation: Allocation | None = None,
     power: str | None = None,
-    objective: str = "max_min",
+    objective: str | Energy = "max_min",
     weights: Float[Array, " ue"] | None = None,
 ) -> None:
     """Refuse or warn as the policy would, without loading or running it.
@@ -152,7 +153,7 @@ def resolve(
     system: System,
     power: str | None = None,
     draws: int = SOLVER_DRAWS,
-    objective: str = "max_min",
+    objective: str | Energy = "max_min",
     weights: Any = None,
     *,
     site: Any = None,
@@ -167,6 +168,7 @@ def resolve(
     """The policy with its traits and checks, at once: a model's weights are not read."""
     rule = "solver" if power is None else power
     method = checked_method(rule, draws, objective, weights, None, rounds, report_error_db)
+    method.objective.check(system)
     feedback = method if rule == "feedback" else None
     if feedback is not None:
         method = checked_method("solver", draws, objective, weights)

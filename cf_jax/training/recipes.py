@@ -84,6 +84,11 @@ def plan_run(
     kind: dict[str, Any] = {"model": model} if isinstance(model, str) else module_fields(model)
     model = kind["model"]
     revision = FAMILIES[model].revision if revision is None else revision
+    if str(objective) == "energy_efficiency":
+        raise InputError(
+            "a model's labels and validation read only the SEs, and energy_efficiency needs the "
+            "powers too: train for sum_se, and load the policy with power solver and this objective"
+        )
     _one_of("objective", objective, OBJECTIVES)
     _one_of("recipe", recipe, RECIPES)
     _one_of("downlink_head", downlink_head, DOWNLINK_HEADS)

@@ -95,7 +95,7 @@ def scipy_optimum(objective, mean, variance, weights, shape=None):
 
 
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
-@pytest.mark.parametrize("objective", cf.names.OBJECTIVES)
+@pytest.mark.parametrize("objective", ["max_min", "sum_se", "proportional_fair"])
 def test_the_split_is_as_good_as_scipys(objective):
     problems = [split_problem(seed) for seed in range(6)]
     search = jax.vmap(

@@ -160,7 +160,7 @@ def test_smooth_solvers_refuse_a_derivative_and_an_unbounded_power(objective):
 
 
 def test_the_values_of_the_objectives():
-    assert tuple(objectives.OBJECTIVES) == cf.names.OBJECTIVES == tuple(SOLVERS)
+    assert tuple(objectives.OBJECTIVES) == cf.names.OBJECTIVES == (*SOLVERS, "energy_efficiency")
     se, weights = np.array([[1, 8, 0], [0, 2, 5]], np.float32), [2, 1, 0]
     expected = {"max_min": [0.5, 0], "sum_se": [10, 2], "proportional_fair": [2, 0]}
     for name, values in expected.items():

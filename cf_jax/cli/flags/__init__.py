@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from cf_jax.cli import inputs
+from cf_jax.cli import inputs, power_model
 from cf_jax.limits import SCORE_DRAWS, SOLVER_DRAWS
 from cf_jax.names import DISTRIBUTED_ONLY, OBJECTIVES, PILOT_POWERS, PILOT_RULES, POLICIES
 
@@ -26,6 +26,7 @@ def add_objective(parser: argparse.ArgumentParser) -> None:
 
 def add_scoring(parser: argparse.ArgumentParser) -> None:
     add_objective(parser)
+    power_model.add_objective_arguments(parser)
     about = "each UE's weight in the objective, in the UEs' order"
     parser.add_argument("--weights", type=float, nargs="+", metavar="W", help=about)
     add_count(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from cf_jax.cli import inputs
+from cf_jax.cli import inputs, power_model
 from cf_jax.cli.flags import (
     POLICY_HELP,
     add_count,
@@ -34,6 +34,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--drop-hopeless", action="store_true", help=about)
     add_json(parser)
     add_objective(parser)
+    power_model.add_objective_arguments(parser)
     add_count(parser, "--draws", SOLVER_DRAWS, "channel draws for a solver")
     add_count(parser, "--score-draws", _STEP_DRAWS, "fresh channel draws for each step's score")
     add_method(parser)
