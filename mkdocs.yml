@@ -63,6 +63,8 @@ nav:
       - how-to/own-parts.md
       - how-to/power-control.md
       - how-to/sites.md
+      - how-to/plan.md
+      - how-to/energy.md
       - how-to/gradients.md
       - how-to/moving-users.md
       - how-to/per-ap.md
@@ -86,6 +88,7 @@ nav:
       - theory/cosformer.md
       - theory/training.md
       - theory/costs.md
+      - theory/planning.md
       - theory/mobility.md
       - theory/per-ap.md
   - Results:
@@ -96,6 +99,7 @@ nav:
       - results/site-training.md
       - results/mobility.md
       - results/per-ap.md
+      - results/planning.md
       - results/performance.md
   - Reference:
       - reference/glossary.md

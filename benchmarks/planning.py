@@ -1,6 +1,7 @@
-"""`plan` against an exhaustive search and at full size, and `coverage` against `evaluate`."""
+"""`plan` against an exhaustive search and at full size, `coverage`, and a study of energy."""
 
 import argparse
+import dataclasses
 import itertools
 import resource
 import sys
@@ -146,12 +147,52 @@ def coverage(args: argparse.Namespace) -> tuple[list[dict[str, Any]], Figure | N
     return rows, None
 
 
+def energy(args: argparse.Namespace) -> tuple[list[dict[str, Any]], Figure | None]:
+    """After Ngo et al. (2018): bits per joule against the number of APs."""
+    system = cf.System.published("ngo-2017", uplink_symbols=0, ap_max_mw=1000)
+    objective, rows = cf.energy_objective(downlink_mbps=10), []
+    for num_aps in 20, 40, 80, 160:
+        found: dict[str, list[Any]] = {}
+        every = cf.Allocation(np.ones((10, num_aps), bool), np.arange(10), *np.ones((2, 10)))
+        for key in jax.random.split(PLACE, max(args.networks // 4, 1)):
+            network = cf.random_network(key, system, 10, num_aps)
+            chosen = cf.plan(PLAN, system, network, downlink_mbps=10, minimise="power")
+            few = dataclasses.replace(every, serves=chosen.allocation.serves)
+            schemes = {
+                "All APs, full power": cf.assign_power(PLAN, system, network, every, "scalable"),
+                "All APs, efficient powers": cf.assign_power(
+                    PLAN, system, network, every, objective=objective
+                ),
+                "Chosen APs, least power": chosen.allocation,
+                "Chosen APs, efficient powers": cf.assign_power(
+                    PLAN, system, network, few, objective=objective._replace(margin=0.001)
+                ),
+            }
+            for name, allocation in schemes.items():
+                result = cf.evaluate(SCORE, system, network, allocation)
+                score = cf.objective_scores(objective, system, network, allocation, result)[1]
+                met = 1 - objective.unmet(system, result).mean()
+                found.setdefault(name, []).append((score, met, allocation.serves.any(0).sum()))
+        for name, values in found.items():
+            means = zip(("Mbit/J", "demands met", "APs on"), np.mean(values, 0), strict=True)
+            rows.append({"scheme": name, "APs": num_aps, **dict(means)})
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    ax = figure.subplots()
+    for name, marker in zip(dict.fromkeys(row["scheme"] for row in rows), "os^D", strict=True):
+        points = [(row["APs"], row["Mbit/J"]) for row in rows if row["scheme"] == name]
+        ax.plot(*np.transpose(points), marker=marker, label=name)
+    ax.set(xlabel="APs that are built", ylabel="Energy efficiency (Mbit/J)", ylim=(0, None))
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return rows, figure
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (exhaustive, large, coverage)}
+    parts = {part.__name__: part for part in (exhaustive, large, coverage, energy)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.planning", description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--operation", nargs="+", choices=SMALL, default=list(SMALL))
-    about = "for exhaustive, and a quarter of them for coverage; default 20"
+    about = "for exhaustive, and a quarter of them for coverage and energy; default 20"
     parser.add_argument("--networks", type=int, default=20, help=about)
     parser.add_argument("--num-aps", type=int, default=200, help="for large; default 200")
     parser.add_argument("--num-ues", type=int, default=60, help="for large; default 60")

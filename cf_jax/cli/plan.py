@@ -72,7 +72,8 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     )
     plan = dataclasses.replace(plan, cost=asked.cost)
     if args.out is not None:
-        coverage, why = _coverage(map_key, args, system, first, plan, site)
+        loaded = dataclasses.replace(first, network=setups[0].network)
+        coverage, why = _coverage(map_key, args, system, loaded, plan, site)
         served = f"at most {args.ues_per_ap} UEs" if args.ues_per_ap else "every UE"
         assumptions = [
             f"The plan minimises {_GOALS[minimise]}. An AP that is on serves {served}.",
