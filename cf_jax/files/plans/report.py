@@ -102,7 +102,8 @@ def _parts(
 def _coverage(system: System, setup: Setup, plan: Plan, coverage: Coverage) -> Iterator[str]:
     yield (
         "<h2>Coverage</h2><p>The rate that one more UE would get, if the present UEs kept their "
-        "powers; their rates could fall. The maps are approximate: at sampled points they are "
+        "powers. Those have little to spare, so they would have to rise, and the new UE would get "
+        "less. The maps are approximate: at sampled points they are "
         f"{coverage.uplink_error_mbps:.2g} Mb/s (uplink) and {coverage.downlink_error_mbps:.2g} "
         "Mb/s (downlink) from the simulation, as a root mean square.</p><div>"
     )
