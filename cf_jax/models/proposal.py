@@ -53,9 +53,21 @@ def relative_power(log_power: Float[Array, " ue"], served: Bool[Array, " ue"]) -
 def clusters_and_pilots(
     system: System, network: Network
 ) -> tuple[Bool[Array, "ue ap"], Int[Array, " ue"]]:
-    """`serves` and `pilot` as the edge model chooses them, by rules that keep to tau_p UEs an AP.
+    """Clusters and pilots by the rules of `edge-positions`, which keep to tau_p UEs an AP.
 
-    They are choices, so no gradient passes through them.
+    They are discrete, so no gradient passes through them.
+
+    Args:
+        system: The radio's parameters.
+        network: One network.
+
+    Returns:
+        An allocation's `serves` and `pilot`.
+
+    Example:
+        >>> network = Network(None, None, jnp.array([[-90.0, -120], [-120, -90]]))
+        >>> clusters_and_pilots(System(pilot_symbols=1), network)[0].tolist()
+        [[True, False], [False, True]]
     """
     system, network = jax.lax.stop_gradient((system, network))
     gain, cap = gain_over_noise(system, network), system.pilot_symbols
@@ -74,8 +86,23 @@ def from_log_powers(
     """An allocation whose powers are in proportion to `exp(uplink)` and `exp(downlink)`.
 
     The strongest UE sends at full power, and the receivers are designed for what is sent. The
-    downlink shares out every AP's budget, which `evaluate` scales down to the tightest. Give the
-    `network` if it has budgets of its own.
+    downlink shares out every AP's budget, which `evaluate` scales down to the tightest.
+
+    Args:
+        system: The radio's parameters.
+        serves: Whether each AP serves each UE.
+        pilot: Each UE's pilot.
+        uplink: The natural log of each UE's uplink power, plus any constant.
+        downlink: The same for the downlink.
+        network: Needed only if it has power limits of its own.
+
+    Returns:
+        The allocation. A UE that no AP serves gets no power.
+
+    Example:
+        >>> serves, logs = jnp.ones((2, 1), bool), jnp.log(jnp.array([2.0, 1.0]))
+        >>> from_log_powers(System(), serves, jnp.arange(2), logs, logs).uplink_mw.round().tolist()
+        [100.0, 50.0]
     """
     for name, values in {"uplink": uplink, "downlink": downlink}.items():
         if jnp.shape(values) != pilot.shape:

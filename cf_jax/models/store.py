@@ -113,7 +113,18 @@ def propose(
 
 
 def count_parameters(model: Any) -> int:
-    """The learned numbers in a Flax module, a shipped model or a folder of a built-in model."""
+    """The number of a model's learned parameters.
+
+    Args:
+        model: A Flax module, a shipped model's name, or the folder of a built-in model.
+
+    Returns:
+        The count.
+
+    Example:
+        >>> count_parameters("cosformer")
+        104353
+    """
     if isinstance(model, str | Path):
         config = read_card(model)
         if config.family.own:

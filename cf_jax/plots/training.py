@@ -15,7 +15,18 @@ from cf_jax.plots.looks import style
 
 
 def training_curves(folder_or_csv: str | PathLike[str], *, ax: Axes | None = None) -> Axes:
-    """The validation score on both links, and the loss on a second axis, by step."""
+    """The uplink's and downlink's validation scores, and the loss on a second axis, by step.
+
+    Args:
+        folder_or_csv: A folder that `train` wrote or is writing, or its `log.csv`.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes of the scores.
+
+    Example:
+        >>> training_curves("runs/first").figure.savefig("training.png")  # doctest: +SKIP
+    """
     path = Path(folder_or_csv).expanduser()
     log = _read_log(path / "log.csv" if path.is_dir() else path)
     ax = given_or_new(ax)

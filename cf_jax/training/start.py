@@ -85,11 +85,10 @@ def train(
         The folder, which `load_policy` takes.
 
     Example:
-        ```python
-        site = cf.random_site(jax.random.key(0), system)
-        folder = cf.train("runs/site", "cosformer", system, site=site, num_ues=[20])
-        policy = cf.load_policy(folder, system)
-        ```
+        >>> import cf_jax as cf
+        >>> system = cf.System(adc_bits=3)
+        >>> folder = cf.train("runs/adc", "cosformer", system, num_ues=[20])  # doctest: +SKIP
+        >>> policy = cf.load_policy(folder, system)  # doctest: +SKIP
     """
     with hosts.together():
         folder = run_folder.local_folder(folder)
