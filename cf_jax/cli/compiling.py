@@ -28,9 +28,13 @@ class Program(NamedTuple):
     compiled: Future[Any]
     zeros: Any
 
-    def __call__(self, *given: Any) -> Any:
+    def ready(self) -> Any:
+        """Wait for the compiler, and refuse a program that would not fit in memory."""
         check_program(compiled := self.compiled.result())
-        return jax.device_get(compiled(*_arrays(given)))
+        return compiled
+
+    def __call__(self, *given: Any) -> Any:
+        return jax.device_get(self.ready()(*_arrays(given)))
 
 
 class Programs:

@@ -16,9 +16,13 @@ from cf_jax.cli.seats import Seats
 from cf_jax.console import progress_bar
 from cf_jax.files import Track, check_destination, track_steps, write_track_results
 from cf_jax.limits import MAX_DRAWS, check_count
+from cf_jax.numerics.memory import check_program
+from cf_jax.policies.policy import advance
 
 _RANDOM = {"num_ues": 20, "num_aps": 16, "steps": 60, "speed_mps": 1.5}
 _CHANGES = "handovers", "pilot_changes", "least_pilot_changes"
+# UEs x APs x antennas^2, up to which a step's memory is not worth a compilation.
+_ALWAYS_FITS = 2**18
 
 
 def run(args: argparse.Namespace, system: cf.System) -> None:
@@ -40,6 +44,7 @@ def run(args: argparse.Namespace, system: cf.System) -> None:
     track, hopeless = _without_hopeless(args, system, track)
     seats = Seats.of(track.network)
     seated = seats.taken(track.network)
+    _check_memory(args, decide, follower, seated)
     allocation = jax.device_get(cf.follow(decide, system, seated, follower))
     result = _scored(score, system, seated, allocation, args.score_draws, args.method)
     allocation, result = seats.given_back(allocation), seats.given_back(result)
@@ -86,6 +91,19 @@ def _read(args: argparse.Namespace, system: cf.System, site: Any, key: Any) -> t
 
 def _at(step: int, tree: Any) -> Any:
     return jax.tree.map(lambda array: array[step], tree)
+
+
+def _check_memory(args: argparse.Namespace, key: Any, follower: Any, track: cf.Network) -> None:
+    """Refuse a step that would not fit, before the first is taken."""
+    system, first = follower.system, _at(0, track)
+    if first.gain_db.size * system.antennas**2 > _ALWAYS_FITS:
+
+        def step(system: cf.System, follower: Any, network: cf.Network) -> cf.Result:
+            chosen = advance(follower, key, follower.init(network), network)[1].allocation
+            return cf.evaluate(key, system, network, chosen, args.score_draws, args.method)
+
+        follower.check_steps(track)
+        check_program(jax.jit(step).lower(system, follower, first).compile())
 
 
 def _without_hopeless(

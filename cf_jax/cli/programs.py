@@ -108,6 +108,7 @@ def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.
         else:
             # It compiles while the decision does.
             scores = programs.start(scoring, False, score, *to_score(decision.zeros[0]))
+            scores.ready()
         fields, converged = decision(*given)
         result, figures = jax.device_get(scores(*to_score(fields)))
         records = (resized(x, num_ues) for x in (cf.Allocation(**fields), cf.Result(**result)))

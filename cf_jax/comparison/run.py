@@ -1,9 +1,10 @@
 """`compare`: every policy on every group of networks."""
 
 import contextlib
+import itertools
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -164,13 +165,24 @@ def _rows(
     progress: bool,
 ) -> list[tuple[Any, ...]]:
     """Each row of one size, with its measures, results, networks and allocations."""
-    table = {}
-    for label, (stages, policy, groups) in entries.items():
-        make_room()
-        group, count = groups[size], len(groups[size].numbers)
-        bar = progress_bar(f"{label} at K={group.num_ues}", count)
-        with bar if progress else contextlib.nullcontext(lambda done: None) as show:
-            scored = _run(stages, label, policy, powers[label], group, keep, show)
+
+    def bar(title: str, total: int) -> Any:
+        return progress_bar(title, total) if progress else contextlib.nullcontext(lambda _: None)
+
+    # Every policy takes one batch first, so that none is refused after the others' long work.
+    runs, table = {}, {}
+    with bar("Compiling", len(entries)) as show:
+        for label, (stages, policy, groups) in entries.items():
+            make_room()
+            run = _run(stages, label, policy, powers[label], groups[size], keep)
+            runs[label] = itertools.chain([next(run)], run)
+            show(len(runs))
+    for label, (stages, _, groups) in entries.items():
+        group, count, parts = groups[size], len(groups[size].numbers), {}
+        with bar(f"{label} at K={group.num_ues}", count) as show:
+            for done, parts in runs[label]:  # noqa: B007
+                show(done)
+        scored = {row: _joined(stacks, count) for row, stacks in parts.items()}
         about = {"num_ues": group.num_ues, "num_aps": group.num_aps, "networks": count}
         about = about | {"bandwidth_hz": stages.system.bandwidth_hz}
         networks = group.stack() if keep else None
@@ -238,9 +250,8 @@ def _run(
     rows: dict[str, str],
     group: Group,
     keep: bool,
-    show: Callable[[int], None],
-) -> dict[str, _Scored]:
-    """Each of the policy's rows on all networks of the group."""
+) -> Iterator[tuple[int, dict[str, list[_Scored]]]]:
+    """After each batch, how many networks are done, and each of the policy's rows so far."""
     parts, decide, unfinished = defaultdict(list), None, set()
     for index in batches(len(group.numbers)):
         given = group.numbers[index], group.get(index)
@@ -261,16 +272,16 @@ def _run(
                 )
             measures = stages.measures(given[1], chosen, result)
             parts[label].append(_Scored(measures, result, chosen if keep else None))
-        show(int(index[-1]) + 1)
+        yield int(index[-1]) + 1, parts
     if unfinished:
         message = f"{name}'s power solver did not converge on {len(unfinished)} networks"
-        warnings.warn(f"{message} at K={group.num_ues}", RuntimeWarning, stacklevel=3)
-    done = {label: joined(stacks, len(group.numbers)) for label, stacks in parts.items()}
+        warnings.warn(f"{message} at K={group.num_ues}", RuntimeWarning, stacklevel=4)
+
+
+def _joined(parts: list[_Scored], count: int) -> _Scored:
+    whole = joined(parts, count)
     # JAX sorts a dict's keys, and a row has an order of its own.
-    return {
-        label: each._replace(measures={x: each.measures[x] for x in parts[label][0].measures})
-        for label, each in done.items()
-    }
+    return whole._replace(measures={name: whole.measures[name] for name in parts[0].measures})
 
 
 def _is_finite(tree: Any) -> bool:

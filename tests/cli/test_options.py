@@ -137,6 +137,11 @@ def test_a_program_that_cannot_fit_is_not_run(capsys, monkeypatch):
     Path("gains.csv").write_text("ue,a,b,c\nann,-90,-100,\nbo,,-95,-99\n")
     assert main(["allocate", "--gains=gains.csv", "--policy=dcc", *TINY]) == 2
     assert "take fewer UEs" in capsys.readouterr().err
+    monkeypatch.setattr("cf_jax.cli.follow._ALWAYS_FITS", 0)
+    monkeypatch.setattr(cf, "follow", None)
+    flags = "--policy=small-cell", "--power=equal", "--operation=distributed", *RANDOM[:2]
+    assert main(["follow", *flags, *TINY]) == 2
+    assert "take fewer UEs" in capsys.readouterr().err
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's full device")

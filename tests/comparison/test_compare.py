@@ -167,6 +167,18 @@ def test_a_faulty_policy_is_named(policy, cause):
         compare({"mine": policy})
 
 
+def test_a_faulty_policy_is_found_before_the_others_have_run():
+    calls = []
+
+    def counted(key, network):
+        calls.append(np.asarray(network.gain_db))
+        return best_ap(key, network)
+
+    with pytest.raises(cf.InputError, match="the policy 'last'"):
+        compare({"first": counted, "last": changed(serves=None)}, networks=40, reference=None)
+    assert len(calls) == 4
+
+
 def test_a_part_that_returns_nan_is_named():
     def broken(first, *_):
         return first * jnp.nan
