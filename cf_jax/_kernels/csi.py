@@ -70,6 +70,14 @@ def csi_statistics(
     return CsiStatistics(estimate_root, channels.mean, (error + adjoint(error)) / 2, pilot)
 
 
+def pilots_in_use(pilot: Int[Array, " ue"], num_pilots: int) -> tuple[Int[Array, " ue"], int]:
+    """The pilots and their count. Where they outnumber the UEs, each is numbered by the first UE
+    that sends it, so that those that nobody sends take no memory."""
+    if num_pilots <= len(pilot):
+        return pilot, num_pilots
+    return (pilot[:, None] == pilot[None]).argmax(1), len(pilot)
+
+
 def error_and_noise(
     csi: CsiStatistics, power_mw: Float[Array, "view ue"], noise: Float[Array, " ap"]
 ) -> Complex[Array, "n n view ap"]:
@@ -113,6 +121,7 @@ def _from_others(correlation: Array, pilot: Array, num_pilots: int) -> Array:
     Taking a UE's own R from its pilot's total is safe unless it dominates that total, so the
     dominant UE, if there is one, is kept out of the total.
     """
+    pilot, num_pilots = pilots_in_use(pilot, num_pilots)
     on_pilot = jax.nn.one_hot(pilot, num_pilots, dtype=jnp.float32)
 
     def total(values: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from cf_jax._kernels.csi import CsiStatistics
+from cf_jax._kernels.csi import CsiStatistics, pilots_in_use
 from cf_jax.numerics.linalg import apart, materialised
 from cf_jax.numerics.sampling import Schedule, normal_chunk, orders
 from cf_jax.system import System
@@ -17,12 +17,9 @@ def estimates_drawer(
 ) -> Callable[[Array, Array], Estimates]:
     """A function from a replicate's and a chunk's number to that chunk's stratified draws."""
     size, _, num_ues, num_aps = csi.estimate_root.shape
-    # Where pilots outnumber the UEs, each takes the draws of the first UE that sends it.
-    count, pilot = min(system.pilot_symbols, num_ues), csi.pilot
+    pilot, count = pilots_in_use(csi.pilot, system.pilot_symbols)
     if system.pilots == "ideal":
         count = num_ues
-    elif count < system.pilot_symbols:
-        pilot = (pilot[:, None] == pilot[None]).argmax(1)
     visits = orders(plan.size, (count, size, num_aps))
 
     def draw(replicate: Array, chunk: Array) -> Estimates:

@@ -54,6 +54,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"cf-jax: error: {error}", file=sys.stderr)
         return 2
+    except (MemoryError, RuntimeError) as error:
+        # JAX has one type for all that fails as a program runs, and starts with the status.
+        if not (isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED")):
+            raise
+        print(f"cf-jax: error: out of memory: take a smaller size ({error})", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("cf-jax: interrupted", file=sys.stderr)
         return 130

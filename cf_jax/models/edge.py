@@ -166,7 +166,7 @@ def _ue_features(
         uplink.signal / jnp.maximum(total, 1e-30),
         ((share**2).sum(0) * 2) ** 2,
         serves.sum(1, dtype=jnp.float32) / 6,
-        (on_pilot @ on_pilot.sum(0) / 2) ** 2,
+        (on_pilot @ (on_pilot * (total > 0)[:, None]).sum(0) / 2) ** 2,
     ]
     return bounded_log(jnp.stack(features, axis=-1))
 

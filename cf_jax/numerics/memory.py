@@ -22,6 +22,10 @@ def machine_bytes() -> float:
     for path in _CGROUP_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits += [resource.getrlimit(x)[0] for x in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(limit for limit in limits if limit > 0)
 
 
@@ -29,7 +33,7 @@ def check_memory(what: str, needed_bytes: float, advice: str) -> None:
     """Refuse `what` if it needs more than the machine has."""
     if needed_bytes > (most_bytes := machine_bytes()):
         raise InputError(
-            f"{what} needs about {needed_bytes / 1e9:,.3g} GB of memory, and this machine has "
+            f"{what} needs about {needed_bytes / 1e9:,.3g} GB of memory, and this process may have "
             f"{most_bytes / 1e9:,.3g} GB: {advice}"
         )
 

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -130,6 +131,13 @@ def test_what_cannot_work_is_refused_before_any_policy_runs(command, cause, caps
     assert main(command.split()) == 2
     assert cause in capsys.readouterr().err
     assert os.listdir() == ["loop"]
+
+
+def test_memory_that_runs_out_all_the_same_is_one_line(capsys, monkeypatch):
+    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+    monkeypatch.setattr(allocate, "run", mock.Mock(side_effect=error))
+    assert main(["allocate"]) == 2
+    assert capsys.readouterr().err.startswith("cf-jax: error: out of memory")
 
 
 def test_a_program_that_cannot_fit_is_not_run(capsys, monkeypatch):

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import chex
 import jax
@@ -235,3 +236,11 @@ def test_a_number_left_to_the_law_follows_it():
     assert (three_slope.shadowing_db, three_slope.carrier_ghz) == (8, 1.9)
     assert dataclasses.replace(cf.System(shadowing_db=4), path_loss="umi").shadowing_db == 4
     assert cf.System(height_m=three_slope.height_m).height_m == 13.35
+
+
+def test_no_array_has_an_entry_for_each_antenna_of_a_pilot_that_nobody_sends():
+    system = cf.System(antennas=3, pilot_symbols=997, coherence_symbols=2000)
+    network, ones = cf.make_network(system, gain_db=np.full((2, 5), -90.0)), np.ones(2)
+    chosen = cf.Allocation(np.ones((2, 5), bool), np.array([0, 996]), ones, ones)
+    program = str(jax.make_jaxpr(lambda key: cf.evaluate(key, system, network, chosen, 32))(KEY))
+    assert set(re.findall(r"\[([\d,]*997[\d,]*)\]", program)) <= {"997,5"}

@@ -11,6 +11,7 @@ import pytest
 from flax import nnx
 
 import cf_jax as cf
+from cf_jax.cli.padding import resized
 from cf_jax.models.config import FORMAT, model_folder
 from cf_jax.models.cosformer import CosFormer
 from cf_jax.names import SHIPPED
@@ -50,6 +51,14 @@ def test_position_models_read_no_gains(name, network):
     chex.assert_trees_all_equal(policy(KEY, network), policy(jax.random.key(1), other))
     with pytest.raises(cf.InputError, match="needs AP and UE positions"):
         policy(KEY, cf.make_network(SYSTEM, gain_db=network.gain_db))
+
+
+def test_absent_ues_change_no_other_ues_allocation(network):
+    policy, count = cf.load_policy("edge-positions", SYSTEM), len(network.gain_db)
+    fewer = resized(network, count - 3)
+    padded = jax.device_put(policy.without_absent(resized(fewer, count)))
+    found = resized(policy.run(KEY, None, padded)[1].allocation, count - 3)
+    chex.assert_trees_all_close(found, policy(KEY, fewer), rtol=1e-3)
 
 
 def test_relative_scores_at_20_ues():
