@@ -173,6 +173,7 @@ def draw(studies: dict[str, dict[str, Any]]) -> Figure:
     figure = Figure(figsize=(11.5, 3.6 * len(studies) + 0.6), layout="constrained")
     panels = figure.subplots(len(studies), 3, sharey="row", squeeze=False)
     looks = {
+        "edge, true gains, serve_no_path": ("#999999", "D"),
         "edge, true gains": ("#000000", "o"),
         "edge on the map": ("#D55E00", "P"),
         "edge-positions": ("#0072B2", "X"),
@@ -195,13 +196,15 @@ def draw(studies: dict[str, dict[str, Any]]) -> Figure:
                     ax, list(found[swept]), [x[rounds] for x in found[swept].values()], label, look
                 )
         for label, look in looks.items():
-            curves(axes[2], range(ROUNDS + 1), found["rows"][label], label, look)
-        axes[0].set(xscale="log", xlabel="Surveyed points", ylabel=f"{name}: worst SE / all-aps'")
+            if label in found["rows"]:
+                curves(axes[2], range(ROUNDS + 1), found["rows"][label], label, look)
+        axes[0].set(xscale="log", xlabel="Surveyed points", ylabel=f"{name}: relative score")
         axes[0].set_xticks(SURVEYS, [f"{points:,}" for points in SURVEYS])
         axes[1].set(xlabel="Position error (m)")
-        axes[2].set(xlabel="Rounds of reports", ylim=(0, None))
+        axes[2].set(xlabel="Rounds of reports", ylim=(0.3, None))
         for ax in axes:
             ax.grid(alpha=0.3)
+            ax.axhline(1, color="black", lw=0.6)
             ax.legend(loc="lower right", fontsize="small")
     figure.suptitle("Solid: uplink. Dashed: downlink", size="medium")
     figure.supxlabel("Buildings © OpenStreetMap contributors (ODbL)", x=0.01, ha="left", size=7)
