@@ -13,10 +13,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from scipy.io import savemat
 
-from cf_jax import System
+from cf_jax import System, load_site
 from cf_jax.cli.main import main
 from cf_jax.files import read_results
 from tests.files.helpers import workbook
@@ -129,12 +130,14 @@ def shrinking_flags(words):
     own_layout = ["--area-m=300", "--antennas=2", "--pilot-symbols=3"]
     if words[:2] == ["cf-jax", "train"] and "--aps" in words and "--coordinator" not in words:
         return [*own_layout, "--num-ues=6", "--steps=4"]
+    if words[:2] == ["cf-jax", "site"] and "aps.csv" in words:
+        return ["--block-m=60"]
     if words[:2] != ["cf-jax", "allocate"]:
         return None
     draws = ["--draws=32", "--score-draws=32"]
     if {"--gains", "--network"} & set(words) and "--policy" not in words:
         return draws  # As in test_cli.py.
-    size = [] if {"--aps", "--gains", "--network"} & set(words) else ["--num-ues=2", "--num-aps=3"]
+    size = [] if {"--ues", "--gains", "--network"} & set(words) else ["--num-ues=2", "--num-aps=3"]
     return [*own_layout, "--antennas=1", "--combiner=mr", *size, *draws]
 
 
@@ -145,11 +148,14 @@ def write_example_files():
     for name in ("ues.csv", "users.csv"):
         Path(name).write_text("name,x,y\nann,50,70\nbo,200,40\n")
     Path("gains.csv").write_text("ue,a,b,c\nann,-90,-100,\nbo,,-95,-99\n")
+    random = np.random.default_rng(0)
+    survey = np.hstack([random.uniform(0, 300, (60, 2)), random.normal(-90, 6, (60, 4))])
+    np.savetxt("survey.csv", survey, "%.1f", ",", header="x,y,a,b,c,d", comments="")
     for name in ("setup.mat", "workspace.mat"):
         savemat(name, {"gainOverNoisedB": [[4.0, -9], [-6, -1], [-20, -5]], "K": 2})
 
 
-@pytest.mark.filterwarnings("ignore::cf_jax.RangeWarning")
+@pytest.mark.filterwarnings("ignore::cf_jax.RangeWarning", "ignore:no true gains were given")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if any(map(shrinking_flags, commands_of(page)))],
@@ -165,6 +171,8 @@ def test_shell_example_runs(page, tmp_path, monkeypatch, capsys):
         out = Path(words[words.index("--out") + 1]) if "--out" in words else None
         if words[1] == "train":
             assert (out / "weights.npz").is_file()
+        elif words[1] == "site":
+            assert "the map is off by" in printed and load_site(out).ap_names == tuple("abcd")
         elif "--json" in words:
             assert min(json.loads(printed)["uplink_se"]) > 0
         else:
