@@ -61,7 +61,7 @@ def exhaustive(args: argparse.Namespace) -> tuple[list[dict[str, Any]], Figure |
     rows = []
     for operation in args.operation:
         system = cf.System(area_m=300, ap_layout="random", operation=operation)
-        counts, shares, mbps = [], [], SMALL[operation]
+        counts, shares, mbps = [], [], args.mbps or SMALL[operation]
         for key in jax.random.split(PLACE, args.networks):
             network = cf.random_network(key, system, 8, 10)
             if (found := cf.plan(PLAN, system, network, mbps, mbps)).met.all():
@@ -194,6 +194,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--operation", nargs="+", choices=SMALL, default=list(SMALL))
     about = "for exhaustive, and a quarter of them for coverage and energy; default 20"
     parser.add_argument("--networks", type=int, default=20, help=about)
+    parser.add_argument("--mbps", type=float, help="each demand, for exhaustive; default 30 and 17")
     parser.add_argument("--num-aps", type=int, default=200, help="for large; default 200")
     parser.add_argument("--num-ues", type=int, default=60, help="for large; default 60")
     parser.add_argument("--points", type=int, default=100_000, help="for coverage; default 100000")

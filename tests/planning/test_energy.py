@@ -104,13 +104,13 @@ def test_demands_that_cannot_be_met_are_warned_of():
 
 def test_the_command_scores_in_mbit_per_joule_and_counts_unmet_demands(capsys):
     command = "evaluate --policy all-aps --power own equal --networks 2 --num-ues 4 --num-aps 4 "
-    command += "--operation distributed --combiner mr --antennas 1 --area-m 200 --downlink-mbps 7"
+    command += "--operation distributed --combiner mr --antennas 1 --area-m 200 --downlink-mbps 9"
     assert main(command.split()) == 2
     assert "only with --objective energy_efficiency" in capsys.readouterr().err
     assert main([*command.split(), "--objective", "energy_efficiency", "--json"]) == 0
     own, equal = json.loads(capsys.readouterr().out)
     assert own["unmet_ues"] == 0 < equal["unmet_ues"]
-    assert own["worst_downlink_mbps"] >= 7
+    assert own["worst_downlink_mbps"] >= 9
     # Four APs draw 1.025 W each, and at most 0.25 W to radiate and 0.025 W for the traffic.
     assert 4.1 < 4 * own["mean_downlink_mbps"] / own["downlink_score"] < 5.2
 
