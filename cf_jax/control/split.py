@@ -14,8 +14,8 @@ virtual uplink with powers q and noise lambda: it lies along the `d >= 0` that m
 and `a_k' Q_k a_k = u_k`. Each step moves u, d and lambda towards these conditions.
 
 In non-coherent transmission the signal is sum_l (a_il b_il)^2, which is the greatest
-(a_i . c b_i)^2 over unit vectors c. Each step takes the c of the last d, and no m adds
-coherently.
+(a_i . c b_i)^2 over unit vectors c. Each step moves c part of the way to the best for the last d,
+and no m adds coherently.
 """
 
 from dataclasses import replace
@@ -27,11 +27,14 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.control.objectives import Objective
 from cf_jax.control.repeat import repeat_while
-from cf_jax.numerics.linalg import squared_modulus
+from cf_jax.numerics.linalg import greatest, squared_modulus
 from cf_jax.numerics.safe import ratio, root
 from cf_jax.phy.sinr import weighted_rows
 
-_STEPS = 200
+_STEPS, _NON_COHERENT_STEPS = 200, 600
+# With full steps on c, UEs and multipliers chase each other from AP to AP for ever. The floor lets
+# a link come back.
+_STREAM_STEP, _LEAST_STREAM = 0.3, 3e-3
 # Under max-min the search ends this near to its bound; otherwise when a step changes this little.
 _NEAR_BOUND, _STILL = 1e-2, 2e-3
 _TINY = 1e-18
@@ -51,6 +54,7 @@ class _Problem(NamedTuple):
 class _State(NamedTuple):
     amplitude: Float[Array, "ue ap"]
     direction: Float[Array, "ue ap"]
+    streams: Float[Array, "ue ap"]  # c, in non-coherent transmission
     utility: Float[Array, " ue"]
     multiplier: Float[Array, " ap"]
     nulling: Float[Array, "ue part"]  # the dual variables of the coherent terms, q_i (d . m_ki)
@@ -82,6 +86,7 @@ def best_split(
     first = _State(
         root(ratio(own * served[:, None], own.sum(0, keepdims=True))),
         own,
+        own,
         served / jnp.maximum(served.sum(), 1).astype(own.dtype),
         jnp.ones_like(own[0]),
         jnp.zeros(problem.copilot.shape, own.dtype),
@@ -93,7 +98,7 @@ def best_split(
         lambda state: state.gap > enough,
         lambda state: _step(objective, coherent, problem, state),
         first,
-        _STEPS,
+        _STEPS if coherent else _NON_COHERENT_STEPS,
     )
     # Unlike the amplitude, the direction is sound for a UE that gets next to no power.
     weight = ratio(last.direction, last.direction.max(1, keepdims=True)) ** 2
@@ -125,7 +130,7 @@ def _step(objective: Objective, coherent: bool, problem: _Problem, state: _State
     sinr = signal / interference
     utility = _marginal_utility(objective, weights, sinr, state.utility)
     if not coherent:
-        c = state.direction * own
+        c = state.streams
         problem = problem._replace(own=own * ratio(c, root((c**2).sum(1, keepdims=True))))
 
     # The virtual uplink. By duality its powers sum to the budgets, weighted by their multipliers.
@@ -135,18 +140,20 @@ def _step(objective: Objective, coherent: bool, problem: _Problem, state: _State
         jnp.matmul(virtual, variance, precision="highest").reshape(own.shape) + multiplier[None]
     )
     direction, nulling, best = _receivers(problem, virtual[copilot], virtual_noise, state.nulling)
+    streams = state.streams
     if not coherent:
         best = (own**2 / virtual_noise).max(1)
+        streams = _next_streams(streams, direction * own)
     cost = (virtual_noise * direction**2).sum(1) + (
         virtual[copilot] * _along(leak, direction) ** 2
     ).sum(1)
     amplitude = direction * root(ratio(utility, cost))[:, None]
     amplitude *= root(multiplier.sum() / (multiplier * (amplitude**2).sum(0)).sum())
 
-    # A Newton step on each AP's log multiplier, damped where its load hardly answers.
+    # A Newton step on each AP's log multiplier, damped where its load hardly responds.
     load = (amplitude**2).sum(0)
-    answer = 2 * ratio((amplitude**2 * (multiplier[None] / virtual_noise)).sum(0), load)
-    rise = jnp.clip(jnp.log(jnp.maximum(load, _TINY)) / (answer + 0.2), -1.5, 1.5)
+    elasticity = 2 * ratio((amplitude**2 * (multiplier[None] / virtual_noise)).sum(0), load)
+    rise = jnp.clip(jnp.log(jnp.maximum(load, _TINY)) / (elasticity + 0.2), -1.5, 1.5)
     multiplier = multiplier * jnp.exp(rise)
     multiplier = jnp.maximum(multiplier / multiplier.mean(), 1e-5)
 
@@ -160,9 +167,15 @@ def _step(objective: Objective, coherent: bool, problem: _Problem, state: _State
             state.bound,
             root((utility * moved).sum()) + (multiplier * (load - 1).clip(0)).mean(),
         )
-    return _State(
-        amplitude, direction, utility, multiplier, nulling, *lax.stop_gradient((bound, gap))
-    )
+    bound, gap = lax.stop_gradient((bound, gap))
+    return _State(amplitude, direction, streams, utility, multiplier, nulling, bound, gap)
+
+
+def _next_streams(last: Array, best: Array) -> Array:
+    """A step in the logs from `last` towards `best`, as shares of each UE's greatest."""
+    last, best = (jnp.log(jnp.maximum(x, _TINY)) for x in (last, best))
+    logs = last + _STREAM_STEP * (best - last)
+    return jnp.maximum(jnp.exp(logs - greatest(logs, 1)), _LEAST_STREAM)
 
 
 def _marginal_utility(objective: Objective, weights: Array, sinr: Array, last: Array) -> Array:
