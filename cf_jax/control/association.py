@@ -26,8 +26,8 @@ from cf_jax.system import System
 # An AP considers this many UEs for each of its slots, so the work stays linear in the links.
 _CANDIDATES = 2
 _FIRST_SLOPE, _STEP = 0.5, 1.5
-# Log odds that a UE is owed for each unit of log SINR that rounding has taken from it.
-_OWED = 12.0
+# Log odds that a UE gains for each unit of log SINR that rounding has taken from it.
+_ROUNDING_WEIGHT = 12.0
 # The score of a link that is no candidate, before its log share is added; and of a missing one.
 _OUTSIDE = -1e3
 
@@ -54,12 +54,12 @@ class Duals(NamedTuple):
 
 
 def initial_duals(
-    system: System, layout: Slots, gain: Float[Array, "ue ap"], lead: Array | float = 0
+    system: System, layout: Slots, gain: Float[Array, "ue ap"], bias: Array | float = 0
 ) -> Duals:
-    """Soft share-ranked clusters, with `lead` added to the links' log odds. There must be more UEs
+    """Soft share-ranked clusters, with `bias` added to the links' log odds. There must be more UEs
     than an AP has slots."""
     count = min(_CANDIDATES * system.pilot_symbols, len(gain))
-    score = jnp.where(gain > 0, _FIRST_SLOPE * log_share(gain) + lead, _OUTSIDE)
+    score = jnp.where(gain > 0, _FIRST_SLOPE * log_share(gain) + bias, _OUTSIDE)
     score, ue = lax.top_k(score.T, count)
     odds = subtract_multiplier(system, score)
     layout = layout._replace(ue=ue, live=jax.nn.sigmoid(odds))
@@ -125,11 +125,11 @@ def rounded_scores(
     ue, cap = duals.layout.ue, system.pilot_symbols
     share = jax.nn.sigmoid(subtract_multiplier(system, odds))
 
-    def choose(owed: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def choose(deficit: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         ue, odds, share, value = row
-        score = odds + _OWED * owed[ue]
+        score = odds + _ROUNDING_WEIGHT * deficit[ue]
         taken = top(score[None], cap)[0]
-        return owed.at[ue].add((share - taken) * value), score
+        return deficit.at[ue].add((share - taken) * value), score
 
     order = jnp.argsort(-(share * duals.value).sum(1))
     rows = tuple(x[order] for x in (ue, odds, share, duals.value))

@@ -63,7 +63,7 @@ def _weighted(weights: Array, link: Link, power_mw: Array, steps: int) -> Array:
 
 
 def _ascend(objective: Objective, link: Link, power_mw: Array, steps: int) -> Array:
-    """Each UE sends what its SINR is worth over what its interference costs, up to its limit."""
+    """Each UE sends its marginal utility over the cost of its interference, up to its limit."""
     most_mw = 1 / link.limits.max(0)
 
     def step(power: Array, _: None) -> tuple[Array, None]:

@@ -58,7 +58,7 @@ def _sinr_alone(system: System, network: Network) -> np.ndarray:
 
 
 def warn_of_outage(system: System, network: Network, weights: Any = None) -> None:
-    """Name the hopeless UEs that have a weight. Under `jit` they cannot be seen."""
+    """Name the UEs in outage that have a weight. Under `jit` they cannot be seen."""
     if is_traced(system, network, weights):
         return
     ues = hopeless_ues(system, network)
