@@ -22,10 +22,16 @@ from cf_jax.control.balance import (
     towards,
 )
 from cf_jax.control.clusters import limit_load
+from cf_jax.control.known_channels import for_known_channels
 from cf_jax.control.method import Decision, Method
 from cf_jax.control.pilots import contamination, refined_pilots
 from cf_jax.control.power import choose_powers, redesign_combiners
-from cf_jax.control.precoders import design_precoders, has_own_precoders
+from cf_jax.control.precoders import (
+    design_precoders,
+    has_own_precoders,
+    refine_precoders,
+    with_design,
+)
 from cf_jax.control.problem import without_derivative
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation, at_full_power
@@ -38,6 +44,8 @@ _TRIALS, _REASSOCIATE = 33, 16
 # The first trials keep the starting point, to let its estimate settle.
 _SETTLING = 2
 _TRIAL_ROUNDS, _DUAL_ROUNDS, _PRECODER_ROUNDS, _RECEIVER_ROUNDS = 6, 12, 10, 2
+# Each AP's load is a sum over many UEs, so few realisations tell it well enough.
+_SIMULATED_ROUNDS, _ROUND_DRAWS = 4, 16
 
 
 # Clusters, pilots, their layout, and an estimate to start from.
@@ -85,7 +93,7 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
         "differentiate assign_power on that"
     )
     system, network, method = without_derivative((system, network, method), cause)
-    search_key, draw_key = jax.random.split(key)
+    search_key, draw_key, design_key = jax.random.split(key, 3)
     best = _search(search_key, system, network, method)
     if method.rule != "solver":
         chosen = at_full_power(system, network, best.serves, best.pilot)
@@ -96,9 +104,9 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
         return redesign_combiners(draw_key, system, network, first, method, _RECEIVER_ROUNDS)
     improved = towards(method.objective)
     own = design_precoders(system, best.layout, best.estimate, _PRECODER_ROUNDS, improved)
-    first = dataclasses.replace(
-        first, downlink_design_mw=own.design_mw, downlink_design_noise=own.noise
-    )
+    given = with_design(first, own), _SIMULATED_ROUNDS, _ROUND_DRAWS, improved
+    first = refine_precoders(design_key, system, network, *given)
+    first = for_known_channels(system, network, first, method.objective)
     # Each link now has receivers of its own to simulate, so they share the draws.
     halved = dataclasses.replace(method, draws=-(-method.draws // 2))
     return choose_powers(draw_key, system, network, first, halved)
@@ -107,7 +115,7 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
 @full_precision
 def _search(key: PRNGKeyArray, system: System, network: Network, method: Method) -> _Candidate:
     """Hill climbing from refined pilots and dual-based association. Most trials draw new pilots,
-    tilted towards the UEs that hold the others back."""
+    with more weight on the UEs that hold the others back."""
     gain, channels = gain_over_noise(system, network), fading(system, network)
     pairwise, cap = contamination(second_moment(system, network)), system.pilot_symbols
     objective = method.objective
@@ -122,14 +130,11 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
         return _Candidate(serves, pilot, layout, estimate, powers[1], value)
 
     def new_pilots(key: PRNGKeyArray, best: _Candidate) -> _Move:
-        tilt_key, shake_key = jax.random.split(key)
-        tilt, noise = jax.random.uniform(tilt_key, (2,), jnp.float32)
-        heavy = (
-            jnp.maximum(ue_utility(objective, best.estimate, best.downlink_mw), 1e-4)[:, None]
-            ** tilt
-        )
-        shake = jnp.exp(0.4 * noise * _normal_matrix(shake_key, len(gain)))
-        pilot = refined_pilots(pairwise * heavy * shake, gain, cap)
+        size_key, noise_key = jax.random.split(key)
+        exponent, spread = jax.random.uniform(size_key, (2,), jnp.float32)
+        utility = jnp.maximum(ue_utility(objective, best.estimate, best.downlink_mw), 1e-4)
+        perturbation = jnp.exp(0.4 * spread * _normal_matrix(noise_key, len(gain)))
+        pilot = refined_pilots(pairwise * utility[:, None] ** exponent * perturbation, gain, cap)
         return (
             best.serves,
             pilot,

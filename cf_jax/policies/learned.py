@@ -13,7 +13,9 @@ from jaxtyping import PRNGKeyArray
 
 from cf_jax.channel.network import Network
 from cf_jax.channel.tracks import present
+from cf_jax.control.known_channels import are_known, for_known_channels
 from cf_jax.control.method import Decision
+from cf_jax.control.objectives import MAX_MIN
 from cf_jax.errors import InputError, RangeWarning
 from cf_jax.models import fit
 from cf_jax.models.config import Config
@@ -34,6 +36,8 @@ class Learned(Policy):
     config: Config = field(metadata=STATIC)
     skeleton: Any = field(default=None, metadata=STATIC)
     weights: Any = None
+    # Only for the shipped `edge` and its kin, since a user's own weights must keep their outputs.
+    designs_known_channels: bool = field(default=False, kw_only=True, metadata=STATIC)
 
     @property
     def keeps_load_limit(self) -> bool:
@@ -76,6 +80,11 @@ class Learned(Policy):
         self.check_values(network, own)
         return None, self.with_power(key, network, own)
 
+    def with_power(self, key: PRNGKeyArray, network: Network, own: Allocation) -> Decision:
+        if self.designs_known_channels:
+            own = for_known_channels(self.system, network, own, MAX_MIN)
+        return super().with_power(key, network, own)
+
     def without_absent(self, network: Network) -> Network:
         if not self._moves_absent_away or network.ue_xy_m is None:
             return network
@@ -96,7 +105,10 @@ class Learned(Policy):
             )
 
     def check_fit(self, network: Network) -> None:
-        fit.check_fit(self.config, self.system, network)
+        # With known channels and a slot for every UE, nothing is left for the model to get wrong.
+        few = self.designs_known_channels and len(network.gain_db) <= self.system.pilot_symbols
+        if not (few and are_known(self.system, network, MAX_MIN) is True):
+            fit.check_fit(self.config, self.system, network)
 
     def check_steps(self, steps: Network) -> None:
         wraps = self._moves_absent_away and self.system.wrap_around

@@ -192,9 +192,10 @@ def _policy(source: Source, system: System, method: Method) -> Policy:
         return _WITHOUT_WEIGHTS[source](source, system, method)
     config = read_card(weights_folder(source)).unseeded
     if source == "hysteresis":
-        return Hysteresis("hysteresis", system, method, config)
+        return Hysteresis("hysteresis", system, method, config, designs_known_channels=True)
     kind = Temporal if config.family.needs_track else Learned
-    return kind(config.name, system, method, config)
+    shipped = source in ("edge", "edge-temporal")
+    return kind(config.name, system, method, config, designs_known_channels=shipped)
 
 
 def weights_folder(name_or_folder: Any) -> Path:
