@@ -31,7 +31,7 @@ from cf_jax.phy.budgets import Budgets, budgets_of
 from cf_jax.phy.design import Design, designs
 from cf_jax.phy.distributed import Local
 from cf_jax.phy.expectations import LocalMoments
-from cf_jax.phy.sinr import Links, Statistics
+from cf_jax.phy.sinr import Link, Links, Statistics
 from cf_jax.system import System, has_ideal_hardware
 
 T = TypeVar("T")
@@ -99,6 +99,19 @@ def local(
     """Each served link's moments in distributed operation."""
     given = _given(system, network, allocation)
     return _local(given, _means(key, given, draws, None)[0])
+
+
+def downlinks(
+    system: System, network: Network, allocation: Allocation, draws: int
+) -> Callable[[PRNGKeyArray, Allocation], Link]:
+    """The downlink for other precoders, with the CSI statistics found only once."""
+    common = _given(system, network, allocation)
+
+    def downlink(key: PRNGKeyArray, other: Allocation) -> Link:
+        given = common._replace(designs=designs(system, network, other)[-1:])
+        return _statistics(given, _means(key, given, draws, None)[0]).links.downlink
+
+    return downlink
 
 
 def _statistics(given: _Given, means: Means | None) -> Statistics:

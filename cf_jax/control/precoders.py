@@ -19,7 +19,7 @@ from cf_jax.asymptotic.slots import Slots
 from cf_jax.channel.network import Network
 from cf_jax.control.balance import Estimate, Improver
 from cf_jax.control.objectives import Objective
-from cf_jax.evaluation.statistics import links_of
+from cf_jax.evaluation.statistics import downlinks_of
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.budgets import budgets_of
@@ -152,10 +152,10 @@ def refine_precoders(
     ap_mw, design_mw = budgets_of(system, network).ap_mw, allocation.downlink_design_mw
     assert design_mw is not None
     total_mw, first = first_design(_ON_DRAWS, ap_mw, design_mw, allocation.downlink_design_noise)
+    downlink = downlinks_of(system, network, allocation, draws)
 
     def redesign(index: Array, last: VirtualUplink) -> VirtualUplink:
-        now = with_design(allocation, last)
-        down = links_of(jax.random.fold_in(key, index), system, network, now, draws).downlink
+        down = downlink(jax.random.fold_in(key, index), with_design(allocation, last))
         return duality_round(_ON_DRAWS, improved, ap_mw, total_mw, down, last)
 
     first = first._replace(downlink_mw=allocation.downlink_mw)

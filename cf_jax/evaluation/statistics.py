@@ -14,7 +14,7 @@ from cf_jax.phy import chain, links
 from cf_jax.phy.ageing import ages
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.distributed import Local, check_pairs
-from cf_jax.phy.sinr import Links, Statistics
+from cf_jax.phy.sinr import Link, Links, Statistics
 from cf_jax.system import System
 
 METHODS = "auto", "direct"
@@ -68,6 +68,15 @@ def local_statistics(
     if kernels.covers(system, network, allocation):
         return kernels.local(key, system, network, allocation, draws)
     return links.local(system, network, chain.simulate(key, system, network, allocation, draws)[0])
+
+
+def downlinks_of(
+    system: System, network: Network, allocation: Allocation, draws: int
+) -> Callable[[PRNGKeyArray, Allocation], Link]:
+    """A function that simulates the downlink of these clusters and pilots with other precoders."""
+    if kernels.covers(system, network, allocation):
+        return kernels.downlinks(system, network, allocation, draws)
+    return lambda key, other: links_of(key, system, network, other, draws).downlink
 
 
 def needs_refining(system: System, network: Network) -> bool:

@@ -1,6 +1,7 @@
 """`joint`: a search over pilots, clusters, receivers and powers, within each AP's load limit."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -107,9 +108,10 @@ def joint(key: PRNGKeyArray, system: System, network: Network, method: Method) -
     given = with_design(first, own), _SIMULATED_ROUNDS, _ROUND_DRAWS, improved
     first = refine_precoders(design_key, system, network, *given)
     first = for_known_channels(system, network, first, method.objective)
-    # Each link now has receivers of its own to simulate, so they share the draws.
-    halved = dataclasses.replace(method, draws=-(-method.draws // 2))
-    return choose_powers(draw_key, system, network, first, halved)
+    # Combiners and precoders are simulated apart, so they share the draws, less a sixteenth that
+    # pays for the rounds.
+    each = dataclasses.replace(method, draws=math.ceil(method.draws * 15 / 32))
+    return choose_powers(draw_key, system, network, first, each)
 
 
 @full_precision
