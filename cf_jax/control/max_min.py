@@ -43,8 +43,18 @@ def max_min_power(
     power, which makes `sinr` 0; the rest are solved without it, and `gap` speaks of them.
     `power_mw` and `sinr` have their true derivatives with respect to all four arguments.
 
-    >>> float(max_min_power([2.0], [[0.01]], [[0.01]]).sinr.round(2))
-    100.0
+    Args:
+        signal: `[ue]`, as in a `Link`.
+        coupling: `[ue, ue]`, likewise.
+        limits: `[limit, ue]`, one row for each power constraint.
+        weights: `[ue]`; 1 each by default.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> float(max_min_power([2.0], [[0.01]], [[0.01]]).sinr.round(2))
+        100.0
     """
     return _solve(*checked_problem(signal, coupling, limits, weights))
 

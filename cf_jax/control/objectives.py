@@ -196,6 +196,19 @@ def sum_se_power(
     """Maximise the weighted sum of SE, on the problem that `max_min_power` takes.
 
     The problem is not convex: this is the best of five local optima. It may all but silence a UE.
+
+    Args:
+        signal: `[ue]`, as in a `Link`.
+        coupling: `[ue, ue]`, likewise.
+        limits: `[limit, ue]`, one row for each power constraint.
+        weights: `[ue]`; 1 each by default.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> round(float(sum_se_power([2.0], [[0.01]], [[0.01]]).power_mw[0]))
+        100
     """
     return replace(OBJECTIVES["sum_se"], weights=weights).solve(Link(signal, coupling, limits))
 
@@ -210,6 +223,19 @@ def proportional_fair_power(
 
     The problem is convex in the log powers, so the optimum is global. A UE with no signal gets no
     power, and the rest are solved without it.
+
+    Args:
+        signal: `[ue]`, as in a `Link`.
+        coupling: `[ue, ue]`, likewise.
+        limits: `[limit, ue]`, one row for each power constraint.
+        weights: `[ue]`; 1 each by default.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> round(float(proportional_fair_power([2.0], [[0.01]], [[0.01]]).power_mw[0]))
+        100
     """
     return replace(OBJECTIVES["proportional_fair"], weights=weights).solve(
         Link(signal, coupling, limits)

@@ -56,6 +56,10 @@ def assign_power(
     """`allocation` with new powers, for its own clusters, pilots and receivers.
 
     Args:
+        key: A JAX random key.
+        system: The radio's parameters.
+        network: One network.
+        allocation: Its clusters, pilots, combiners and precoders stay.
         power: `solver`, one of the rules `equal`, `fractional` and `scalable`, or `feedback`,
             which corrects the allocation's own powers from simulated reports of the SINRs.
         draws: How many channel draws the statistics may use.
@@ -66,6 +70,17 @@ def assign_power(
             links, in place of the rule's own.
         rounds: For `feedback`, how many times the UEs report; `None` is 4.
         report_error_db: For `feedback`, a report's standard deviation; `None` is 0.5.
+
+    Returns:
+        The new `Allocation`.
+
+    Example:
+        >>> import cf_jax as cf
+        >>> system = System(operation="distributed")
+        >>> network = cf.make_network(system, gain_db=[[-90.0], [-100.0]])
+        >>> given = Allocation(jnp.ones((2, 1), bool), jnp.arange(2), jnp.ones(2), jnp.ones(2))
+        >>> assign_power(jax.random.key(0), system, network, given, "equal").downlink_mw.round()
+        Array([100., 100.], dtype=float32)
     """
     method = checked_method(power, draws, objective, weights, exponent, rounds, report_error_db)
     check_network(system, network)
