@@ -41,7 +41,7 @@ def run_in(folder: Path, run: Run, weights: Weights) -> int:
 
     Returns how many steps were skipped.
     """
-    config, resuming = run.config, run_folder.has_checkpoint(folder)
+    config, resuming = run.config, run_folder.resumes(folder)
     state, validate = replicated(initial_state(run, jax.device_get(weights))), Validation(run)
     if config.optimizer:
         found = optimizer_fingerprint(run.task.optimizer(config), trainable(*run[:2], weights))

@@ -31,6 +31,7 @@ _HEADER = (
 # How far each fingerprint may move on another machine. A loss draws channels, so it moves most.
 _TOLERANCE = {"networks": 1e-3, "optimizer": 1e-3, "loss": 2e-2}
 _KEPT = 2
+_SAME_FOLDER = "They must all see the same folder; nothing was changed"
 _FINISHED = re.compile(r"([0-9]+)(\.aside-[0-9]+)?")
 # What a kill left, in earlier releases, of a checkpoint that was being written or deleted.
 _LEFT_OVER = re.compile(r"[0-9]+\.([0-9]+\.(new|old)|orbax-checkpoint-tmp.*)")
@@ -158,6 +159,14 @@ def has_checkpoint(folder: Path) -> bool:
     return folder.is_dir() and bool(_checkpoints(folder))
 
 
+def resumes(folder: Path) -> bool:
+    """`has_checkpoint`, once all hosts agree on it. Any that did not would wait for ever."""
+    with hosts.together():
+        step = _checkpoints(folder)[0][0] if has_checkpoint(folder) else None
+    hosts.agree({"the step to resume from": step}, _SAME_FOLDER)
+    return step is not None
+
+
 def _set_aside(path: Path) -> Path:
     """Give `path` a name that is never written over or deleted."""
     taken = _names(path.parent)
@@ -214,7 +223,7 @@ def restore(folder: Path, like: Any) -> Any | None:
                 f"changed: try again, or start a run in a new folder with --start-from {folder}"
             )
     seen = {"the step to resume from": step, "its digest": found.digest[:12]} if found else {}
-    hosts.agree(seen, "They must all see the same folder; nothing was changed")
+    hosts.agree(seen, _SAME_FOLDER)
     told = []
     with hosts.together(), _writing(folder):
         if hosts.leads():

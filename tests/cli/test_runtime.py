@@ -103,9 +103,10 @@ signal.raise_signal(signal.SIGTERM)
 def test_two_hosts_agree_fail_and_stop_together(tmp_path):
     port = free_port()
     processes = [start("-c", TWO_HOSTS, port, me, tmp_path, PAUSE_S="0.01") for me in (0, 1)]
-    log = tmp_path / "long" / "log.csv"
+    log, deadline = tmp_path / "long" / "log.csv", time.monotonic() + 200
     try:
         while all(process.poll() is None for process in processes):
+            assert time.monotonic() < deadline, "the hosts wait for each other"
             if log.exists() and len(log.read_text().splitlines()) > 4:
                 processes[1].send_signal(signal.SIGTERM)
                 break
