@@ -119,7 +119,7 @@ def test_two_hosts_agree_fail_and_stop_together(tmp_path):
     for output, _ in streams:
         ends = json.loads(output)
         assert "the hosts disagree on --seed" in ends["flags"]
-        assert "learning_rate is 1 on process 0 and 2 on process 1" in ends["settings"]
+        assert "learning_rate is 1.0 on process 0 and 2.0 on process 1" in ends["settings"]
         assert ends["alike"] is None
         assert {x.removeprefix("::ffff:") for x in ends["listens"]} == {"127.0.0.1"}
         assert "the step to resume from is 3 on process 0 and None on process 1" in ends["step"]
