@@ -100,8 +100,9 @@ def _of_unit_power(csi: CsiStatistics, mean: Moments, kind: int) -> tuple[Array,
     outer, error = (x.reshape(len(power), -1) for x in (outer, jnp.moveaxis(csi.error, 2, 0)))
     unknown = jnp.maximum(outer.real @ error.real.T + outer.imag @ error.imag.T, 0)
     known = jnp.where(jnp.eye(len(power), dtype=bool), mean.variance[:, kind, None], cross)
-    adjustment = correction(
-        mean.others.control, mean.mean, jnp.einsum("kwnnl->kw", mean.others.outer).real
-    )
-    signal = adjustment[:, kind] * squared_modulus(mean.mean[:, kind]) / power[:, 0]
+    signal = squared_modulus(mean.mean[:, kind])
+    if mean.others.control is not None:
+        norms = jnp.einsum("kwnnl->kw", mean.others.outer).real
+        signal = correction(mean.others.control, mean.mean, norms)[:, kind] * signal
+    signal /= power[:, 0]
     return signal, (known + unknown) / power, at_ap / power

@@ -104,12 +104,15 @@ def local(
 def downlinks(
     system: System, network: Network, allocation: Allocation, draws: int
 ) -> Callable[[PRNGKeyArray, Allocation], Link]:
-    """The downlink for other precoders, with the CSI statistics found only once."""
+    """The centralised downlink for other precoders, from few draws. The CSI statistics are found
+    once, and the control variate is left out, since it would cost more than the draws."""
     common = _given(system, network, allocation)
 
     def downlink(key: PRNGKeyArray, other: Allocation) -> Link:
         given = common._replace(designs=designs(system, network, other)[-1:])
-        return _statistics(given, _means(key, given, draws, None)[0]).links.downlink
+        (means,), _ = on_device(partial(_averaged, draws, None), key, given)
+        means = means._replace(others=means.others._replace(control=None))
+        return centralised.downlink_link(given.budgets, given.csi, means)
 
     return downlink
 

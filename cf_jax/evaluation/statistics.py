@@ -73,7 +73,7 @@ def local_statistics(
 def downlinks_of(
     system: System, network: Network, allocation: Allocation, draws: int
 ) -> Callable[[PRNGKeyArray, Allocation], Link]:
-    """A function that simulates the downlink of these clusters and pilots with other precoders."""
+    """A function that simulates the centralised downlink of these clusters with other precoders."""
     if kernels.covers(system, network, allocation):
         return kernels.downlinks(system, network, allocation, draws)
     return lambda key, other: links_of(key, system, network, other, draws).downlink
