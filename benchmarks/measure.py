@@ -2,13 +2,14 @@
 
 import gc
 import io
+import itertools
 import json
 import os
 import platform
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,11 +22,12 @@ from cf_jax.files import write_atomically
 
 
 class Cost(NamedTuple):
-    """Seconds to trace and compile, seconds to run, and XLA's peak buffer bytes."""
+    """Seconds to trace and compile, and to run; XLA's peak buffer bytes; each run's seconds."""
 
     compile_s: float
     run_s: float
     memory_bytes: int
+    runs_s: Sequence[float] = ()
 
 
 class Ratio(NamedTuple):
@@ -46,12 +48,16 @@ def matrix_product_peak() -> float:
 
 def seconds(call: Callable[[], Any], budget_s: float = 1.0, least: int = 3) -> float:
     """The shortest of several calls. Other work on the machine can only add to a time."""
+    return min(_timed(call, budget_s, least))
+
+
+def _timed(call: Callable[[], Any], budget_s: float, least: int) -> list[float]:
     times: list[float] = []
     while len(times) < least or sum(times) < budget_s:
         start = time.perf_counter()
         jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
-    return min(times)
+    return times
 
 
 def cost(function: Callable[..., Any], *args: Any, budget_s: float = 1.0) -> Cost:
@@ -60,8 +66,8 @@ def cost(function: Callable[..., Any], *args: Any, budget_s: float = 1.0) -> Cos
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*args).compile()
     compile_s = time.perf_counter() - start
-    run_s = seconds(lambda: compiled(*args), budget_s)
-    return Cost(compile_s, run_s, _bytes(compiled.memory_analysis()))
+    runs_s = _timed(lambda: compiled(*args), budget_s, 3)
+    return Cost(compile_s, min(runs_s), _bytes(compiled.memory_analysis()), runs_s)
 
 
 def training_cost(model: str, system: cf.System, **settings: Any) -> Cost:
@@ -88,14 +94,15 @@ def training_cost(model: str, system: cf.System, **settings: Any) -> Cost:
         finally:
             finished.set()
             watcher.join()
-    first, *_, last = (step for step in moments if 1 <= step <= 9)
+    first, *_, last = seen = [step for step in moments if 1 <= step <= 9]
+    runs_s = [(moments[b] - moments[a]) / (b - a) for a, b in itertools.pairwise(seen)]
     run_s = (moments[last] - moments[first]) / (last - first)
     sizes = [
         _bytes(program.get_compiled_memory_stats())
         for program in get_backend().live_executables()
         if program not in before and "step" in program.hlo_modules()[0].name
     ]
-    return Cost(moments[first] - moments[0] - first * run_s, run_s, max(sizes, default=0))
+    return Cost(moments[first] - moments[0] - first * run_s, run_s, max(sizes, default=0), runs_s)
 
 
 def _bytes(memory: Any) -> int:

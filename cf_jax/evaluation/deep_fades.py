@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 from cf_jax.channel.fading import has_antenna
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.numerics.safe import ratio
+from cf_jax.numerics.tracing import full_precision
 from cf_jax.phy.allocation import Allocation
 from cf_jax.phy.design import designs
 from cf_jax.system import System
 
 
+@full_precision
 def unseen_share(
     system: System, network: Network, allocation: Allocation, draws: int
 ) -> Float[Array, " ue"]:

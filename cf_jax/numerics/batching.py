@@ -63,7 +63,8 @@ class Device:
         return self.map(lambda item: function(scratch, item)[1], items, entries)
 
 
-CPU, ACCELERATOR = Device(0), Device(2**26)
+# For one network. `compare` and `train` take 32 or more at once.
+CPU, ACCELERATOR = Device(0), Device(2**22)
 
 
 def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) -> T:

@@ -7,11 +7,14 @@ clear of batched LAPACK calls, which can deadlock XLA:CPU when two run side by s
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
+
+from cf_jax.numerics.fusion import apart as apart
+from cf_jax.numerics.fusion import greatest as greatest
+from cf_jax.numerics.fusion import materialised as materialised
 
 T = TypeVar("T")
 
@@ -39,28 +42,6 @@ def adjoint(matrix: Array) -> Array:
 def squared_modulus(values: Array) -> Array:
     """`|z|^2`, without the square root that `abs` takes."""
     return values.real**2 + values.imag**2
-
-
-def materialised(array: Array) -> Array:
-    """`array`, computed once and stored.
-
-    XLA:CPU otherwise fuses a sum or a gather into its readers, redoing it for each and no longer
-    vectorised. It drops a plain barrier before it fuses, but it keeps a branch.
-    """
-    always = lax.optimization_barrier(jnp.bool_(True))
-    return lax.cond(always, lambda: array, lambda: jnp.zeros_like(array))
-
-
-def greatest(values: Array, axis: int | None = None) -> Array:
-    """`max`, which keeps the axis. JAX finds its derivative by equality, and so gets NaN where XLA
-    computes `values` twice and rounds the two differently."""
-    return materialised(values).max(axis, keepdims=axis is not None)
-
-
-def apart(compute: Callable[[], Array]) -> Array:
-    """`materialised(compute())`, without the copy that that takes."""
-    always, like = lax.optimization_barrier(jnp.bool_(True)), jax.eval_shape(compute)
-    return lax.cond(always, compute, lambda: jnp.zeros(like.shape, like.dtype))
 
 
 def contract(left: Array, right: Array) -> Array:

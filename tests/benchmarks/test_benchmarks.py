@@ -87,12 +87,14 @@ def test_a_measurement_is_made_once_for_its_settings(tmp_path):
     assert found == [1, 1, 2, 3]
 
 
-def test_scaling_finds_the_exponents_of_a_known_program():
+def test_scaling_finds_the_exponents_of_a_known_program(tmp_path):
     def build(num_ues, num_aps, batch):
         return jnp.negative, jnp.ones((batch, num_ues, num_ues, num_aps))
 
     subject = scaling.Subject(build, (2, 2, 2), ((2, 8),) * 3)
-    curves = scaling.measure({"cosformer": subject}, 0)
+    curves = scaling.measure({"cosformer": subject}, 0, tmp_path)
+    assert scaling.measure({"cosformer": subject._replace(build=None)}, 0, tmp_path) == curves
+    assert scaling.interval((1, 4), [[1, 2], [16]]) == pytest.approx([1.5, 2])
     assert [curve["memory_exponent"] for curve in curves] == pytest.approx([2, 1, 1])
     assert all(ax.lines for ax in scaling.draw(curves).axes)
 

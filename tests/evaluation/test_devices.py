@@ -42,6 +42,17 @@ def test_policies_and_evaluate_lower():
     assert_lowers(score, keys, networks, jax.eval_shape(policy, keys, networks))
 
 
+def test_only_the_cpu_gets_branches_against_fusion():
+    def score(gain_db):
+        allocation = cf.Allocation(gain_db < 0, np.arange(6), *np.ones((2, 6)))
+        return cf.evaluate(KEY, SYSTEM, cf.Network(None, None, gain_db), allocation, 32)
+
+    traced = jax.jit(score).trace(np.zeros((6, 4), "f"))
+    cpu, cuda = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+    always_true = r"optimization_barrier \S+ : tensor<i1>"
+    assert re.search(always_true, cpu) and not re.search(always_true, cuda)
+
+
 def test_policies_along_a_track_and_at_each_ap_lower():
     track = jax.eval_shape(lambda: cf.random_track(KEY, SYSTEM, 12, steps=3))
     assert_lowers(lambda track: cf.follow(KEY, SYSTEM, track, "edge-temporal"), track)
