@@ -112,6 +112,15 @@ def test_a_load_limit_is_kept():
     assert_holds(MR, network, found)
 
 
+def test_a_plan_holds_under_ageing_distortion_and_a_non_coherent_downlink():
+    system = dataclasses.replace(MR, doppler=3e-4, ue_quality=0.95, transmission="non_coherent")
+    found = cf.plan(KEY, system, network := network_of(0), 1, 1)
+    assert found.met.all()
+    assert_holds(system, network, found)
+    # They leave too little for the powers of a plan that ignores them.
+    assert fresh_mbps(system, network, cf.plan(KEY, MR, network, 1, 1).allocation).min() < 1
+
+
 def test_a_site_gives_the_gains():
     site = cf.random_site(KEY, cf.System(area_m=100), num_aps=NUM_APS)
     truth = site.network(np.random.default_rng(0).uniform(0, 100, (NUM_UES, 2)))
