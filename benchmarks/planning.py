@@ -153,7 +153,8 @@ def energy(args: argparse.Namespace) -> tuple[list[dict[str, Any]], Figure | Non
     objective, rows = cf.energy_objective(downlink_mbps=10), []
     for num_aps in 20, 40, 80, 160:
         found: dict[str, list[Any]] = {}
-        every = cf.Allocation(np.ones((10, num_aps), bool), np.arange(10), *np.ones((2, 10)))
+        fields: Any = np.ones((10, num_aps), bool), np.arange(10), *np.ones((2, 10))
+        every = cf.Allocation(*fields)
         for key in jax.random.split(PLACE, max(args.networks // 4, 1)):
             network = cf.random_network(key, system, 10, num_aps)
             chosen = cf.plan(PLAN, system, network, downlink_mbps=10, minimise="power")

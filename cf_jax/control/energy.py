@@ -310,7 +310,7 @@ def _split_step(
         return jnp.minimum(ratio(wanted, cost + multiplier[None]), 4 * link_mw)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        over = spent(middle := sum(ends) / 2).sum(0) > budget_mw
+        over = spent(middle := (ends[0] + ends[1]) / 2).sum(0) > budget_mw
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
     most = wanted.sum(0) / budget_mw

@@ -176,9 +176,13 @@ def objective_scores(
         The uplink's value and the downlink's: in Mbit/J for `energy_efficiency`, and else b/s/Hz.
 
     Example:
-        ```python
-        up, down = cf.objective_scores("energy_efficiency", system, network, allocation, result)
-        ```
+        >>> import cf_jax as cf
+        >>> network = cf.make_network(system := System(), gain_db=[[-90]])
+        >>> one = Allocation(np.array([[True]]), *np.zeros((3, 1)))
+        >>> result = Result(*np.ones((3, 1)), ap_power_mw=np.array([200.0]))
+        >>> scores = objective_scores("energy_efficiency", system, network, one, result)
+        >>> [round(float(x), 1) for x in scores]
+        [12.3, 10.6]
     """
     goal = objective_of(objective, weights, len(network.gain_db))
     if goal.energy is None:

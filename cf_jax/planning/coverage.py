@@ -199,7 +199,7 @@ def _newcomer(
     network = only_aps(network, aps)
     # With a silent UE at the end, the program that simulates the points also scores the load.
     silent = Newcomer(system, network, given, np.zeros(len(aps)), 0.0, 0.0)
-    place_m = None if network.ue_xy_m is None else network.ue_xy_m[0]
+    place_m = None if network.ue_xy_m is None else np.asarray(network.ue_xy_m[0])
     nowhere_db = np.full(len(aps), -np.inf)
     result = jax.device_get(evaluate(key, system, *silent.joined(nowhere_db, place_m), draws))
     given = replace(given, downlink_mw=result.downlink_mw[:-1])

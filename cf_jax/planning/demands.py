@@ -164,7 +164,7 @@ def meet_demands(
         given = jax.device_get(checked(system, problem.network, allocation))
         start = first_allocation(problem, given.serves, given.pilot, given.pilot_mw)
     outcome, admitted = meet_most(problem, start, request.nats[0], draws)
-    found = plan_of(request, start.serves.any(0), [problem], [outcome], admitted[None])
+    found = plan_of(request, np.asarray(start.serves.any(0)), [problem], [outcome], admitted[None])
     warn_if_unmet(request, found, 1, "on these clusters" if allocation else "with every AP on")
     return found
 

@@ -57,7 +57,7 @@ class Guide:
     def climb(self, on: On, bound: float) -> On:
         """From `on`, a cheap set under `bound` that seems enough, or else the best nearby."""
         merit = self.merit(on[None])[0] if on.any() else -1e3
-        while (spent := self.cost @ on) >= bound:
+        while (spent := float(self.cost @ on)) >= bound:
             sets, merits = self.neighbours(on, spent, swaps=False)
             if not len(sets):
                 sets, merits = self.neighbours(on, spent)
@@ -82,7 +82,7 @@ class Guide:
         spent = self.cost @ on
         for swaps in (False, True) if np.ptp(self.cost) else (False,):
             while True:
-                sets, merits = self.neighbours(on, spent * (1 - 1e-12), swaps)
+                sets, merits = self.neighbours(on, float(spent) * (1 - 1e-12), swaps)
                 sets, merits = sets[merits >= 0], merits[merits >= 0]
                 if not len(sets):
                     break

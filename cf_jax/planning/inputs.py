@@ -27,7 +27,7 @@ def setups_of(system: System, network: Any) -> tuple[list[Network], bool]:
     network = getattr(network, "network", network)
     many = isinstance(network, Iterable) and not isinstance(network, str)
     networks = jax.device_get([getattr(x, "network", x) for x in network] if many else [network])
-    if not many and np.ndim(getattr(network, "gain_db", None)) == 3:
+    if not many and np.ndim(getattr(network, "gain_db", 0)) == 3:
         (stack,), many = networks, True
         networks = [jax.tree.map(lambda x, i=i: x[i], stack) for i in range(len(stack.gain_db))]
     check_count("the number of setups", len(networks), MAX_NETWORKS)
@@ -91,7 +91,7 @@ def checked_demands(
             & (getattr(system, f"{name}_symbols") == 0),
         }
         for why, where in faults.items():
-            if named := [labels[ue] for ue in np.flatnonzero(where.any(0))]:
+            if named := [labels[ue] for ue in np.flatnonzero(where.any(0)).tolist()]:
                 raise InputError(f"the {name} demand of {listed(named)} {why}")
     if not demands.any():
         raise InputError("no UE has a demand: give uplink_mbps, downlink_mbps or both")

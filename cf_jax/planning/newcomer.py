@@ -30,7 +30,7 @@ class Newcomer:
 
     @cached_property
     def _gains(self) -> Gains:
-        return gains_of(self.system, self.network, self.allocation.pilot)
+        return gains_of(self.system, self.network, np.asarray(self.allocation.pilot))
 
     @cached_property
     def _design_mw(self) -> float:
@@ -49,7 +49,7 @@ class Newcomer:
         design_mw = given.design_mw if design_mw is None else design_mw
         up = down = np.ones(len(noise))
         for _ in range(_STEPS):
-            up = inverse_level(self.system, gains, given.uplink_mw, up)
+            up = inverse_level(self.system, gains, np.asarray(given.uplink_mw), up)
             down = inverse_level(self.system, virtual, design_mw, down)
         return up, down / noise
 

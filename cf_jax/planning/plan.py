@@ -125,7 +125,7 @@ def plan(
     if not curve:
         return found
     with bar("Fewer APs", total := len(counts_below(search, chosen))) as show:
-        wanted = request.mbps.any(1)
+        wanted = np.asarray(request.mbps.any(1))
         found = replace(found, curve=curve_of(search, chosen, wanted, met & wanted, show))
         show(total)
     return found

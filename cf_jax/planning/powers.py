@@ -78,5 +78,5 @@ def dearest_ue(link: Link, nats: Each) -> int:
     parts = ((coupling + tightest[None]) * power_mw[None])[np.ix_(wanted, wanted)]
     values, vectors = np.linalg.eig((parts / parts.sum(1, keepdims=True)).T)
     reached = link_nats(link, power_mw)[wanted]
-    multiplier = np.abs(vectors[:, values.real.argmax()]) * reached / -np.expm1(-reached)
+    multiplier = np.abs(vectors[:, np.real(values).argmax()]) * reached / -np.expm1(-reached)
     return int(np.flatnonzero(wanted)[multiplier.argmax()])

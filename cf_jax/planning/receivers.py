@@ -120,12 +120,13 @@ def solve(allocation: Allocation, links: Links, nats: Nats, least: bool) -> Desi
 def _redesign(budgets: Budgets, design: Design, noise: Any, nats: Nats, least: bool) -> Allocation:
     """The next combiners, after one step on the multipliers `noise`."""
     allocation = replace(design.allocation, design_mw=design.allocation.uplink_mw)
-    signal, coupling, limits = (np.asarray(x) for x in design.links.downlink)
+    downlink: Any = jax.device_get(design.links.downlink)
+    signal, coupling, limits = downlink
     on = limits.any(1)
     if not (nats[1] * signal).any():
         return allocation
 
-    def pooled(noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pooled(noise: np.ndarray) -> tuple[Any, Any]:
         """The noise that each precoder hears as a receiver, and the one budget's limit."""
         price = (noise * budgets.ap_mw * on).astype(np.float32)
         return np.where(limits.any(0), price @ limits, 1), np.ones_like(signal)[None] / price.sum()

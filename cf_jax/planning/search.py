@@ -6,7 +6,7 @@ be met. The approximate SINR, corrected at a simulated set, proposes; the simula
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -72,8 +72,8 @@ class Search:
         """Score a set. The hardest setups go first, and the rest keep the designs of `near` once
         the factor is sure to be under `least`."""
         count = len(self.setups)
-        problems, designs = ([None] * count for _ in range(2)) if near is None else near[1:3]
-        problems, designs, factors = list(problems), list(designs), np.full(count, np.inf)
+        last: Any = [[None] * count] * 2 if near is None else near[1:3]
+        problems, designs, factors = list(last[0]), list(last[1]), np.full(count, np.inf)
         for index in range(count) if near is None else np.argsort(near.factors):
             problems[index], start = self.start(index, on, near)
             rounds = _ROUNDS * (2 if near is None else 1)
@@ -108,7 +108,7 @@ class Search:
         failures = 0
         while failures < patience and len(self.trials) < MOST_SETS:
             best = self.best()
-            bound = np.inf if best is None else self.cost @ best.on * (1 - 1e-12)
+            bound = np.inf if best is None else float(self.cost @ best.on) * (1 - 1e-12)
             bases = [trial for trial in self.trials.values() if self.cost @ trial.on < bound]
             bases = sorted(bases, key=lambda trial: -trial.factor)
             if best is None:
@@ -128,7 +128,8 @@ class Search:
         guide, least = self.guide(base), base.on.sum() + 1 if bound == np.inf else 0
 
         def is_new(on: On) -> bool:
-            return on.sum() >= least and self.cost @ on < bound and on.tobytes() not in self.trials
+            fits = bool(on.sum() >= least and self.cost @ on < bound)
+            return fits and on.tobytes() not in self.trials
 
         yield from filter(is_new, [guide.climb(base.on, bound)])
         sets, merits = guide.neighbours(base.on, bound, swaps=not least)

@@ -99,7 +99,7 @@ def save_power(
         return w_per_mw * float(np.mean(spent))
 
     first = checked[0]
-    found = {first.on.tobytes(): (search.cost @ first.on + radiated_w(first), first)}
+    found = {first.on.tobytes(): (float(search.cost @ first.on) + radiated_w(first), first)}
     (total_w, best), failures = found[first.on.tobytes()], 0
     while failures < search.patience // 2 and len(found) < MOST_SETS:
         guide = search.guide(best)
@@ -112,7 +112,10 @@ def save_power(
             break
         trial = search.simulate(on, best, search.enough)
         enough = trial.factor >= search.enough
-        found[on.tobytes()] = (search.cost @ on + radiated_w(trial) if enough else np.inf, trial)
+        found[on.tobytes()] = (
+            float(search.cost @ on) + radiated_w(trial) if enough else np.inf,
+            trial,
+        )
         failures = 0 if found[on.tobytes()][0] < total_w else failures + 1
         total_w, best = min(found.values(), key=lambda each: each[0])
     for _, trial in sorted(found.values(), key=lambda each: each[0]):

@@ -107,7 +107,7 @@ def read_requirements(
                 f"{ues.source}: took column {plain!r} as the downlink's demand; if it is the "
                 "uplink's, name it with --uplink-column"
             )
-    demands = [
+    up, down = demands = [
         _demands(ues, used[f"{link}_mbps"], setup.ue, link, default)
         for link, default in zip(_DIRECTIONS, (uplink_mbps, downlink_mbps), strict=True)
     ]
@@ -127,7 +127,7 @@ def read_requirements(
     cost = _costs(aps, used["cost"], setup.ap) if aps and used["cost"] else None
     fixed = np.zeros(len(setup.ap), bool)
     fixed = _flags(aps, used["fixed_on"], setup.ap) if aps and used["fixed_on"] else fixed
-    return Requirements(*demands, cost, fixed, {k: v for k, v in used.items() if v}, ignored)
+    return Requirements(up, down, cost, fixed, {k: v for k, v in used.items() if v}, ignored)
 
 
 def _link_of(heading: str) -> str | None:

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cf_jax import __version__, plots
+from cf_jax.channel.network import positions
 from cf_jax.files.plans import summary
 from cf_jax.files.records import Setup
 from cf_jax.parts import system_record
@@ -62,7 +63,7 @@ def _parts(
             "The gains", (8.5, 6), lambda ax: plots.cluster_map(network, first, **names, ax=ax)
         )
     else:
-        width, height = np.ptp(np.concatenate([network.ap_xy_m, network.ue_xy_m]), axis=0) + 1
+        width, height = np.ptp(np.concatenate(positions(network, "a map")), axis=0) + 1
         shape = np.clip(height / width, 0.35, 0.9)
         yield _picture(
             "The chosen APs and the UEs",

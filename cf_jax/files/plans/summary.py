@@ -27,7 +27,9 @@ def findings(plan: Plan) -> list[str]:
     met, factor = np.atleast_2d(plan.met), np.atleast_1d(plan.factor)
     wanted = np.atleast_2d(plan.uplink_demand_mbps + plan.downlink_demand_mbps) > 0
     first = f"{plan.on.sum():,} of {len(plan.on):,} candidate APs are on"
-    first += f", at a cost of {_amount(plan.cost @ plan.on)}." if plan.cost is not None else "."
+    first += (
+        f", at a cost of {_amount(float(plan.cost @ plan.on))}." if plan.cost is not None else "."
+    )
     if len(met) > 1:
         second = f"Every demand is met in {met.all(1).sum():,} of {len(met):,} setups, and "
         second += f"{(met & wanted).sum() / wanted.sum():.1%} of all demands are."
