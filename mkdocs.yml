@@ -57,6 +57,7 @@ nav:
   - index.md
   - tutorial.md
   - How to:
+      - how-to/published-setups.md
       - how-to/own-network.md
       - how-to/compare.md
       - how-to/own-policy.md
@@ -94,6 +95,7 @@ nav:
   - Results:
       - results/policies.md
       - results/textbook.md
+      - results/literature.md
       - paper.md
       - results/ray-tracing.md
       - results/site-training.md

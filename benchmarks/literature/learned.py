@@ -1,18 +1,21 @@
 """The shipped models, under the system models that their training never saw."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.tree_util import Partial
 
 import cf_jax as cf
 from benchmarks import wrappers
+from benchmarks.literature.studies import full_power
 from benchmarks.measure import save
 from benchmarks.memo import REFERENCE, Case, Entry, scores
 
 _LINKS = ("uplink", "downlink")
-_NETWORKS = 20
+_NETWORKS, _APS = 20, 16
 _DISTRIBUTED = {"operation": "distributed"}
 _RANDOM_PHASE = {"fading": "rician", "los_phase": "random"}
 EFFECTS: dict[str, dict[str, Any]] = {
@@ -38,33 +41,42 @@ def _warns(name: str, case: Case) -> bool:
     return any("may be poor" in str(each.message) for each in caught or ())
 
 
+def _strongest(count: int, system: cf.System, _: Any, network: cf.Network) -> cf.Allocation:
+    """`all-aps` or `dcc` before their powers, so that one compiled solver serves both."""
+    serves = cf.clusters.strongest_aps(system, network, count)
+    return full_power(system, serves, cf.pilots.greedy(system, network))
+
+
+_RULES = {REFERENCE: partial(_strongest, _APS), "dcc": partial(_strongest, 8)}
+
+
 def row_of(folder: Path, case: Case, networks: int) -> dict[str, Any]:
     """The reference's uplink and downlink scores, and each other policy's relative to them."""
     local = case.system.operation == "distributed"
-    models = "edge", "edge-positions", "edge-local" if local else "cosformer"
+    names = "edge", "edge-positions", "edge-local" if local else "cosformer"
     with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
-        policies = {
-            name: cf.load_policy(name, case.system, draws=case.draws)
-            for name in (REFERENCE, "dcc", *models)
-        }
-    entries = [Entry(name, policy) for name, policy in policies.items()]
-    entries.append(Entry("edge, untrained", wrappers.untrained(policies["edge"])))
-    entries[2] = entries[2]._replace(power=("own", "solver"))
+        edge, *others = (cf.load_policy(name, case.system, draws=case.draws) for name in names)
+    entries = [
+        *(Entry(name, Partial(rule, case.system), ("solver",)) for name, rule in _RULES.items()),
+        Entry("edge", edge, ("own", "solver")),
+        Entry("edge, untrained", wrappers.untrained(edge)),
+        *map(Entry, names[1:], others),
+    ]
     found = {
         label: [float(measures[f"worst_{link}_se"].mean()) for link in _LINKS]
         for entry in entries
         for label, measures in scores(folder, case, entry, networks).items()
     }
-    reference = found.pop(REFERENCE)
+    reference = found.pop(f"{REFERENCE} + solver")
     relative = {x: [a / b for a, b in zip(found[x], reference, strict=True)] for x in found}
-    silent = [name for name in models if not _warns(name, case)]
+    silent = [name for name in names if not _warns(name, case)]
     return {f"{REFERENCE} (b/s/Hz)": reference, **relative, "no warning from": ", ".join(silent)}
 
 
 def report(folder: Path, networks: int | None, quick: bool) -> None:
     """Print the table, and write it to `folder`."""
     networks = networks or _NETWORKS
-    sizes = (8, 16, 32, 32) if quick else (20, 16, 256, 512)
+    sizes = (8, _APS, 32, 32) if quick else (20, _APS, 256, 512)
     rows = [
         {"effect": effect} | row_of(folder, Case(cf.System(**fields), *sizes), networks)
         for effect, fields in EFFECTS.items()

@@ -89,7 +89,7 @@ def bjornson(key: Any, num_ues: int = 40, num_aps: int = 400, draws: int = 128) 
     return curves
 
 
-def ozdogan(key: Any, num_ues: int = 40, num_aps: int = 100, draws: int = 1024) -> Curves:
+def ozdogan(key: Any, num_ues: int = 40, num_aps: int = 100, draws: int = 256) -> Curves:
     """Özdogan, Björnson and Zhang (2019), figures 5 and 9: what it costs not to know the phase of
     the line of sight, with few pilots and with many."""
     place, score = jax.random.split(key)
