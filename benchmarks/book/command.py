@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.figure import Figure
+
 import cf_jax as cf
 from benchmarks.book import power, schemes, sweeps, values
 from benchmarks.book.example import Example
@@ -54,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             if name == "values":
                 _print_values(example, args.quick)
             else:
-                save_picture(path := args.out / f"figure-{name}.png", FIGURES[name](example))
+                _print_curves(figure := FIGURES[name](example))
+                save_picture(path := args.out / f"figure-{name}.png", figure)
                 print(f"Written to {path}", flush=True)
     except (cf.InputError, OSError) as error:
         parser.exit(2, f"{parser.prog}: {error}\n")
@@ -68,3 +72,18 @@ def _print_values(example: Example, quick: bool) -> None:
     cells = [[x if isinstance(x, str) else f"{x:.2f}" for x in row.values()] for row in rows]
     cf.console.print_table(list(rows[0]), cells, 1)
     save(example.folder, "values", {"rows": rows})
+
+
+def _print_curves(figure: Figure) -> None:
+    """Each distribution's mean and 10th percentile, or each sweep's points."""
+    for ax in figure.axes:
+        headings, cells = [], []
+        for line in ax.lines:
+            x, y = np.asarray(line.get_xydata()).T
+            shown = dict(zip((f"{value:g}" for value in x), y, strict=True))
+            if line.get_drawstyle() != "default":
+                # A CDF's steps begin with its least value twice.
+                shown = {"Mean": x[1:].mean(), "10th": np.quantile(x[1:], 0.1)}
+            cells.append([str(line.get_label()), *(f"{value:.2f}" for value in shown.values())])
+            headings = [ax.get_title(), *shown]
+        cf.console.print_table(headings, cells, 1)

@@ -17,20 +17,17 @@ from benchmarks.memo import REFERENCE, Case, Entry, scores
 _LINKS = ("uplink", "downlink")
 _NETWORKS, _APS = 20, 16
 _DISTRIBUTED = {"operation": "distributed"}
-_RANDOM_PHASE = {"fading": "rician", "los_phase": "random"}
 EFFECTS: dict[str, dict[str, Any]] = {
     "None": {},
-    "Random LoS phase": _RANDOM_PHASE,
-    "Random LoS phase, LMMSE": _RANDOM_PHASE | {"estimator": "lmmse"},
-    "LS estimates": {"estimator": "ls"},
-    "Perfect CSI": {"estimator": "perfect"},
     "Hardware quality 0.95": {"ue_quality": 0.95, "ap_quality": 0.95},
-    "2-bit ADCs": {"adc_bits": 2},
     "Ageing, doppler 0.001": {"doppler": 0.001},
-    "Distributed": _DISTRIBUTED,
-    "Distributed, team MMSE": _DISTRIBUTED | {"combiner": "team_mmse"},
-    "Distributed, local RZF": _DISTRIBUTED | {"combiner": "local_rzf"},
-    "Distributed, non-coherent": _DISTRIBUTED | {"transmission": "non_coherent"},
+    "Random LoS phase, LMMSE": {"fading": "rician", "los_phase": "random", "estimator": "lmmse"},
+    "Non-coherent downlink": _DISTRIBUTED | {"transmission": "non_coherent"},
+    "2-bit ADCs": {"adc_bits": 2},
+    "LS estimates": {"estimator": "ls"},
+    "Team MMSE": _DISTRIBUTED | {"combiner": "team_mmse"},
+    "Local RZF": _DISTRIBUTED | {"combiner": "local_rzf"},
+    "Perfect CSI": {"estimator": "perfect"},
 }
 
 
@@ -58,7 +55,7 @@ def row_of(folder: Path, case: Case, networks: int) -> dict[str, Any]:
         edge, *others = (cf.load_policy(name, case.system, draws=case.draws) for name in names)
     entries = [
         *(Entry(name, Partial(rule, case.system), ("solver",)) for name, rule in _RULES.items()),
-        Entry("edge", edge, ("own", "solver")),
+        Entry("edge", edge),
         Entry("edge, untrained", wrappers.untrained(edge)),
         *map(Entry, names[1:], others),
     ]

@@ -17,7 +17,7 @@ published = cf.System.published
 
 def full_power(system: cf.System, serves: Any, pilot: Any) -> cf.Allocation:
     """Every UE sends at its limit."""
-    each: Any = np.full(len(pilot), system.uplink_max_mw)
+    each: Any = system.uplink_max_mw * np.ones(len(pilot), np.float32)
     return cf.Allocation(serves, pilot, each, each)
 
 

@@ -97,7 +97,7 @@ def test_the_models_scores_are_relative_and_each_new_effect_is_warned_of(tmp_pat
     command.main([f"--out={tmp_path}", "--only", "learned"])
     rows = json.loads((tmp_path / "learned.json").read_text())["rows"]
     assert all(row["edge"] == [0.5, 0.25] for row in rows)
-    assert {row["effect"] for row in rows if row["no warning from"]} == {"None", "Distributed"}
+    assert {row["effect"] for row in rows if row["no warning from"]} == {"None"}
 
 
 def test_one_network_has_no_standard_error(capsys):
