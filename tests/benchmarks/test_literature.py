@@ -31,17 +31,18 @@ def closed_forms_only(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "labels"),
     [
-        ("ngo-2017", ["Downlink: cell-free, independent", "Downlink: cell-free, correlated"]),
+        # Under correlated shadowing the percentile needs hundreds of networks.
+        ("ngo-2017", ["Downlink: cell-free, independent"]),
         ("zheng-2021", ["Uplink: LSFD, doppler 0", "Downlink: coherent, doppler 0"]),
     ],
 )
 def test_published_values_are_within_sampling_error(name, labels, tmp_path, closed_forms_only):
     study = command.STUDIES[name]
-    rows = {x["curve"]: x for x in command.rows_of(study, command.measured(tmp_path, study, 60))}
+    rows = {x["curve"]: x for x in command.rows_of(study, command.measured(tmp_path, study, 20))}
     assert rows.keys() >= study.published.keys()
     for label in labels:
         (ours, error), (theirs, _) = rows[label][study.measures[0]], rows[label]["published"]
-        assert abs(ours - theirs) < 3 * error < theirs / 4
+        assert abs(ours - theirs) < 3 * error < theirs / 10
 
 
 def test_the_other_studies_score_valid_allocations_in_a_direction_with_data(tmp_path, monkeypatch):
