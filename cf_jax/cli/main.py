@@ -1,6 +1,8 @@
 """`cf-jax`: parse the arguments, run a command, and turn bad input into a short message."""
 
+import atexit
 import functools
+import gc
 import importlib
 import os
 import sys
@@ -9,6 +11,8 @@ from collections.abc import Callable, Sequence
 
 from cf_jax import InputError
 from cf_jax.cli.arguments import build_parser, system_from
+
+_NEW_OBJECTS_PER_COLLECTION = 1_000_000
 
 
 def _warner() -> Callable[..., None]:
@@ -28,6 +32,11 @@ def _flush() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    if argv is None:
+        # The process is ours. Importing and tracing make a million objects that stay alive, and
+        # Python would scan them again and again, and once more as it exits.
+        gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     args = build_parser().parse_args(argv)
     try:
         if sys.stdout is None:
