@@ -17,7 +17,6 @@ import numpy as np
 from jax import export
 
 from cf_jax.cli.cache import cache_folder
-from cf_jax.numerics.memory import check_program
 
 _compilers = ThreadPoolExecutor(2)
 
@@ -28,13 +27,8 @@ class Program(NamedTuple):
     compiled: Future[Any]
     zeros: Any
 
-    def ready(self) -> Any:
-        """Wait for the compiler, and refuse a program that would not fit in memory."""
-        check_program(compiled := self.compiled.result())
-        return compiled
-
     def __call__(self, *given: Any) -> Any:
-        return jax.device_get(self.ready()(*_arrays(given)))
+        return jax.device_get(self.compiled.result()(*_arrays(given)))
 
 
 class Programs:

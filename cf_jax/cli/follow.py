@@ -16,13 +16,11 @@ from cf_jax.cli.seats import Seats
 from cf_jax.console import progress_bar
 from cf_jax.files import Track, check_destination, track_steps, write_track_results
 from cf_jax.limits import MAX_DRAWS, check_count
-from cf_jax.numerics.memory import check_program
+from cf_jax.numerics.memory import check_program, may_not_fit
 from cf_jax.policies.policy import advance
 
 _RANDOM = {"num_ues": 20, "num_aps": 16, "steps": 60, "speed_mps": 1.5}
 _CHANGES = "handovers", "pilot_changes", "least_pilot_changes"
-# UEs x APs x antennas^2, up to which a step's memory is not worth a compilation.
-_ALWAYS_FITS = 2**18
 
 
 def run(args: argparse.Namespace, system: cf.System) -> None:
@@ -96,7 +94,7 @@ def _at(step: int, tree: Any) -> Any:
 def _check_memory(args: argparse.Namespace, key: Any, follower: Any, track: cf.Network) -> None:
     """Refuse a step that would not fit, before the first is taken."""
     system, first = follower.system, _at(0, track)
-    if first.gain_db.size * system.antennas**2 > _ALWAYS_FITS:
+    if may_not_fit(*first.gain_db.shape, system.antennas):
 
         def step(system: cf.System, follower: Any, network: cf.Network) -> cf.Result:
             chosen = advance(follower, key, follower.init(network), network)[1].allocation

@@ -22,6 +22,7 @@ from cf_jax.cli.compiling import Programs
 from cf_jax.cli.padding import padded_count, resized
 from cf_jax.limits import too_large_to_solve
 from cf_jax.models.config import CONFIG_FILE, WEIGHTS_FILE
+from cf_jax.numerics.memory import check_program, may_not_fit
 from cf_jax.policies.learned import Learned
 from cf_jax.policies.loading import weights_folder, with_weights
 from cf_jax.policies.policy import Policy
@@ -95,7 +96,7 @@ def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.
         given = seed, _with_ues(policy, seen), resized(network, seen)
         simulates = not (isinstance(policy, Learned) and policy.own_powers) or policy.feedback
         light = not simulates and seen * num_aps <= _FEW_LINKS
-        decision = programs.start(deciding, light, decide, *given)
+        started = [decision := programs.start(deciding, light, decide, *given)]
 
         def to_score(fields: dict[str, Any]) -> tuple[Any, ...]:
             own = resized(resized(cf.Allocation(**fields), num_ues), count)
@@ -108,7 +109,9 @@ def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.
         else:
             # It compiles while the decision does.
             scores = programs.start(scoring, False, score, *to_score(decision.zeros[0]))
-            scores.ready()
+            started.append(scores)
+        for program in started * may_not_fit(count, num_aps, system.antennas):
+            check_program(program.compiled.result())
         fields, converged = decision(*given)
         result, figures = jax.device_get(scores(*to_score(fields)))
         records = (resized(x, num_ues) for x in (cf.Allocation(**fields), cf.Result(**result)))

@@ -12,6 +12,13 @@ from cf_jax.errors import InputError
 
 # A container's limit, in the two versions of Linux's control groups.
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# UEs x APs x antennas^2, up to which a program's memory is not worth the time to ask for it.
+_ALWAYS_FITS = 2**15
+
+
+def may_not_fit(num_ues: int, num_aps: int, antennas: int) -> bool:
+    """Whether the programs for a network of this size are worth a `check_program`."""
+    return num_ues * num_aps * antennas**2 > _ALWAYS_FITS
 
 
 def machine_bytes() -> float:

@@ -142,10 +142,10 @@ def test_memory_that_runs_out_all_the_same_is_one_line(capsys, monkeypatch):
 
 def test_a_program_that_cannot_fit_is_not_run(capsys, monkeypatch):
     monkeypatch.setattr(memory, "machine_bytes", lambda: 100)
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     Path("gains.csv").write_text("ue,a,b,c\nann,-90,-100,\nbo,,-95,-99\n")
     assert main(["allocate", "--gains=gains.csv", "--policy=dcc", *TINY]) == 2
     assert "take fewer UEs" in capsys.readouterr().err
-    monkeypatch.setattr("cf_jax.cli.follow._ALWAYS_FITS", 0)
     monkeypatch.setattr(cf, "follow", None)
     flags = "--policy=small-cell", "--power=equal", "--operation=distributed", *RANDOM[:2]
     assert main(["follow", *flags, *TINY]) == 2
