@@ -78,7 +78,7 @@ def _default(name: str) -> str:
     """A field's default, for each path-loss model if they differ."""
     models: dict[Any, list[str]] = {}
     for model, defaults in MODEL_DEFAULTS.items():
-        models.setdefault(defaults.get(name), []).append(model)
+        models.setdefault(dict[Any, float](defaults).get(name), []).append(model)
     if len(models) == 1:
         return str(getattr(System, name))
     return "; ".join(f"{value:g} for {', '.join(names)}" for value, names in models.items())

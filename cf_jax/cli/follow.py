@@ -94,7 +94,8 @@ def _at(step: int, tree: Any) -> Any:
 def _check_memory(args: argparse.Namespace, key: Any, follower: Any, track: cf.Network) -> None:
     """Refuse a step that would not fit, before the first is taken."""
     system, first = follower.system, _at(0, track)
-    if may_not_fit(*first.gain_db.shape, system.antennas):
+    num_ues, num_aps = first.gain_db.shape
+    if may_not_fit(num_ues, num_aps, system.antennas):
 
         def step(system: cf.System, follower: Any, network: cf.Network) -> cf.Result:
             chosen = advance(follower, key, follower.init(network), network)[1].allocation

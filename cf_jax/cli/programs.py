@@ -114,8 +114,8 @@ def scorer(args: argparse.Namespace, name: str, policy: Policy) -> Callable[[cf.
             check_program(program.compiled.result())
         fields, converged = decision(*given)
         result, figures = jax.device_get(scores(*to_score(fields)))
-        records = (resized(x, num_ues) for x in (cf.Allocation(**fields), cf.Result(**result)))
-        return Scored(*records, {"converged": converged} | figures)
+        own, found = (resized(x, num_ues) for x in (cf.Allocation(**fields), cf.Result(**result)))
+        return Scored(own, found, {"converged": converged} | figures)
 
     return scored
 

@@ -176,7 +176,9 @@ def _random(key: PRNGKeyArray, system: System, num_ues: int, num_aps: int, count
 
 
 def _own(system: System, networks: Any) -> list[Group]:
-    return [
-        Group(*stack.gain_db.shape[1:], numbers, functools.partial(taken, stack), given=stack)
-        for numbers, stack in stacks_by_size(system, networks)
-    ]
+    groups = []
+    for numbers, stack in stacks_by_size(system, networks):
+        _, num_ues, num_aps = stack.gain_db.shape
+        get = functools.partial(taken, stack)
+        groups.append(Group(num_ues, num_aps, numbers, get, given=stack))
+    return groups

@@ -102,7 +102,7 @@ class _Placer(Artist):
         halves = np.full_like(centres, self._radius)
         for label in self._labels:
             label.set_visible(True)
-            half = Text.get_window_extent(label, renderer).size / unit / 2 + 0.5
+            half = np.divide(Text.get_window_extent(label, renderer).size, unit) / 2 + 0.5
             shifts = np.concatenate([_SIDES * (half + self._radius + gap + 0.1) for gap in _GAPS])
             places = ax.transData.transform(label.xy) / unit + shifts
             covers = (np.abs(places[:, None] - centres) < half + halves).all(2).any(1)
