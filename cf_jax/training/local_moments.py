@@ -14,6 +14,7 @@ from cf_jax.channel.geometry import paths_between
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.channel.scattering import array_response, local_scattering
 from cf_jax.control.clusters import log_share, top
+from cf_jax.control.objectives import objective_of
 from cf_jax.control.pilots import greedy_pilots
 from cf_jax.control.rules import fractional
 from cf_jax.errors import InputError
@@ -123,7 +124,7 @@ def _allocate(config: Config, weights: Weights, network: Network) -> Allocation:
     """The solvers show how good the moments are, which untrained rounds would hide."""
     moments = skeleton_of(config).build(weights).statistics
     chosen = clusters_and_pilots(config.system, network)
-    return network_wide(moments, config.system, network, *chosen, config.objective)
+    return network_wide(moments, config.system, network, *chosen, objective_of(config.objective))
 
 
 TASK = Task(

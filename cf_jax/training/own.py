@@ -108,16 +108,16 @@ def _storable(optimizer: Any) -> optax.GradientTransformationExtraArgs:
         leaves = jax.tree.leaves(state)
         return [jax.random.key_data(x) if is_key(x) else jnp.asarray(x) for x in leaves]
 
-    def init(weights: Any) -> list[Array]:
+    def init(params: Any) -> list[Array]:
         with naming("optimizer", optimizer):
-            return packed(optimizer.init(weights))
+            return packed(optimizer.init(params))
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         like, structure = jax.tree.flatten(jax.eval_shape(optimizer.init, params))
         pairs = zip(state, like, strict=True)
         leaves = [jax.random.wrap_key_data(x) if is_key(kind) else x for x, kind in pairs]
         with naming("optimizer", optimizer):
-            updates, new = optimizer.update(gradient, structure.unflatten(leaves), params, **extra)
+            updates, new = optimizer.update(updates, structure.unflatten(leaves), params, **extra)
             if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, params):
                 raise InputError("the optimizer's updates must have the weights' shapes")
             if list(map(jnp.shape, new := packed(new))) != list(map(jnp.shape, state)):

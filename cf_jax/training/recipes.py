@@ -65,7 +65,7 @@ def plan_run(
     recipe: str,
     system: System,
     seed: int,
-    num_ues: Sequence[int] | None = None,
+    num_ues: Any = None,
     num_aps: int | None = None,
     ap_xy_m: Any = None,
     downlink_head: str = "per-ap",

@@ -81,7 +81,7 @@ def test_few_aps_follow_a_ue_that_all_hear_alike(spread_db):
     chosen = jax.jit(access, static_argnums=1)(10 ** (gain_db / 10 + 9), 3)
     asking = np.asarray(chosen.tracked == 50)
     assert asking.sum() > 90 and (asking & chosen.heard).sum() == TRACKERS
-    assert (np.take_along_axis(chosen.heard, chosen.place, 1) >= chosen.live).all()
+    assert (np.take_along_axis(chosen.heard, chosen.slot, 1) >= chosen.live).all()
 
 
 def test_blocks_of_aps_decide_as_all_at_once(monkeypatch):

@@ -223,7 +223,8 @@ def test_a_position_only_model_reads_nothing_else(model):
     weights = jax.eval_shape(partial(initial_weights, config), KEY)
     program = jax.make_jaxpr(lambda n, w: propose(config, w, system, n))(network, weights).jaxpr
     used = dce_jaxpr(program, [True] * len(program.outvars))[1]
-    read = {name for name, is_used in zip(vars(network), used, strict=False) if is_used}
+    given = [name for name, value in vars(network).items() if value is not None]
+    read = {name for name, is_used in zip(given, used, strict=False) if is_used}
     assert read == {"ap_xy_m", "ue_xy_m", "ap_height_m", "ue_height_m", "ap_azimuth_deg"}
 
 

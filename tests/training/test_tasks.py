@@ -8,9 +8,9 @@ import pytest
 
 import cf_jax as cf
 from cf_jax.models.config import read_card
-from cf_jax.models.store import read_weights
+from cf_jax.models.store import initial_weights, read_weights
 from cf_jax.training import loop
-from cf_jax.training.recipes import task_of
+from cf_jax.training.recipes import plan_run, task_of
 from cf_jax.training.validation import Score
 from tests import quick_run
 from tests.support import KEY, SMALL
@@ -53,3 +53,14 @@ def test_a_short_run_lowers_a_held_out_loss(model, operation, learned, kept, tmp
     moved = [name for name in before if (before[name] != after[name]).any()]
     assert all(any(name.startswith(part) for name in moved) for part in learned)
     assert not [name for name in moved if name.startswith(kept)]
+
+
+def test_the_task_of_the_local_moments_can_validate():
+    config = plan_run("edge-local", "any-system", cf.System(operation="distributed"), 0)
+    task = task_of(config)
+
+    def allocate(key):
+        network = task.validation_sample(key, config, config.sizes[0])
+        return task.allocate(config, initial_weights(config, key), network)
+
+    assert jax.eval_shape(allocate, KEY).downlink_share.shape == (24, 12)
