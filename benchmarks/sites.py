@@ -133,13 +133,15 @@ def study(folder: Path, place: Place, networks: int) -> dict[str, Any]:
     by_error = [Setting(error_m=error_m) for error_m in POSITION_ERRORS_M]
     tested = [place.network(number) for number in range(networks)]
     true_db = np.concatenate([network.gain_db for network in tested])
+    tested_xy_m = np.concatenate([np.asarray(network.ue_xy_m) for network in tested])
     rows = {name: x for name, x in ROWS.items() if np.isinf(true_db).any() or not x.serve_no_path}
     settings = list(dict.fromkeys([*rows.values(), *by_points, *by_error]))
     site_of, worst_se = cache(place.site), {}
     with progress_bar(place.name, len(settings)) as show:
         for x in settings:
             site = site_of(x.points) if x.points else None
-            name, inputs = f"{place.name} {x.policy}".lower(), (x, tested, site and site.digest())
+            # Not the gains, whose last bits can differ between two draws of one random site.
+            name, inputs = f"{place.name} {x.policy}".lower(), (x, place.xy_m, tested_xy_m)
             with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
                 found = remembered(folder, name, inputs, lambda: measure(place, site, x, networks))  # noqa: B023
             worst_se[x] = found["worst_se"]
@@ -155,9 +157,8 @@ def study(folder: Path, place: Place, networks: int) -> dict[str, Any]:
         ]
 
     def map_error_db(points: int) -> float:
-        xy_m = np.concatenate([np.asarray(network.ue_xy_m) for network in tested])
         site = site_of(points)
-        error_db = np.asarray(site.gain_db(xy_m)) - np.maximum(true_db, np.asarray(site.floor_db))
+        error_db = np.asarray(site.gain_db(tested_xy_m) - np.maximum(true_db, site.floor_db))
         return float(np.sqrt(np.mean(error_db**2)))
 
     return {
