@@ -98,6 +98,7 @@ nav:
       - results/literature.md
       - paper.md
       - results/ray-tracing.md
+      - results/sites.md
       - results/site-training.md
       - results/mobility.md
       - results/per-ap.md
