@@ -104,11 +104,19 @@ def _field(
     lag_m = cell_m * np.minimum(np.arange(size), size - np.arange(size))
     correlation = traits_of(system).shadowing_base ** (-np.hypot(lag_m[:, None], lag_m) / reach_m)
     spectrum = np.maximum(np.fft.fft2(correlation).real, 0)
-    amplitude = np.sqrt(spectrum / spectrum.mean())[:, : size // 2 + 1].astype(np.float32)
-    nodes = np.arange(cells + 1) % size
+    amplitude = np.sqrt(spectrum / spectrum.mean()).astype(np.float32)
+    # The filter is even, so the Hartley transform diagonalises it. XLA's FFT would too, but its
+    # last bits change from call to call on a CPU, and with them the site's digest.
+    angle = 2 * np.pi / size * (np.outer(np.arange(size), np.arange(size)) % size)
+    hartley = ((np.cos(angle) + np.sin(angle)) / math.sqrt(size)).astype(np.float32)
+    at_nodes = hartley[np.arange(cells + 1) % size]
+
+    def transform(matrix: np.ndarray, values: Array) -> Array:
+        half = jnp.matmul(matrix, values, precision="highest")
+        return jnp.matmul(half, matrix.T, precision="highest")
 
     def one(key: PRNGKeyArray) -> Array:
         white = jax.random.normal(key, (size, size), jnp.float32)
-        return jnp.fft.irfft2(amplitude * jnp.fft.rfft2(white), (size, size))[nodes][:, nodes]
+        return transform(at_nodes, amplitude * transform(hartley, white))
 
     return jax.lax.map(one, jax.random.split(key, count)).reshape(count, -1).T

@@ -149,7 +149,8 @@ def write_example_files():
         Path(name).write_text("name,x,y\nann,50,70\nbo,200,40\n")
     Path("gains.csv").write_text("ue,a,b,c\nann,-90,-100,\nbo,,-95,-99\n")
     random = np.random.default_rng(0)
-    survey = np.hstack([random.uniform(0, 300, (60, 2)), random.normal(-90, 6, (60, 4))])
+    gain_db = random.permutation(np.linspace(-130, -60, 240).reshape(60, 4))
+    survey = np.hstack([random.uniform(0, 300, (60, 2)), gain_db])
     np.savetxt("survey.csv", survey, "%.1f", ",", header="x,y,a,b,c,d", comments="")
     for name in ("setup.mat", "workspace.mat"):
         savemat(name, {"gainOverNoisedB": [[4.0, -9], [-6, -1], [-20, -5]], "K": 2})

@@ -22,6 +22,11 @@ def test_a_random_site_has_the_system_s_shadowing(truth):
     assert np.all(truth.uncertainty_db(xy_m) < 1e-3)
 
 
+def test_one_key_gives_one_site_to_the_last_bit(truth):
+    # Training resumes only on a site with the same digest.
+    assert {cf.random_site(KEY, SMALL, 4).digest() for _ in range(12)} == {truth.digest()}
+
+
 def test_a_random_site_keeps_link_states_and_wraps_around():
     system = cf.System(path_loss="umi", fading="rician", wrap_around=True, area_m=200)
     site = cf.random_site(KEY, system, 4)
