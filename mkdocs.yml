@@ -40,7 +40,8 @@ plugins:
         python:
           options:
             docstring_style: google
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options:
+              {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false}
             docstring_section_style: list
             extensions: [docs/hooks.py:ExampleSections]
             filters: ["!^_"]

@@ -106,7 +106,7 @@ def test_on_colab_a_run_is_kept_on_google_drive(monkeypatch):
     colab = SimpleNamespace(drive=SimpleNamespace(mount=mounted.append))
     monkeypatch.setitem(sys.modules, "google.colab", colab)
     monkeypatch.setitem(sys.modules, "google", SimpleNamespace(colab=colab))
-    (cell,) = (x for x in code_of(ROOT / "notebooks" / "own_layout.ipynb") if "drive" in x)
+    (cell,) = (x for x in code_of(ROOT / "notebooks" / "own_layout.ipynb") if "drive.mount" in x)
     exec(cell, names)
     assert names["home"].startswith(f"{mounted[0]}/MyDrive/")
 
