@@ -136,7 +136,7 @@ def test_warnings_outside_the_training_range(network):
         ({"fading": "rician"}, -90, 20, None),
         ({"fading": "rician"}, -60, 20, "a line of sight at a median SNR of 54 dB"),
         ({"combiner": "mr"}, -90, 20, "the centralised combiner mr"),
-        ({}, -90, 40, "40 UEs for 40 places"),
+        ({}, -90, 40, "40 UEs for 40 served-UE slots"),
     ],
 )
 def test_edge_warns_only_where_it_is_weak(changes, gain_db, num_ues, cause, raised_db):
