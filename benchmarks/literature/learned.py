@@ -15,7 +15,7 @@ from benchmarks.measure import save
 from benchmarks.memo import REFERENCE, Case, Entry, scores
 
 _LINKS = ("uplink", "downlink")
-_NETWORKS, _APS = 20, 16
+_NETWORKS, _APS = 12, 16
 _DISTRIBUTED = {"operation": "distributed"}
 EFFECTS: dict[str, dict[str, Any]] = {
     "None": {},
@@ -26,8 +26,6 @@ EFFECTS: dict[str, dict[str, Any]] = {
     "2-bit ADCs": {"adc_bits": 2},
     "LS estimates": {"estimator": "ls"},
     "Team MMSE": _DISTRIBUTED | {"combiner": "team_mmse"},
-    "Local RZF": _DISTRIBUTED | {"combiner": "local_rzf"},
-    "Perfect CSI": {"estimator": "perfect"},
 }
 
 
@@ -50,7 +48,7 @@ _RULES = {REFERENCE: partial(_strongest, _APS), "dcc": partial(_strongest, 8)}
 def row_of(folder: Path, case: Case, networks: int) -> dict[str, Any]:
     """The reference's uplink and downlink scores, and each other policy's relative to them."""
     local = case.system.operation == "distributed"
-    names = "edge", "edge-positions", "edge-local" if local else "cosformer"
+    names = "edge", "edge-local" if local else "cosformer"
     with warnings.catch_warnings(action="ignore", category=cf.RangeWarning):
         edge, *others = (cf.load_policy(name, case.system, draws=case.draws) for name in names)
     entries = [
@@ -73,7 +71,7 @@ def row_of(folder: Path, case: Case, networks: int) -> dict[str, Any]:
 def report(folder: Path, networks: int | None, quick: bool) -> None:
     """Print the table, and write it to `folder`."""
     networks = networks or _NETWORKS
-    sizes = (8, _APS, 32, 32) if quick else (20, _APS, 256, 512)
+    sizes = (8, _APS, 32, 32) if quick else (20, _APS, 256, 256)
     rows = [
         {"effect": effect} | row_of(folder, Case(cf.System(**fields), *sizes), networks)
         for effect, fields in EFFECTS.items()
