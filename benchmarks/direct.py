@@ -59,7 +59,7 @@ def in_numpy(system: cf.System, network: Any, allocation: Any, draws: int) -> np
         for column, aps, ues in receivers:
             true, known = (x[:, aps].reshape(_CHUNK, -1, num_ues) for x in (channels, estimates))
             combiners = textbook.combiner(system, known, error[:, aps], power_mw, ues)
-            gains = combiners.conj().swapaxes(1, 2) @ true
+            gains: Any = combiners.conj().swapaxes(1, 2) @ true
             mean[ues, :, column] += gains.sum(0) / draws
             second[ues, :, column] += (gains.real**2 + gains.imag**2).sum(0) / draws
             norm[ues, column] += (abs(combiners) ** 2).sum((0, 1)) / draws

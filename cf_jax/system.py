@@ -30,7 +30,7 @@ COMBINERS = tuple(dict.fromkeys(name for names in _COMBINERS.values() for name i
 
 # The defaults that depend on the path-loss model. TR 38.901's shadowing is that of a blocked link.
 _BY_MODEL = "height_m", "ue_height_m", "shadowing_db", "shadowing_distance_m", "carrier_ghz"
-MODEL_DEFAULTS = {
+MODEL_DEFAULTS: dict[str, dict[str, float]] = {
     "log_distance": dict(zip(_BY_MODEL, (10.0, 0.0, 4.0, 9.0, 2.0), strict=True)),
     "three_slope": dict(zip(_BY_MODEL, (13.35, 1.65, 8.0, 100.0, 1.9), strict=True)),
     "umi": dict(zip(_BY_MODEL, (8.5, 1.5, 7.82, 13.0, 3.5), strict=True)),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from cf_jax.channel.geometry import Paths
-from cf_jax.channel.laws import traits_of
+from cf_jax.channel.mean_gain import traits_of
 from cf_jax.channel.network import Network, check_network, gain_over_noise, paths_of
 from cf_jax.channel.scattering import array_response, floor_of, local_scattering
 from cf_jax.channel.shadowing import los_probability

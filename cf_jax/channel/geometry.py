@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cf_jax.channel.laws import law_gain_db
+from cf_jax.channel.mean_gain import mean_gain_db
 from cf_jax.channel.path_loss import root
 from cf_jax.system import System
 
@@ -76,4 +76,4 @@ def path_gain_db(
 ) -> Any:
     """`[ue, ap]` gain without shadowing. NumPy arrays stay in NumPy, and so compile nothing."""
     paths = paths_between(system, ap_xy_m, ue_xy_m, ap_height_m, ue_height_m)
-    return law_gain_db(system, paths.distance_m, paths.ap_height_m, paths.ue_height_m)
+    return mean_gain_db(system, paths.distance_m, paths.ap_height_m, paths.ue_height_m)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from cf_jax.channel import checks
 from cf_jax.channel.geometry import Paths, grid_xy_m, path_gain_db, paths_between, uniform_xy_m
-from cf_jax.channel.laws import law_gain_db
+from cf_jax.channel.mean_gain import mean_gain_db
 from cf_jax.channel.ranges import warn_for_area, warn_for_paths
 from cf_jax.channel.shadowing import draw_gains
 from cf_jax.errors import InputError
@@ -84,7 +84,7 @@ def seen_from_positions(system: System, network: Network, reader: str) -> Networ
     hidden = dict.fromkeys(("correlation", "line_of_sight", "rician_factor"))
     seen = replace(network, ap_xy_m=ap_xy_m, ue_xy_m=ue_xy_m, **hidden)
     paths = paths_of(system, seen)
-    gain_db = law_gain_db(system, paths.distance_m, paths.ap_height_m, paths.ue_height_m)
+    gain_db = mean_gain_db(system, paths.distance_m, paths.ap_height_m, paths.ue_height_m)
     return replace(seen, gain_db=gain_db.astype(jnp.float32))
 
 
@@ -267,8 +267,9 @@ def make_network(
         checks.check_gains(gain_db, faintest_db, from_positions)
     fading = checks.own_fading(correlation, line_of_sight, gain_db < faintest_db, system.antennas)
     hardware = checks.hardware(system, gain_db.shape, ap_max_mw, ue_max_mw, ap_antennas, ue_doppler)
-    given = ap_xy_m, ue_xy_m, gain_db, *fading, *heights, azimuth_deg, None, *hardware
-    network = Network(*given, *rounding_m(ap_xy_m, ue_xy_m))
+    given: list[Any] = [ap_xy_m, ue_xy_m, gain_db, *fading, *heights, azimuth_deg, None, *hardware]
+    given += rounding_m(ap_xy_m, ue_xy_m)
+    network = Network(*given)
     check_network(system, network)
     if from_positions:
         warn_for_paths(system, paths_between(system, ap_xy_m, ue_xy_m, *heights))

@@ -121,7 +121,7 @@ def _inh_chance(x: Any) -> Any:
 class LineOfSight(NamedTuple):
     """A model's LoS state. Its shadowing is relative to the NLoS link's, which `System` has."""
 
-    chance: Callable[[Any], Any]  # of the distance along the ground
+    probability: Callable[[Any], Any]  # of the distance along the ground
     shadowing: float
     shadowing_distance: float
     rician_mean_db: float

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cf_jax.channel.geometry import Paths
-from cf_jax.channel.laws import traits_of
+from cf_jax.channel.mean_gain import traits_of
 from cf_jax.errors import RangeWarning
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cf_jax.channel.geometry import Paths, offsets_m, paths_between
-from cf_jax.channel.laws import law_gain_db, traits_of
+from cf_jax.channel.mean_gain import mean_gain_db, traits_of
 from cf_jax.channel.path_loss import LineOfSight, root
 from cf_jax.numerics.tracing import full_precision
 from cf_jax.system import System
@@ -42,7 +42,7 @@ def draw_gains(
     links, reach_m = (system, ue_xy_m, len(ap_xy_m)), system.shadowing_distance_m
 
     def gain_db(shadowing: Array, **changes: Any) -> Array:
-        mean_db = law_gain_db(system, paths.distance_m, *paths[1:], **changes)
+        mean_db = mean_gain_db(system, paths.distance_m, *paths[1:], **changes)
         return (mean_db + system.shadowing_db * shadowing).astype(jnp.float32)
 
     def shadowing(key: PRNGKeyArray, reach_m: Any) -> Array:
@@ -75,7 +75,7 @@ def draw_gains(
 def los_probability(system: System, los: LineOfSight, paths: Paths) -> Float[Array, "ue ap"]:
     """The probability that each link has a line of sight, under `system.link_state`."""
     if system.link_state == "random":
-        return los.chance(paths.ground_m)
+        return los.probability(paths.ground_m)
     return jnp.full_like(paths.ground_m, system.link_state == "line_of_sight")
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
-from cf_jax.channel.laws import traits_of
+from cf_jax.channel.mean_gain import traits_of
 from cf_jax.channel.network import Network, check_network
 from cf_jax.channel.ranges import warn_for_area
 from cf_jax.channel.shadowing import Sampler, draw_gains

@@ -12,13 +12,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from cf_jax.numerics.memory import check_program
+from cf_jax.numerics.memory import batch_bytes, check_program, planned_bytes
 from cf_jax.numerics.sharding import sharded_map
 
 _KEPT_PROGRAMS = 32
 _programs: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
-# The programs that are known to fit in memory.
-_fitting: set[int] = set()
+# The memory that each program plans, by the form of its arguments.
+_planned: dict[int, float] = {}
 
 
 def batches(count: int) -> Iterator[np.ndarray]:
@@ -55,11 +55,21 @@ _jitted = jax.jit(_each)
 
 
 def mapped(function: Partial, *batch: Any) -> Any:
-    """`function` of each item, as NumPy arrays. Its bound numbers may change with no compiling."""
+    """`function` of each item, as NumPy arrays. Its bound numbers may change with no compiling.
+
+    A batch that would take more memory than its budget is done in halves.
+    """
     leaves, structure = jax.tree.flatten((function, batch))
-    if (form := hash((structure, *map(np.shape, leaves)))) not in _fitting:
-        check_program(_jitted.lower(function, *batch).compile())
-        _fitting.add(form)
+    count = len(jax.tree.leaves(batch)[0])
+    divisible = count > jax.device_count()
+    if (form := hash((structure, *map(np.shape, leaves)))) not in _planned:
+        compiled = _jitted.lower(function, *batch).compile()
+        if not divisible:
+            check_program(compiled)
+        _planned[form] = planned_bytes(compiled)
+    if divisible and _planned[form] > batch_bytes():
+        halves = np.minimum(np.arange(count + count % 2), count - 1).reshape(2, -1)
+        return joined([mapped(function, *taken(batch, half)) for half in halves], count)
     return jax.device_get(_jitted(function, *batch))
 
 

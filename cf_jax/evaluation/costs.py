@@ -114,7 +114,7 @@ def _unflatten(accounting: str, values: Any) -> PowerModel:
     model = object.__new__(PowerModel)
     vars(model).update(zip(_NUMBERS, values, strict=True), accounting=accounting)
     if model.bandwidth_hz is None:
-        vars(model)["bandwidth_hz"] = _SYSTEMS_BANDWIDTH
+        object.__setattr__(model, "bandwidth_hz", _SYSTEMS_BANDWIDTH)
     return model
 
 

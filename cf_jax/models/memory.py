@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cf_jax.channel.geometry import path_gain_db
-from cf_jax.channel.laws import traits_of
+from cf_jax.channel.mean_gain import traits_of
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.channel.path_loss import root
 from cf_jax.models._flax import nnx

@@ -47,6 +47,23 @@ def check_memory(what: str, needed_bytes: float, advice: str) -> None:
 
 def check_program(compiled: Any) -> None:
     """Refuse to run a compiled program that would not fit. An accelerator does so itself."""
-    if jax.default_backend() == "cpu" and (use := compiled.memory_analysis()) is not None:
-        needed = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-        check_memory("a network of this size", needed, "take fewer UEs, APs, antennas or pilots")
+    if jax.default_backend() == "cpu":
+        advice = "take fewer UEs, APs, antennas or pilots"
+        check_memory("a network of this size", planned_bytes(compiled), advice)
+
+
+def planned_bytes(compiled: Any) -> int:
+    """What a compiled program takes on each device, padding included; 0 if that is not known."""
+    if (use := compiled.memory_analysis()) is None:
+        return 0
+    return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+
+
+def batch_bytes() -> float:
+    """What a batch of networks may take on a device: `CF_JAX_MEMORY_GIB`, or half its memory."""
+    if (given := os.environ.get("CF_JAX_MEMORY_GIB")) is None:
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", machine_bytes()) / 2
+    with contextlib.suppress(ValueError):
+        if float(given) > 0:
+            return float(given) * 2**30
+    raise InputError(f"CF_JAX_MEMORY_GIB must be a number above 0; got {given!r}")

@@ -41,13 +41,13 @@ class Symbols(NamedTuple):
     @property
     def for_lsfd(self) -> Float[Array, "set ue"]:
         """The values of r^2 that LSFD weights are made for: the mean, and five along the block."""
-        at = jnp.searchsorted(self.weight.cumsum(), np.float32([0, 0.1, 0.25, 0.5, 0.8]))
+        at = jnp.searchsorted(self.weight.cumsum(), np.array([0, 0.1, 0.25, 0.5, 0.8], "f"))
         return jnp.concatenate([self.mean[None], self.correlation[at]])
 
 
-def data_symbols(system: System, network: Network, first: int, count: int) -> Symbols:
-    """The `count` symbols from n = `first` on."""
-    count, group = jnp.maximum(jnp.float32(count), 1), np.arange(_GROUPS + 1, dtype=np.float32)
+def data_symbols(system: System, network: Network, first: int, length: int) -> Symbols:
+    """So many symbols from n = `first` on."""
+    count, group = jnp.maximum(jnp.float32(length), 1), np.arange(_GROUPS + 1, dtype=np.float32)
     edges = jnp.maximum(group, jnp.round(count ** (group / _GROUPS)) * (group > 0))
     edges = lax.stop_gradient(jnp.minimum(edges, count))
     n = first + (edges[:-1] + edges[1:] - 1) / 2

@@ -1,6 +1,6 @@
 """What each UE and each AP may send: the one source of a `Link`'s limits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +45,7 @@ def budgets_of(system: System, network: Network) -> Budgets:
     """The network's own budgets, or else the `System`'s, for one network or a stack of them."""
     *stack, num_ues, num_aps = network.gain_db.shape
 
-    def each(own: Array | None, common: float, count: int) -> Array:
+    def each(own: Array | None, common: float, count: int) -> Any:
         # NumPy where nothing is traced, so that checking an allocation compiles nothing.
         value = common if own is None else own
         return (jnp if is_traced(value) else np).full((*stack, count), value, "float32")

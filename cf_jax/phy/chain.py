@@ -81,10 +81,12 @@ def simulate(
 
     def simulated(earlier: Any, means: Means) -> Simulated:
         up, down = (expectations(system, csi.statistics, means[i], qualities[i]) for i in (0, -1))
-        between = [None, None]
-        for i in (0, -1) if earlier is not None else ():
-            apart = jnp.einsum("skl,kil->ski", squared_modulus(earlier[i][1]), means[i].variance)
-            between[i] = means[0].others.summed_variances[i] - apart
+        between: list[Array | None] = [None, None]
+        if earlier is not None:
+            for i in (0, -1):
+                power = squared_modulus(earlier[i][1])
+                apart = jnp.einsum("skl,kil->ski", power, means[i].variance)
+                between[i] = means[0].others.summed_variances[i] - apart
         return Simulated(up, down, means[0].others.bits, tuple(between))
 
     earlier = None

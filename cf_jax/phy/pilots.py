@@ -19,20 +19,20 @@ class Pilots(NamedTuple):
     """What the APs know of the pilots.
 
     Attributes:
-        index: `[ue]`, the pilot that each UE sends. Ideal pilots give each UE its own.
+        pilot: `[ue]`, the pilot that each UE sends. Ideal pilots give each UE its own.
         power_mw: `[ue]`, each UE's pilot power q.
         amplitude: `[ue]`, the factor of a UE's channel in its received pilot: `sqrt(u a tau_p q)`.
         noise: `[ap, n, n]`, the covariance of the noise and distortion on any pilot.
     """
 
-    index: Int[Array, " ue"]
+    pilot: Int[Array, " ue"]
     power_mw: Float[Array, " ue"]
     amplitude: Float[Array, " ue"]
     noise: Complex[Array, "ap n n"]
 
     def from_copilots(self, values: Array) -> Array:
         """For each UE, the sum of `values` over the other UEs on its pilot."""
-        others = (self.index[:, None] == self.index[None]) & ~jnp.eye(len(values), dtype=bool)
+        others = (self.pilot[:, None] == self.pilot[None]) & ~jnp.eye(len(values), dtype=bool)
         return jnp.tensordot(others.astype(values.dtype), values, 1)
 
 
@@ -58,7 +58,7 @@ def received_pilots(key: PRNGKeyArray, system: System, pilots: Pilots, channel: 
     Every UE's distortion falls on every pilot, and is the same signal at all APs.
     """
     noise_key, ue_key = jax.random.split(key)
-    index, count = pilots.index, system.pilot_symbols
+    index, count = pilots.pilot, system.pilot_symbols
     if system.pilots == "ideal" or len(index) < count:
         # Only pilots that are sent need a row. Each takes the number of its first UE.
         index, count = (index[:, None] == index[None]).argmax(1), len(index)

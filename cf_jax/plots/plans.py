@@ -58,7 +58,7 @@ def plan_map(
         "UE, not met": (ue_xy[~met], maps.UNSERVED_UE),
         "chosen AP": (ap_xy[on], maps.AP),
     }
-    chosen = None if ap is None else [ap[index] for index in np.flatnonzero(on)]
+    chosen = None if ap is None else [ap[index] for index in np.flatnonzero(on).tolist()]
     ax = given_or_new(ax)
     maps.draw_nodes(ax, markers, [(ap_xy[on], chosen, maps.AP_TEXT), (ue_xy, ue, maps.UE_TEXT)])
     return ax

@@ -46,7 +46,7 @@ def site_map(
     if surveyed.any():
         gain_db = np.asarray(site.gain_db(xy_m[surveyed]))
         shown_db = np.asarray(site.uncertainty_db(xy_m[surveyed])) if uncertainty else gain_db
-        column = gain_db.argmax(1) if index is None else index
+        column = gain_db.argmax(1) if index is None else int(index)
         values_db[surveyed] = shown_db[np.arange(len(shown_db)), column]
 
     ax = given_or_new(ax)

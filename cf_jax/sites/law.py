@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cf_jax.channel.laws import law_gain_db
+from cf_jax.channel.mean_gain import mean_gain_db
 from cf_jax.channel.path_loss import namespace
 from cf_jax.system import System
 
@@ -41,7 +41,7 @@ def nearest_line(system: System, ap_xy_m: Any, extent_m: float) -> Law:
     ground_m = max(extent_m, 10) * np.geomspace(0.05, 1, 16)
     distance_m = np.hypot(ground_m, system.height_m)
     heights_m = system.ue_height_m + system.height_m, system.ue_height_m
-    gain_db = np.asarray(law_gain_db(system, distance_m[None], *heights_m))[0]
+    gain_db = np.asarray(mean_gain_db(system, distance_m[None], *heights_m))[0]
     exponent, at_1m_db = np.polyfit(-10 * np.log10(distance_m), gain_db, 1)
     each, period_m = np.ones(len(ap_xy_m)), system.area_m if system.wrap_around else None
     return Law(ap_xy_m, at_1m_db * each, exponent * each, float(system.height_m), period_m)

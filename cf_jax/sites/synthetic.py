@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import next_fast_len
 
 from cf_jax.channel.geometry import grid_xy_m, uniform_xy_m
-from cf_jax.channel.laws import traits_of
+from cf_jax.channel.mean_gain import traits_of
 from cf_jax.channel.network import FAINTEST_OVER_NOISE_DB
 from cf_jax.channel.ranges import warn_for_area
 from cf_jax.channel.shadowing import Sampler, draw_gains

@@ -24,7 +24,7 @@ def traits_of(system: System) -> path_loss.Traits:
     return path_loss.TRAITS.get(name, path_loss.Traits())
 
 
-def law_gain_db(
+def mean_gain_db(
     system: System, distance_m: Any, ap_height_m: Any, ue_height_m: Any, **changes: Any
 ) -> Any:
     """The model at `[ue, ap]` distances, with any of its keywords changed from the `System`'s."""
