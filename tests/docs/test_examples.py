@@ -138,7 +138,8 @@ def shrinking_flags(words):
     if {"--gains", "--network"} & set(words) and "--policy" not in words:
         return draws  # As in test_cli.py.
     size = [] if {"--ues", "--gains", "--network"} & set(words) else ["--num-ues=2", "--num-aps=3"]
-    return [*own_layout, "--antennas=1", "--combiner=mr", *size, *draws]
+    radio = own_layout[1:] if {"--gains", "--network"} & set(words) else own_layout
+    return [*radio, "--antennas=1", "--combiner=mr", *size, *draws]
 
 
 def write_example_files():

@@ -201,11 +201,14 @@ def test_a_bad_allocation_is_refused(changes, cause):
         (lambda: cf.random_network(KEY, SYSTEM, 0), "number of UEs"),
         (lambda: cf.random_network(KEY, SYSTEM, 5, 5000), "APs is 5,000, past the limit"),
         (lambda: cf.random_network(KEY, SYSTEM, 4000, 4000), "antennas.2 is .* past the limit"),
-        (lambda: cf.System(pilot_symbols=50), "more than coherence_symbols"),
+        (
+            lambda: cf.System(pilot_symbols=50, uplink_symbols=90, downlink_symbols=100),
+            "more than coherence_symbols",
+        ),
         (lambda: cf.System(antennas=2.5), "whole number"),
         (lambda: cf.System(noise_dbm=float("nan")), "noise_dbm must be a number"),
         (lambda: cf.System(combiner="local_mmse"), "local_mmse needs the other operation"),
-        (lambda: cf.System(operation="distributed", combiner=print), "print needs the other"),
+        (lambda: cf.System(operation="distributed", combiner="partial_rzf"), "needs the other"),
         (lambda: cf.System(lsfd="none"), "only with distributed operation"),
         (lambda: cf.System(operation="distributed", uplink_bound="instantaneous"), "centralised"),
         (lambda: cf.System(path_loss="umi", path_loss_exponent=3), "only with path_loss log_dis"),
@@ -230,11 +233,11 @@ def test_a_sweep_compiles_nothing_and_a_link_may_carry_no_data(caplog):
     assert len({system, dataclasses.replace(system), SMALL}) == 2
 
 
-def test_a_number_left_to_the_law_follows_it():
+def test_a_number_at_the_models_default_follows_it():
     three_slope = dataclasses.replace(SYSTEM, path_loss="three_slope")
     assert three_slope == cf.System(path_loss=cf.path_loss.three_slope)
     assert (three_slope.shadowing_db, three_slope.carrier_ghz) == (8, 1.9)
-    assert dataclasses.replace(cf.System(shadowing_db=4), path_loss="umi").shadowing_db == 4
+    assert dataclasses.replace(cf.System(shadowing_db=5), path_loss="umi").shadowing_db == 5
     assert cf.System(height_m=three_slope.height_m).height_m == 13.35
 
 
