@@ -93,7 +93,8 @@ def _aligned(
     far more there. It is close to the eigenvectors and, unlike them, smooth."""
     size, lag = system.antennas, correlation[0, 1]
     if system.pilots == "shared":
-        lag = jax.ops.segment_sum(lag, pilot, system.pilot_symbols)[pilot]
+        pilot, count = pilots_in_use(pilot, system.pilot_symbols)
+        lag = jax.ops.segment_sum(lag, pilot, count)[pilot]
     lag = jnp.where(squared_modulus(lag) > 1e-30, lag, 1)
     turns = [jnp.ones_like(lag), scaled(lag, lax.rsqrt(squared_modulus(lag)))]
     for _ in range(size - 2):
