@@ -36,7 +36,7 @@ def scored(system, network, allocation):
     ],
     ids=lambda changes: " ".join(changes.values()),
 )
-def test_places_give_the_se_that_pairs_give(changes, monkeypatch):
+def test_served_links_give_the_se_that_pairs_give(changes, monkeypatch):
     # More UEs than the weights null, and APs for two blocks, of which the last is short.
     system, rng = dataclasses.replace(RADIO, **changes), np.random.default_rng(0)
     network = cf.random_network(KEY, system, 20, 19)
@@ -46,7 +46,7 @@ def test_places_give_the_se_that_pairs_give(changes, monkeypatch):
     own = {"downlink_design_mw": powers[3]} if "fading" in changes else {}
     allocation = cf.Allocation(serves, np.arange(20) % 3, *powers[:3], **own)
     expected = scored(system, network, allocation)
-    monkeypatch.setattr(statistics, "too_large_to_solve", lambda *_: True)
+    monkeypatch.setattr(statistics.kernels, "too_large_to_solve", lambda *_: True)
     found = scored(system, network, allocation)
     for name in "uplink_se", "downlink_se":
         error = np.hypot(*(getattr(each, f"{name}_error") for each in (found, expected)))
