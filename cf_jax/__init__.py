@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from cf_jax.sites import Site, fit_site, load_site, random_site
     from cf_jax.training.start import train
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Allocation",
     "ChannelStatistics",
