@@ -157,8 +157,8 @@ def _search(key: PRNGKeyArray, system: System, network: Network, method: Method)
     def trial(index: Array, best: _Candidate) -> _Candidate:
         kind = jnp.where(index % _REASSOCIATE == 0, 0, jnp.where(index < _SETTLING, 1, 2))
         moves = new_clusters, unchanged, new_pilots
-        moved: _Move = lax.switch(kind, moves, jax.random.fold_in(key, index), best)
-        new = assess(*moved, _TRIAL_ROUNDS)
+        serves, pilot, layout, start = lax.switch(kind, moves, jax.random.fold_in(key, index), best)
+        new = assess(serves, pilot, layout, start, _TRIAL_ROUNDS)
         better = (new.value > best.value) | (index < _SETTLING)
         return jax.tree.map(partial(jnp.where, better), new, best)
 
