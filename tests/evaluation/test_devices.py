@@ -145,9 +145,7 @@ def test_no_batched_lapack_call_can_deadlock_the_cpu():
 
 TINY = ["--antennas=1", "--pilot-symbols=2", "--combiner=mr", "--num-aps=3", "--num-ues=4"]
 STEPS = 12
-# Eight processes each trace the step, and distributed MR has a closed form that is quick to trace.
-TRAIN = ["train", "--model=cosformer", f"--steps={STEPS}", "--batch-size=6", *TINY]
-TRAIN += ["--operation=distributed", "--loss=unsupervised"]
+TRAIN = ["train", "--model=cosformer", f"--steps={STEPS}", "--batch-size=6", "--draws=8", *TINY]
 EVALUATE = ["evaluate", "--policy=all-aps", "--networks=7", "--draws=8", "--json", *TINY]
 FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}
 # The command line, but saving at every step, so that a kill is likely to land inside a save.
