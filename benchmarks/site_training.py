@@ -13,7 +13,7 @@ import cf_jax as cf
 from benchmarks import sites
 from benchmarks.measure import save
 from benchmarks.memo import remembered
-from benchmarks.munich import SYSTEM, NoTracerError, load_or_trace
+from benchmarks.munich import SYSTEM, NoTracerError
 from benchmarks.sites import Place, Setting
 from cf_jax.console import print_table
 from cf_jax.models.config import model_folder
@@ -91,20 +91,9 @@ def _cell(row: dict[str, Any]) -> str:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.site_training", description=__doc__)
     parser.add_argument("--steps", type=int, default=800, help="of each run; default 800")
-    parser.add_argument("--networks", type=int, default=40, help="to score on; default 40")
-    both = ["grid", "munich"]
-    parser.add_argument("--places", nargs="+", choices=both, default=both, help="default both")
-    about = "also keeps the runs and each result, so that it resumes; default results"
-    parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER", help=about)
-    args = parser.parse_args(argv)
-    if args.networks < 2:
-        parser.error("--networks must be 2 or more, for a confidence interval")
+    args = sites.arguments(parser, argv)
     try:
-        gains = args.out / "munich_gains.npz"
-        places = [
-            sites.grid() if name == "grid" else sites.munich(load_or_trace(gains))
-            for name in args.places
-        ]
+        places = sites.places_of(args)
         runs = [trained(args.out / "runs", place, args.steps) for place in places]
     except (cf.InputError, NoTracerError, OSError) as error:
         parser.exit(2, f"error: {error}\n")

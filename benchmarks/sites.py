@@ -226,21 +226,30 @@ def _print(name: str, found: dict[str, Any]) -> None:
     print(f"The map's error: {', '.join(errors)} points.\n")
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.sites", description=__doc__)
-    parser.add_argument("--networks", type=int, default=40, help="default 40")
+def arguments(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
+    """`argv` by `parser`, with the flags that the benchmarks on these sites share."""
+    parser.add_argument("--networks", type=int, default=40, help="to score on; default 40")
     both = ["grid", "munich"]
     parser.add_argument("--places", nargs="+", choices=both, default=both, help="default both")
-    about = "also keeps the traced gains and each result, so that a run resumes; default results"
+    about = "also keeps all that is finished, so that a run resumes; default results"
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="FOLDER", help=about)
     args = parser.parse_args(argv)
     if args.networks < 2:
         parser.error("--networks must be 2 or more, for a confidence interval")
+    return args
+
+
+def places_of(args: argparse.Namespace) -> list[Place]:
+    """The sites that `--places` names."""
+    gains = args.out / "munich_gains.npz"
+    return [grid() if name == "grid" else munich(load_or_trace(gains)) for name in args.places]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.sites", description=__doc__)
+    args = arguments(parser, argv)
     try:
-        places = [
-            grid() if name == "grid" else munich(load_or_trace(args.out / "munich_gains.npz"))
-            for name in args.places
-        ]
+        places = places_of(args)
     except (NoTracerError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
     studies = {}

@@ -27,6 +27,7 @@ from cf_jax.numerics.linalg import (
     scaled,
     squared_modulus,
 )
+from cf_jax.phy.pilots import pilots_in_use
 from cf_jax.system import System
 
 
@@ -68,14 +69,6 @@ def csi_statistics(
     error = matmul(adjoint(own), rest)
     estimate_root = (system.pilot_symbols * system.pilot_mw) ** 0.5 * adjoint(own)
     return CsiStatistics(estimate_root, channels.mean, (error + adjoint(error)) / 2, pilot)
-
-
-def pilots_in_use(pilot: Int[Array, " ue"], num_pilots: int) -> tuple[Int[Array, " ue"], int]:
-    """The pilots and their count. Where they outnumber the UEs, each is numbered by the first UE
-    that sends it, so that those that nobody sends take no memory."""
-    if num_pilots <= len(pilot):
-        return pilot, num_pilots
-    return (pilot[:, None] == pilot[None]).argmax(1), len(pilot)
 
 
 def error_and_noise(

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from cf_jax._kernels.csi import CsiStatistics, pilots_in_use
+from cf_jax._kernels.csi import CsiStatistics
 from cf_jax.numerics.linalg import apart, materialised
 from cf_jax.numerics.sampling import Schedule, normal_chunk, orders
+from cf_jax.phy.pilots import pilots_in_use
 from cf_jax.system import System
 
 Estimates = Complex[Array, "draw ue n ap"]

@@ -16,7 +16,7 @@ from cf_jax._kernels import by_links, centralised, combining, local_combining
 from cf_jax._kernels.control_variate import Control, control
 from cf_jax._kernels.csi import CsiStatistics, csi_statistics
 from cf_jax._kernels.draws import estimates_drawer
-from cf_jax.channel.fading import fading
+from cf_jax.channel.fading import fading, has_line_of_sight
 from cf_jax.channel.network import Network
 from cf_jax.limits import too_large_to_solve
 from cf_jax.numerics.batching import CPU, Device, on_device
@@ -44,7 +44,7 @@ _MOST_ANTENNAS = 64
 
 def covers(system: System, network: Network, allocation: Allocation) -> bool:
     """Whether the kernels model all that these ask for."""
-    has_mean = system.fading == "rician" or network.line_of_sight is not None
+    has_mean = has_line_of_sight(system, network)
     gaussian = isinstance(system.fading, str) and not (has_mean and system.los_phase == "random")
     return (
         gaussian

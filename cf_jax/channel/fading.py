@@ -39,6 +39,11 @@ def fading(system: System, network: Network) -> Fading:
     return Fading(gain[None, None] * scattered, None if mean is None else root(gain)[None] * mean)
 
 
+def has_line_of_sight(system: System, network: Network) -> bool:
+    """Whether any channel may have a mean."""
+    return system.fading == "rician" or network.line_of_sight is not None
+
+
 def has_antenna(system: System, network: Network) -> Bool[Array, "ap n"]:
     """Which of the `System`'s antennas each AP has: the first ones."""
     count = system.antennas if network.ap_antennas is None else network.ap_antennas[:, None]

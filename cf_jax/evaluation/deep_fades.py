@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cf_jax.channel.fading import has_antenna
+from cf_jax.channel.fading import has_antenna, has_line_of_sight
 from cf_jax.channel.network import Network, gain_over_noise
 from cf_jax.numerics.safe import ratio
 from cf_jax.numerics.tracing import full_precision
@@ -23,7 +23,7 @@ def unseen_share(
     system: System, network: Network, allocation: Allocation, draws: int
 ) -> Float[Array, " ue"]:
     """The relative error of each UE's SINR from fades too rare for so few `draws`."""
-    has_los = system.fading == "rician" or network.line_of_sight is not None
+    has_los = has_line_of_sight(system, network)
     if system.combiner == "mr" or has_los:
         return jnp.zeros(len(allocation.pilot), jnp.float32)
     serves, power_mw, _ = designs(system, network, allocation)[0]

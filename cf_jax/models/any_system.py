@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cf_jax.channel.fading import has_line_of_sight
 from cf_jax.channel.network import Network
 from cf_jax.numerics.tracing import is_traced
 from cf_jax.system import System, part_name
@@ -52,7 +53,7 @@ def weak_network(system: System, network: Network) -> str | None:
     num_ues, num_aps = network.gain_db.shape
     if num_ues > _MOST_LOAD * num_aps * system.pilot_symbols:
         return f"{num_ues} UEs for {num_aps * system.pilot_symbols} served-UE slots (L x tau_p)"
-    has_los = system.fading == "rician" or network.line_of_sight is not None
+    has_los = has_line_of_sight(system, network)
     if has_los and not is_traced(system, network):
         best_db = np.median(np.asarray(network.gain_db).max(1))
         snr_db = best_db - system.noise_dbm + 10 * np.log10(system.uplink_max_mw)

@@ -40,7 +40,7 @@ def _in_a_branch(compute: Callable[[], Array]) -> Array:
     return lax.cond(always, compute, lambda: jnp.zeros(like.shape, like.dtype))
 
 
-# The identity, as a primitive: tracing and differentiating it costs far less than a branch does.
+# The identity, as a primitive: each platform then lowers it in its own way.
 _stored = Primitive("materialised")
 _stored.def_impl(lambda array, barrier: array)
 _stored.def_abstract_eval(lambda array, barrier: array)

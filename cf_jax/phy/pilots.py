@@ -50,6 +50,14 @@ def pilots_of(
     return Pilots(index, q, root(u * a * system.pilot_symbols * q), noise)
 
 
+def pilots_in_use(pilot: Int[Array, " ue"], num_pilots: int) -> tuple[Int[Array, " ue"], int]:
+    """The pilots and their count. Where they outnumber the UEs, each is numbered by the first UE
+    that sends it, so that those that nobody sends take no memory."""
+    if num_pilots <= len(pilot):
+        return pilot, num_pilots
+    return (pilot[:, None] == pilot[None]).argmax(1), len(pilot)
+
+
 def received_pilots(key: PRNGKeyArray, system: System, pilots: Pilots, channel: Vectors) -> Vectors:
     """What each AP receives on each UE's pilot (equation 4.4). With ideal hardware,
 
@@ -58,10 +66,8 @@ def received_pilots(key: PRNGKeyArray, system: System, pilots: Pilots, channel: 
     Every UE's distortion falls on every pilot, and is the same signal at all APs.
     """
     noise_key, ue_key = jax.random.split(key)
-    index, count = pilots.pilot, system.pilot_symbols
-    if system.pilots == "ideal" or len(index) < count:
-        # Only pilots that are sent need a row. Each takes the number of its first UE.
-        index, count = (index[:, None] == index[None]).argmax(1), len(index)
+    available = system.pilot_symbols if system.pilots == "shared" else len(channel)
+    index, count = pilots_in_use(pilots.pilot, available)
     sent = jax.nn.one_hot(index, count, dtype=jnp.float32).T * pilots.amplitude[None]
     noise = complex_normal(noise_key, (count, *channel.shape[1:]))
     if not has_ideal_hardware(system):
